@@ -1,0 +1,163 @@
+"""The only module that tells PyMC 5 from PyMC 6, or touches private parts of a dependency."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Apply, Constant
+from pytensor.tensor import subtensor
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+InferenceData = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
+
+
+def _op_type(var: Any) -> type:
+    return type(getattr(var.owner.op, "core_op", var.owner.op))
+
+
+_square = pt.dmatrix()
+Cholesky = _op_type(pt.linalg.cholesky(_square))
+MatrixInverse = _op_type(pt.linalg.inv(_square))
+SolveTriangular = _op_type(pt.linalg.solve_triangular(_square, _square))
+
+
+def _subtensor_ops(*names: str) -> tuple[type, ...]:
+    return tuple(vars(subtensor)[name] for name in names if name in vars(subtensor))
+
+
+GATHERS = _subtensor_ops("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+SCATTERS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+
+
+def indices(node: Apply) -> list[Any]:
+    """What stands between the brackets of an indexing op: slices, variables and None."""
+    inputs = node.inputs[2:] if isinstance(node.op, SCATTERS) else node.inputs[1:]
+    entries = subtensor.indices_from_subtensor(inputs, getattr(node.op, "idx_list", None))
+    return [_index_entry(entry) for entry in entries]
+
+
+def _index_entry(entry: Any) -> Any:
+    if isinstance(entry, Constant) and (entry.data is None or isinstance(entry.data, slice)):
+        return entry.data
+    if str(getattr(entry, "type", "")) == "slice":
+        return slice(*map(_index_entry, entry.owner.inputs))
+    return entry
+
+
+def axis_argument(node: Apply) -> tuple[Any, list[int]]:
+    """The ``axis`` of an op, and the positions of the inputs that it refers to."""
+    positions = list(range(len(node.inputs)))
+    if hasattr(node.op, "axis"):
+        axis = node.op.axis
+    else:
+        position = 0 if type(node.op).__name__ == "Join" else 1
+        axis = int(node.inputs[positions.pop(position)].eval())
+    return axis, positions[:1] if type(node.op).__name__ == "Split" else positions
+
+
+class Step(BlockedStep):
+    """A step method that is told, on either version, when a new chain starts."""
+
+    def start_chain(self) -> None:
+        """Forget what the previous chain learnt."""
+
+    def set_rng(self, rng: Any) -> None:
+        self.rng = pm.util.get_random_generator(rng, copy=False)
+        self.start_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+
+def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Do for any step method what ``pm.sample`` does before a chain."""
+    if PYMC6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.tune = True
+    step.reset_tuning()
+
+
+class GradientFunction:
+    """A function from a vector to its log density and gradient, as ``pm.NUTS`` wants it."""
+
+    dtype = "float64"
+    _raveled_inputs = True
+
+    def __init__(self, function: Callable[[Any], tuple[Any, Any]]) -> None:
+        self._pytensor_function = function
+        self._extra_vars_shared: dict[str, Any] = {}
+
+
+def coords_of(model: pm.Model) -> dict[str, Any]:
+    """The model's labelled dims. Tuples, as a MultiIndex gives them, stay single labels."""
+    return {
+        dim: pd.Index(list(labels), tupleize_cols=False)
+        for dim, labels in model.coords.items()
+        if labels is not None
+    }
+
+
+def dataset(
+    arrays: Mapping[str, Any], coords: Mapping[str, Any], dims: Mapping[str, Any], draws: bool
+) -> xr.Dataset:
+    """A group of a result, with ArviZ's names for unnamed dims."""
+    leading = ["chain", "draw"] if draws else []
+    options: dict[str, Any] = {"sample_dims" if PYMC6 else "default_dims": leading}
+    dims = {name: list(dims[name]) for name in arrays if name in dims}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(More chains|Found chain dimension)")
+        result = pm.backends.arviz.dict_to_dataset(
+            dict(arrays), coords={k: np.asarray(v) for k, v in coords.items()}, dims=dims, **options
+        )
+    spurious = [f"{name}_dim_0" for name, array in arrays.items() if np.ndim(array) == 0]
+    return result.squeeze([dim for dim in spurious if dim in result.dims], drop=True)
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    """What ``pm.sample`` returns on the installed version."""
+    if PYMC6:
+        return xr.DataTree.from_dict(dict(groups))
+    return az.InferenceData(**groups)
+
+
+def group_of(idata: InferenceData, name: str) -> xr.Dataset | None:
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return idata[name] if isinstance(idata, Mapping) and name in idata else None
+
+
+def nutpie_model(
+    size: int, logp: Any, expand: Any, user_data: Any, start: Callable[[int], Any]
+) -> Any:
+    """A nutpie model of one vector ``x``, from C functions that are already compiled."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    fields: dict[str, Any] = dict.fromkeys(f.name for f in dataclasses.fields(CompiledPyMCModel))
+    fields.update(
+        compiled_logp_func=SimpleNamespace(address=logp.address),
+        compiled_expand_func=SimpleNamespace(address=expand.address),
+        initial_point_func=start,
+        user_data=user_data,
+        n_expanded=size,
+        shape_info=(["x"], [slice(0, size)], [(size,)]),
+        _n_dim=size,
+    )
+    return CompiledPyMCModel(**fields)
+
+
+def default_steps(model: pm.Model, point: Mapping[str, Any]) -> Sequence[Any]:
+    """The step methods that ``pm.sample`` would choose."""
+    given, chosen = pm.sampling.mcmc.assign_step_methods(model, None)
+    steps = pm.sampling.mcmc.instantiate_steppers(model, given, chosen, initial_point=dict(point))
+    return steps if isinstance(steps, list) else [steps]

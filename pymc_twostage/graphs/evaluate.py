@@ -1,0 +1,266 @@
+"""Evaluate graphs with NumPy, op by op.
+
+Compiling costs seconds. Most graphs here run a few times, or on arrays large enough that
+NumPy's overhead does not matter, so interpreting them is the faster way.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce, singledispatch
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+import scipy.linalg
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_twostage.compat import Cholesky, MatrixInverse, SolveTriangular
+from pymc_twostage.graphs.walk import Array, Var, made_by
+
+Function = Callable[..., Any]
+
+
+class Program:
+    """A graph as a callable. A failed parameter check gives ``-inf``, as it does in PyMC."""
+
+    def __init__(self, inputs: Sequence[Var], outputs: Sequence[Var]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+
+    def __reduce__(self) -> tuple[type, tuple[list[Var], list[Var]]]:
+        return Program, (self.inputs, self.outputs)
+
+    @cached_property
+    def _steps(self) -> tuple[dict[Var, Array], list[Any]]:
+        nodes = toposort(self.outputs, blockers=self.inputs)
+        steps = [(*_stable(node, self.inputs), node.outputs) for node in nodes]
+        last_use = {var: n for n, (_, arguments, _) in enumerate(steps) for var in arguments}
+        fixed = {
+            var: var.get_value(borrow=True) if isinstance(var, SharedVariable) else var.data
+            for var in [*last_use, *self.outputs]
+            if isinstance(var, Constant | SharedVariable)
+        }
+        return fixed, [
+            (*step, {v for v in step[1] if last_use[v] == n} - set(self.outputs))
+            for n, step in enumerate(steps)
+        ]
+
+    def __call__(self, *values: Array, shapes: dict[Var, Any] | None = None) -> list[Array]:
+        fixed, steps = self._steps
+        known = fixed.copy()
+        known.update(zip(self.inputs, values, strict=True))
+        with np.errstate(all="ignore"):
+            for function, arguments, results, finished in steps:
+                value = function(*[known[var] for var in arguments])
+                if len(results) == 1:
+                    known[results[0]] = value
+                else:
+                    known.update(zip(results, value, strict=True))
+                if shapes is not None:
+                    shapes.update({var: getattr(known[var], "shape", ()) for var in results})
+                for var in finished:
+                    del known[var]
+        return [known[var] for var in self.outputs]
+
+
+def evaluate(outputs: Sequence[Var], values: Mapping[Var, Array]) -> list[Array]:
+    return Program(list(values), outputs)(*values.values())
+
+
+def over_draws(varying: Sequence[Var], fixed: Sequence[Var], outputs: Sequence[Var]) -> Program:
+    """A program of ``varying`` then ``fixed``; the former and all outputs gain a first axis."""
+    batched = [pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in varying]
+    results = vectorize_graph(list(outputs), dict(zip(varying, batched, strict=True)))
+    results = [
+        new if new.ndim > old.ndim else pt.alloc(new, batched[0].shape[0], *new.shape)
+        for old, new in zip(outputs, results, strict=True)
+    ]
+    return Program([*batched, *fixed], results)
+
+
+def _stable(node: Apply, given: Sequence[Var]) -> tuple[Function, list[Var]]:
+    """A node's function and arguments, with ``log(p)`` and ``log(1 - p)`` taken from a logit."""
+    out, p, sign = node.outputs[0], None, 1.0
+    if made_by(out, ps.Log | ps.Log1p):
+        p = node.inputs[0]
+        if made_by(out, ps.Log1p):
+            p, sign = (p.owner.inputs[0] if made_by(p, ps.Neg) else None), -1.0
+        elif made_by(p, ps.Sub) and _constant(p.owner.inputs[0]) == 1:
+            p, sign = p.owner.inputs[1], -1.0
+    if p is not None and made_by(p, ps.Sigmoid) and {p, node.inputs[0]}.isdisjoint(given):
+        return (lambda logit: -np.logaddexp(0, -sign * logit)), p.owner.inputs
+    return numpy_form(node.op, node), node.inputs
+
+
+def _constant(var: Var) -> float | None:
+    while made_by(var, DimShuffle):
+        var = var.owner.inputs[0]
+    return var.data.item() if isinstance(var, Constant) and var.data.size == 1 else None
+
+
+@singledispatch
+def numpy_form(op: Any, node: Apply) -> Function:
+    """The function of NumPy arrays that ``node`` computes."""
+    dtypes = [v.dtype if isinstance(v.type, pt.TensorType) else None for v in node.inputs]
+
+    def perform(*values: Array) -> Any:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        typed = [
+            np.asarray(value, None if dtype == "float32" else dtype) if dtype else value
+            for value, dtype in zip(values, dtypes, strict=True)
+        ]
+        op.perform(node, typed, cells)
+        return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
+
+    return perform
+
+
+@numpy_form.register
+def _elemwise(op: Elemwise, node: Apply) -> Function:
+    scalar, dtype = op.scalar_op, node.outputs[0].dtype
+    function: Function
+    if isinstance(scalar, ps.Cast):
+        return lambda x: np.asarray(x, "float64" if dtype == "float32" else dtype)
+    if isinstance(scalar, ps.Switch):
+        return np.where
+    if isinstance(scalar, ps.Second):
+        return lambda like, value: np.broadcast_arrays(like, value)[1]
+    if isinstance(scalar, ps.Identity):
+        return np.asarray
+    if isinstance(scalar, ps.Pow) and dtype[0] == "f" and _constant(node.inputs[1]) in (2, 0.5):
+        power: Function = np.square if _constant(node.inputs[1]) == 2 else np.sqrt
+        return lambda x, _: power(x, dtype="float64")
+    if isinstance(scalar, ps.Softplus):
+        return lambda x: np.logaddexp(0.0, x)
+    if not getattr(scalar, "nfunc_spec", None):
+        return np.vectorize(scalar.impl, otypes=[out.dtype for out in node.outputs])
+    module, _, name = scalar.nfunc_spec[0].rpartition(".")
+    function = ufunc = getattr(import_module(module or "numpy"), name)
+    if len(node.inputs) != scalar.nfunc_spec[1]:
+        function = lambda *values: reduce(ufunc, values)  # noqa: E731
+    if dtype[0] == "f" and any(var.dtype != "float64" for var in node.inputs):
+        return lambda *values: function(*[np.asarray(value, "float64") for value in values])
+    return function
+
+
+@numpy_form.register
+def _dimshuffle(op: DimShuffle, node: Apply) -> Function:
+    order = [*op.shuffle, *op.drop]
+    index = (*(None if d == "x" else slice(None) for d in op.new_order), *[0] * len(op.drop), ...)
+    return lambda x: np.asarray(x).transpose(order)[index]
+
+
+@numpy_form.register
+def _check(op: CheckParameterValue, node: Apply) -> Function:
+    return lambda x, *conditions: x if all(conditions) else np.full_like(x, -np.inf, "float64")
+
+
+@numpy_form.register
+def _reduce(op: CAReduce, node: Apply) -> Function:
+    ufuncs: dict[type, Any] = {ps.Add: np.add, ps.AND: np.logical_and, ps.OR: np.logical_or}
+    if ufunc := ufuncs.get(type(op.scalar_op)):
+        return lambda x: ufunc.reduce(x, axis=op.axis)
+    return numpy_form.dispatch(object)(op, node)
+
+
+@numpy_form.register
+def _empty(op: AllocEmpty, node: Apply) -> Function:
+    return lambda *shape: np.zeros(shape, op.dtype)
+
+
+@numpy_form.register
+def _random(op: RandomVariable, node: Apply) -> Function:
+    def draw(rng: np.random.Generator, size: Array, *params: Array) -> Any:
+        size = None if size is None else tuple(size)
+        return rng, np.asarray(op.rng_fn(rng, *params, size), op.dtype)
+
+    return draw
+
+
+@numpy_form.register
+def _inner_graph(op: OpFromGraph, node: Apply) -> Function:
+    program = Program(op.inner_inputs, op.inner_outputs)
+    return program if len(node.outputs) > 1 else lambda *values: program(*values)[0]
+
+
+def _solve_triangular(op: Any, matrix: Array, right: Array) -> Array:
+    right = right[..., None] if op.b_ndim == 1 else right
+    matrix = np.tril(matrix) if op.lower else np.triu(matrix)
+    if matrix.size == matrix.shape[-1] ** 2:  # one matrix: invert it once for the whole batch
+        square = matrix.reshape(matrix.shape[-2:])
+        inverse = scipy.linalg.lapack.dtrtri(square, lower=op.lower)[0]
+        solved = np.tensordot(right, inverse, (-2, 1)).swapaxes(-1, -2)
+    else:
+        solved = np.linalg.solve(matrix, right)
+    return solved[..., 0] if op.b_ndim == 1 else solved
+
+
+_BATCHED: dict[type, Function] = {
+    Dot: lambda op, a, b: a @ b,
+    MatrixInverse: lambda op, a: np.linalg.inv(a),
+    Cholesky: lambda op, a: np.linalg.cholesky(a, upper=not op.lower),
+    SolveTriangular: _solve_triangular,
+}
+
+
+@numpy_form.register
+def _blockwise(op: Blockwise, node: Apply) -> Function:
+    core, batch = op.core_op, op.batch_ndim(node)
+    if batched := _BATCHED.get(type(core)):
+
+        def linear_algebra(*values: Array) -> Array:
+            try:
+                return batched(core, *values)
+            except np.linalg.LinAlgError:
+                return np.full(np.shape(values[-1]), np.nan)
+
+        return linear_algebra
+    arguments = [pt.tensor(dtype=v.dtype, shape=v.type.shape[batch:]) for v in node.inputs]
+    function = numpy_form(core, core.make_node(*arguments))
+
+    def loop(*values: Array) -> Any:
+        shape = np.broadcast_shapes(*(np.shape(v)[:batch] for v in values))
+        full = [np.broadcast_to(v, shape + np.shape(v)[batch:]) for v in values]
+        results = [function(*(v[at] for v in full)) for at in np.ndindex(shape)]
+        columns = zip(*results, strict=True) if len(node.outputs) > 1 else [results]
+        stacked = [np.reshape(column, shape + np.shape(column[0])) for column in columns]
+        return stacked if len(stacked) > 1 else stacked[0]
+
+    return loop
+
+
+@numpy_form.register
+def _scan(op: Scan, node: Apply) -> Function:
+    info, step = op.info, Program(op.inner_inputs, op.inner_outputs)
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    if info.as_while or info.n_mit_mot:
+        raise NotImplementedError("a scan that stops early or holds a gradient")
+
+    def loop(steps: int, *values: Array) -> Any:
+        rest = iter(values)
+        sequences = [next(rest) for _ in range(info.n_seqs)]
+        traces = [list(next(rest)[: -min(lags)]) for lags in taps]
+        carried = [next(rest) for _ in range(len(node.outputs) - len(taps) - info.n_nit_sot)]
+        traces += [[] for _ in range(info.n_nit_sot)]
+        fixed = list(rest)[info.n_nit_sot :]
+        for t in range(int(steps)):
+            past = [trace[lag] for trace, lags in zip(traces, taps, strict=False) for lag in lags]
+            results = step(*(sequence[t] for sequence in sequences), *past, *carried, *fixed)
+            carried = results[len(traces) :]
+            for trace, result in zip(traces, results, strict=False):
+                trace.append(result)
+        outputs = [*map(np.array, traces), *carried]
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    return loop

@@ -1,0 +1,170 @@
+"""Compile a log density and its gradient to a C function, once per machine.
+
+The function reads its data through a table of addresses and shapes, so one compilation
+serves data of any length. It is cached under a hash of the graph as written. A warm start
+therefore skips differentiation and PyTensor's rewrites as well as Numba.
+"""
+
+import ctypes
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba.extending import intrinsic
+
+from pymc_twostage.graphs.digest import digest, graph_digest
+from pymc_twostage.graphs.walk import Array, Var, rewritten
+
+_DOUBLES = numba.types.CPointer(numba.float64)
+# (parameters, table, log densities out, gradient out) -> 0, or 1 after an exception
+SIGNATURE = numba.int64(_DOUBLES, numba.types.CPointer(numba.int64), _DOUBLES, _DOUBLES)
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
+_LOADED: dict[str, Any] = {}
+_LOCK = threading.Lock()
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """An integer address as a pointer, in compiled code."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(address), generate
+
+
+class Native:
+    """The vector ``logp``, and the gradient of its sum in ``parameters`` laid end to end.
+
+    ``version`` stands for what the graph's hash cannot see, such as a custom op's source.
+    """
+
+    def __init__(
+        self, parameters: Sequence[Var], data: Sequence[Var], logp: Var, version: str = ""
+    ) -> None:
+        self.parameters, self.data, self.logp = list(parameters), list(data), logp
+        graph = graph_digest([*parameters, *data], [logp])
+        self.key = digest([graph, self._source(), version, pytensor.__version__])
+
+    @property
+    def address(self) -> int:
+        with _LOCK:
+            if self.key not in _LOADED:
+                _LOADED[self.key] = self._load()
+        return _LOADED[self.key].address
+
+    def bind(self, shapes: Sequence[Sequence[int]], data: Sequence[Array], size: int) -> "Bound":
+        """Fix the parameters' shapes, the data, and the length of ``logp``."""
+        arrays = [np.asarray(a, v.dtype, order="C") for a, v in zip(data, self.data, strict=True)]
+        given = [*shapes, *(array.shape for array in arrays)]
+        for var, shape in zip([*self.parameters, *self.data], given, strict=True):
+            if any(n not in (m, None) for m, n in zip(shape, var.type.shape, strict=True)):
+                raise ValueError(f"An array of shape {shape} came where {var.type} is needed.")
+        return Bound(self, shapes, arrays, size)
+
+    def _source(self) -> str:
+        cells = iter(range(2, 10**6))
+
+        def shape(var: Var) -> str:
+            return "(" + "".join(f"table[{next(cells)}], " for _ in range(var.ndim)) + ")"
+
+        inputs = [*self.parameters, *self.data]
+        views = []
+        for n, var in enumerate(inputs):
+            start = f"table[{next(cells)}]"
+            start = f"numba.carray(x, 1).ctypes.data + {start}" if var in self.parameters else start
+            views.append(f"a{n} = numba.carray(pointer({start}), {shape(var)}, np.{var.dtype})")
+        copies = [
+            f"for value in results[{n + 1}].flat:\n            gradient[at] = value; at += 1"
+            for n in range(len(self.parameters))
+        ]
+        body = [
+            *views,
+            f"results = graph({', '.join(f'a{n}' for n in range(len(inputs)))})",
+            "for at in range(table[1]):\n            logp[at] = results[0][at]",
+            "at = 0",
+            *copies,
+        ]
+        return (
+            "import numba\nimport numpy as np\n"
+            f"from {__name__} import pointer\n\n"
+            "def density(x, table, logp, gradient):\n    try:\n"
+            + "".join(f"        {line}\n" for line in body).replace("np.bool)", "np.bool_)")
+            + "    except Exception:\n        return 1\n    return 0\n"
+        )
+
+    def _load(self) -> Any:
+        name = f"twostage_{self.key}"
+        path = Path(pytensor.config.base_compiledir) / "twostage" / f"{name}.py"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
+                draft.write(self._source())
+            os.utime(draft.name, (0, 0))  # Numba ties its cache to this time
+            os.replace(draft.name, path)
+        spec: Any = importlib.util.spec_from_file_location(name, path)
+        module: Any = importlib.util.module_from_spec(spec)
+        sys.modules[name] = module
+        spec.loader.exec_module(module)
+        module.density.__qualname__ = name
+        compile_ = numba.cfunc(SIGNATURE, cache=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", numba.NumbaWarning)
+            with suppress(numba.TypingError):  # without `graph`, only a cache hit succeeds
+                return compile_(module.density)
+            module.graph = self._jitted()
+            return compile_(module.density)
+
+    def _jitted(self) -> Any:
+        passes = ["canonicalize", "stabilize", "local_elemwise_alloc"]
+        [logp] = rewritten([self.logp], passes)
+        gradients = pt.grad(logp.sum(), self.parameters, disconnected_inputs="ignore")
+        outputs = [logp, *map(pt.atleast_1d, gradients)]
+        inputs = [*self.parameters, *self.data]
+        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+
+
+class Bound:
+    """A compiled density with its data. Calling it gives the log densities and gradient."""
+
+    def __init__(
+        self, native: Native, shapes: Sequence[Sequence[int]], arrays: list[Array], size: int
+    ) -> None:
+        self.native, self.shapes, self.arrays, self.size = native, shapes, arrays, size
+        offsets = np.cumsum([0, *map(prod, shapes)])
+        self.length = int(offsets[-1])
+        table = [self.length, size]
+        for offset, shape in zip(offsets, shapes, strict=False):
+            table += [8 * offset, *shape]
+        for array in arrays:
+            table += [array.ctypes.data, *array.shape]
+        self.table = np.array(table, dtype=np.int64)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Bound, (self.native, self.shapes, self.arrays, self.size)
+
+    @cached_property
+    def _call(self) -> Any:
+        buffers = np.empty(self.length), np.empty(self.size), np.empty(self.length)
+        addresses = [array.ctypes.data for array in (buffers[0], self.table, *buffers[1:])]
+        return _PROTOTYPE(self.native.address), addresses, buffers
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        function, addresses, (point, logp, gradient) = self._call
+        point[:] = x
+        if function(*addresses):
+            logp[:] = gradient[:] = np.nan
+        return logp.copy(), gradient.copy()

@@ -1,0 +1,1 @@
+"""Array routines that work on thousands of groups at once, where ArviZ would loop."""

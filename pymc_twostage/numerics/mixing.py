@@ -1,0 +1,60 @@
+"""Split R-hat and the effective sample size of the mean (Gelman et al. 2013, section 11.5)."""
+
+import numba
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+
+COLUMNS_AT_ONCE = 256
+
+
+def mixing(draws: Array) -> tuple[Array, Array]:
+    """R-hat and ESS of each element of ``draws[chain, draw, ...]``. ESS is at most the count."""
+    chains, length, *shape = draws.shape
+    flat, half = draws.reshape(chains, length, -1), length // 2
+    r_hat, ess = np.full((2, flat.shape[2]), np.nan)
+    for at in range(0, flat.shape[2] if half > 1 else 0, COLUMNS_AT_ONCE):
+        some = slice(at, at + COLUMNS_AT_ONCE)
+        series = np.array(flat[:, : 2 * half, some].transpose(2, 0, 1), float, order="C")
+        _mixing(series.reshape(-1, 2 * chains, half), r_hat[some], ess[some])
+    return r_hat.reshape(shape), ess.reshape(shape)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
+def _autocovariance(centred: Array, lag: int) -> float:
+    total = 0.0
+    for chain in range(centred.shape[0]):
+        early, late = centred[chain], centred[chain, lag:]
+        for t in range(len(late)):
+            total += early[t] * late[t]
+    return total / centred.size
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _mixing(series: Array, r_hat: Array, ess: Array) -> None:
+    _, chains, length = series.shape
+    for n in range(len(series)):
+        x, first, total, squares = series[n], series[n, 0, 0], 0.0, 0.0
+        for chain in range(chains):
+            mean = 0.0
+            for t in range(length):
+                x[chain, t] -= first
+                mean += x[chain, t] / length
+            for t in range(length):
+                x[chain, t] -= mean
+            total += mean
+            squares += mean * mean
+        within = _autocovariance(x, 0) * length / (length - 1)
+        pooled = within * (length - 1) / length + (squares - total**2 / chains) / (chains - 1)
+        if pooled == 0:
+            r_hat[n], ess[n] = 1.0, x.size
+            continue
+        time, last = -1.0, np.inf
+        for lag in range(0, length - 1, 2):  # Geyer's initial monotone sequence
+            pair = 2 - (2 * within - _autocovariance(x, lag) - _autocovariance(x, lag + 1)) / pooled
+            if not pair > 0:
+                break
+            last = min(last, pair)
+            time += 2 * last
+        r_hat[n] = np.sqrt(pooled / within)
+        ess[n] = x.size / max(time, 1.0) if np.isfinite(pooled) else np.nan

@@ -1,0 +1,81 @@
+"""Modes and local scales of many independent densities at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+
+# points[batch, d] -> log densities[batch], gradients[batch, d]
+Densities = Callable[[Array], tuple[Array, Array]]
+ITERATIONS = 40
+FAR, DROP = 50, 12  # a proper density falls by DROP nats within FAR local sds
+
+
+class Peak(NamedTuple):
+    """``mode + factor @ z``, with ``z`` standard Normal, approximates each density."""
+
+    mode: Array
+    factor: Array
+    height: Array
+
+
+def rescaled(density: Densities, x: Array, factor: Array) -> tuple[Array, Array]:
+    """A better ``factor``, and whether the old one was about right.
+
+    The curvature is a secant over one current sd. That suits kinks and cliffs, and is
+    unaffected by the scale and correlation of the coordinates once the factor is near.
+    """
+    columns = np.moveaxis(factor, -1, 0)
+    slopes = np.stack([density(x - c)[1] - density(x + c)[1] for c in columns], axis=1) / 2
+    curvature = slopes @ factor
+    curvature[~np.isfinite(curvature).all(axis=(1, 2))] = 25 * np.eye(x.shape[1])
+    sizes, axes = np.linalg.eigh(curvature / 2 + curvature.mT / 2)
+    sizes = np.clip(abs(sizes), 1e-2, 1e4)
+    return factor @ (axes / np.sqrt(sizes)[:, None]), (abs(np.log(sizes)) < 0.7).all(axis=1)
+
+
+@np.errstate(all="ignore")
+def climb(density: Densities, start: Array) -> Peak:
+    """Damped Newton steps from ``start``."""
+    x, (count, d) = start.copy(), start.shape
+    factor, active = np.tile(0.1 * np.eye(d), (count, 1, 1)), np.ones(count, dtype=bool)
+    height, gradient = density(x)
+    height = np.nan_to_num(height, nan=-np.inf, neginf=-np.inf)
+    for _ in range(ITERATIONS):
+        better, settled = rescaled(density, x, factor)
+        factor[active] = better[active]
+        step = np.nan_to_num(np.einsum("bij,bi->bj", factor, gradient)) * active[:, None]
+        searching, moved = active.copy(), np.zeros(count)
+        for _ in range(25):
+            length = np.linalg.norm(step, axis=1)
+            if not (searching := searching & (length > 0.01)).any():
+                break
+            trial = x + np.einsum("bij,bj->bi", factor, step) * searching[:, None]
+            new_height, new_gradient = density(trial)
+            up = searching & (new_height > height) & np.isfinite(new_gradient).all(axis=1)
+            x[up], height[up], gradient[up], moved[up] = trial[up], new_height[up], new_gradient[up], length[up]  # fmt: skip
+            searching, step = searching & ~up, step / 3
+        if not (active := active & ~(settled & (moved < 0.3)) & ~_runaway(x, factor)).any():
+            break
+    return Peak(x, factor, height)
+
+
+def _runaway(x: Array, factor: Array) -> Array:
+    """Whether some direction looks flat, given that ever longer secants find no curvature."""
+    spread = np.linalg.norm(factor, axis=2)
+    narrowest = np.linalg.svd(factor / spread[..., None], compute_uv=False)[:, -1]
+    return (spread > 1e9 * (1 + abs(x))).any(axis=1) | (narrowest < 1e-6)
+
+
+@np.errstate(all="ignore")
+def falls_away(density: Densities, peak: Peak, start: Array) -> Array:
+    """Whether each density looks proper: it drops along its axes, and along the way we came."""
+    way = peak.mode - start
+    length = np.linalg.norm(np.linalg.pinv(peak.factor, rcond=0) @ way[..., None], axis=1)
+    onward = np.where(length > 0.1, way / length, peak.factor[..., 0])
+    proper = np.isfinite(peak.height) & ~_runaway(peak.mode, peak.factor)
+    for direction in [*np.moveaxis(peak.factor, -1, 0), *np.moveaxis(-peak.factor, -1, 0), onward]:
+        proper &= ~(density(peak.mode + FAR * direction)[0] > peak.height - DROP)
+    return proper
