@@ -1,0 +1,270 @@
+"""The outcome of the rewrite: everything that the two stages need to know of the model."""
+
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+
+from pymc_twostage.compat import coords_of
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import Array, Var, made_by, substitute
+from pymc_twostage.rewrite import roles as assigning
+from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, refusing, trace_groups
+from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.read import ensure_finite, read
+from pymc_twostage.rewrite.roles import Feature, Roles
+from pymc_twostage.rewrite.slicing import Slicer
+from pymc_twostage.rewrite.slots import Block, Slot
+from pymc_twostage.rewrite.template import BlockData, Template, build_template
+from pymc_twostage.rewrite.tracing import Layout, Tracer
+
+STAND_IN = "(no data)"
+
+
+@dataclass(frozen=True, eq=False)
+class Sliced:
+    """A template together with the means to fill it from the model's own data."""
+
+    template: Template
+    recipes: dict[Var, Slot]
+    slicer: Slicer
+
+    def data(self, groups: Any) -> BlockData:
+        block = Block(groups, self.slicer.facts.value)
+        return {var: np.asarray(block.fill(slot), var.dtype) for var, slot in self.recipes.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    joint: Joint  # re-centred, and without the predicted variables
+    predicted: Joint  # those alone
+    tracer: Tracer
+    roles: Roles
+    features: list[Feature]
+    working_priors: dict[str, Term]
+    dim: str
+    labels: list[Hashable]
+    coords: dict[str, Any]
+    dims: dict[str, Any]
+
+    @cached_property
+    def pooled(self) -> list[Variable]:
+        own = (*self.roles.split, *self.roles.local)
+        return [var for var in self.joint.variables.values() if var in own]
+
+    @cached_property
+    def commons(self) -> list[Variable]:
+        return [var for var in self.joint.variables.values() if var not in self.pooled]
+
+    @property
+    def has_data(self) -> bool:
+        return STAND_IN not in self.joint.terms
+
+    def layout(self, var: Variable) -> Layout:
+        return self.tracer.seeds[var.value]
+
+    def coordinates(self, group: int) -> dict[str, Any]:
+        """The ``dims`` and ``coords`` of one group's variables, with the group axis first."""
+        dims, coords = {}, {}
+        for var in self.pooled:
+            dim, axis = self.layout(var)
+            if var.dims and None not in var.dims:
+                own, others = var.dims[dim], [*var.dims[:dim], *var.dims[dim + 1 :]]
+                dims[var.name] = others if axis.is_groups else [own, *others]
+                coords |= {name: self.coords[name] for name in others if name in self.coords}
+                if not axis.is_groups and own in self.coords:
+                    coords[own] = self.coords[own][axis.owner == group]
+        return {"dims": dims, "coords": coords}
+
+    @cached_property
+    def stage2_parts(self) -> dict[str, list[Var]]:
+        """The pieces of the density that no group's model has, by term."""
+        return {
+            name: [
+                p for p in term.parts if name not in self.roles.stage1 or not self.tracer.layout(p)
+            ]
+            for name, term in self.joint.terms.items()
+        }
+
+    @cached_property
+    def logarithms(self) -> Array:
+        """For each shared scalar, whether it is the logarithm of a parameter."""
+        sizes = [self.joint.facts.point[feature.placeholder].size for feature in self.features]
+        return np.repeat([feature.logarithm for feature in self.features], sizes).astype(bool)
+
+    @property
+    def shared_size(self) -> int:
+        return len(self.logarithms)
+
+    def of_raws(self, graphs: Sequence[Var], fold: Callable[[Var], Var] | None = None) -> list[Var]:
+        """The graphs over the raw common values, with their data as constants."""
+        graphs = substitute(graphs, self.joint.naturals(self.commons))
+        return self.joint.facts.folded(graphs, fold)
+
+    def is_pooled(self, graph: Var) -> bool:
+        return any(var in self.pooled for var in self.joint.read_by(graph))
+
+    @cached_property
+    def blocks(self) -> Sliced:
+        return self._sliced(single=False)
+
+    @cached_property
+    def singles(self) -> Sliced:
+        return self._sliced(single=True)
+
+    def _sliced(self, single: bool) -> Sliced:
+        slicer = Slicer(self.tracer, single)
+        with deep_graphs():
+            parts = build_template(
+                self.joint, self.roles, self.features, self.working_priors, slicer
+            )
+        return Sliced(*parts, slicer)
+
+    @cached_property
+    def population(self) -> "Population":
+        return Population.of(self)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The number of observed values in each group."""
+        terms = [self.joint.terms[name] for name in self.roles.stage1]
+        kind = "observed" if any(term.kind == "observed" for term in terms) else "potential"
+        return sum(
+            (row_counts(term, self.tracer) for term in terms if term.kind == kind),
+            np.zeros(len(self.labels), dtype=int),
+        )
+
+
+def row_counts(term: Term, tracer: Tracer) -> Array:
+    part, at = next((part, at) for part in term.parts if (at := tracer.layout(part)))
+    return at.axis.counts * int(np.prod(np.delete(tracer.facts.shape(part), at.dim)))
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The population density of each group, for any list of groups.
+
+    Whatever does not depend on the groups' own variables is a slot, computed once per value
+    of the hyperparameters however many candidates are weighed.
+    """
+
+    logp: Var
+    variables: list[Variable]
+    inputs: list[Var]
+    recipes: dict[Var, Slot]
+
+    @classmethod
+    def of(cls, blueprint: Blueprint) -> "Population":
+        slicer = Slicer(blueprint.tracer, known=lambda var: not blueprint.is_pooled(var))
+        totals = []
+        for name, parts in blueprint.stage2_parts.items():
+            with refusing(name):
+                if own := [part for part in parts if blueprint.is_pooled(part)]:
+                    totals.append(slicer.per_group(own))
+        variables = [var for var in blueprint.pooled if var.value in slicer.leaves]
+        for var in variables:
+            if not blueprint.layout(var).axis.is_groups:
+                raise SplitError(
+                    f"The population density depends on {var.name!r}, which lies below the "
+                    f"split. Split at {var.name!r} instead, or use pm.sample."
+                )
+        inputs = [slicer.leaves[var.value] for var in variables]
+        recipes = {var: slot for slot, var in slicer.slots.items()}
+        return cls(sum(totals[1:], totals[0]), variables, inputs, recipes)
+
+
+@contextmanager
+def deep_graphs() -> Iterator[None]:
+    """Make room for recursion over graphs that were built in long Python loops."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 50_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
+    """Try each reading of ``at``, preferring one that leaves no shared parameters."""
+    joint = read(model)
+    readings = marks(model, joint, at)
+    ensure_finite(joint, placeholders)
+    found, errors = [], []
+    for mark in readings:
+        try:
+            found.append(_blueprint(model, joint, mark, placeholders))
+        except SplitError as error:
+            errors.append((joint.facts.shape(joint.outputs[next(iter(mark.axes))]), mark, error))
+        if found and not found[-1].features:
+            break
+    if not found:  # report on the longest axis, which is most likely the one that was meant
+        raise max(errors, key=lambda e: e[0][next(iter(e[1].axes.values()))])[2]
+    return min(found, key=lambda blueprint: bool(blueprint.features))
+
+
+def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) -> Blueprint:
+    marked = [var.name for var in joint.read_by(*(joint.outputs[name] for name in mark.axes))]
+    if not model.observed_RVs and not model.potentials:
+        joint = _with_stand_in(joint, mark)
+    simulated = leaves(joint, keep=marked if mark.named else [])
+    if set(mark.axes) - set(simulated):
+        mark = replace(mark, axes={k: v for k, v in mark.axes.items() if k not in simulated})
+    whole, joint = joint, _without(joint, simulated)
+    tracer = trace_groups(joint, mark, list(joint.terms), placeholders)
+    dim, labels = labels_of(model, joint, mark, tracer)
+    # The simulated variables' priors follow the changes of variables as outputs do.
+    draws = {f"{name} (draw)": whole.terms[name].draw for name in simulated}
+    joint = assigning.centre(replace(joint, outputs=joint.outputs | draws), tracer)
+    joint = assigning.unbounded(joint, tracer, assigning.assign(joint, tracer))
+    roles = assigning.assign(joint, tracer)
+    assigning.validate(joint, tracer, roles, mark)
+    featured, features = assigning.with_features(joint, roles)
+    outputs = {name: graph for name, graph in joint.outputs.items() if name not in draws}
+    terms = {name: Term(name, "prior", draw=joint.outputs[f"{name} (draw)"]) for name in simulated}
+    predicted = Joint({name: whole.variables[name] for name in simulated}, terms, {}, joint.facts)
+    joint = replace(featured, outputs=outputs)
+    return _finished(
+        Blueprint(
+            joint,
+            predicted,
+            tracer,
+            roles,
+            features,
+            {},
+            dim,
+            labels,
+            coords_of(model),
+            dict(model.named_vars_to_dims),
+        )
+    )
+
+
+def _with_stand_in(joint: Joint, mark: Mark) -> Joint:
+    """Give a model that has no data a constant likelihood, for pools sampled elsewhere."""
+    constant = sum(
+        pt.switch(pt.isnan(joint.outputs[name]), -np.inf, 0.0).sum() for name in mark.axes
+    )
+    return replace(
+        joint, terms=joint.terms | {STAND_IN: Term(STAND_IN, "observed", extra=constant)}
+    )
+
+
+def _without(joint: Joint, names: list[str]) -> Joint:
+    variables = {name: var for name, var in joint.variables.items() if name not in names}
+    terms = {name: term for name, term in joint.terms.items() if name not in names}
+    return replace(joint, variables=variables, terms=terms)
+
+
+def _finished(blueprint: Blueprint) -> Blueprint:
+    """Cut the graphs now, so that what cannot be cut is refused before any sampling."""
+    blueprint.tracer.seed({var.raw: blueprint.layout(var) for var in blueprint.pooled})
+    _ = blueprint.population, blueprint.blocks
+    return blueprint

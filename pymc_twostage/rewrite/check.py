@@ -1,0 +1,125 @@
+"""Check a rewrite by numbers: its pieces must add up to PyMC's own log density."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from pymc_twostage.errors import SplitError
+from pymc_twostage.graphs.evaluate import Program, evaluate
+from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.rewrite.read import has_dims, like, lowered
+from pymc_twostage.rewrite.slots import Block
+
+POINTS = 2
+ROWS_PER_BLOCK = 200_000
+
+
+def check(model: pm.Model, blueprint: Blueprint) -> None:
+    """Raise unless the full and the split density agree at random points."""
+    reference, rng, checked = _Reference(model, blueprint), np.random.default_rng(0), 0
+    single = any(var.dtype == "float32" for var in model.value_vars)
+    for scale in (1, 1, 0.1, 0.1, 1e-3, 1e-3, 1e-6, 0):
+        point = blueprint.joint.jittered(rng, scale)
+        full = reference(point)
+        if not np.isfinite(list(full.values())).all():
+            continue
+        ours = _by_term(model, _split_density(blueprint, point))
+        for name, expected in _by_term(model, full).items():
+            found = ours.get(name, 0.0)
+            if not abs(found - expected) <= (1e-3 if single else 1e-6) * (10 + abs(expected)):
+                raise SplitError(
+                    f"The split model disagrees with the full one on the log density of {name} "
+                    f"({found:.10g} against {expected:.10g}), so it is not used. Use pm.sample "
+                    "for this model, and please report it."
+                )
+        if (checked := checked + 1) == POINTS:
+            return
+    if not checked and not blueprint.tracer.placeholders:
+        raise SplitError(
+            "The model's log density is not finite near its initial point, so the split cannot "
+            "be checked. Set initval on the variables that model.debug() reports."
+        )
+
+
+def _by_term(model: pm.Model, totals: Mapping[str, float]) -> dict[str, float]:
+    """Priors move between variables in the rewrite, so only their sum is comparable."""
+    data_terms = {var.name for var in model.observed_RVs + model.potentials}
+    found = {repr(name): value for name, value in totals.items() if name in data_terms}
+    return found | {"the priors": sum(v for name, v in totals.items() if name not in data_terms)}
+
+
+class _Reference:
+    """PyMC's density of the user's own variables, at a point given in ours."""
+
+    def __init__(self, model: pm.Model, blueprint: Blueprint) -> None:
+        self.model, self.joint = model, blueprint.joint
+        terms = model.basic_RVs + model.potentials
+        terms = [var for var in terms if var.name not in blueprint.predicted.variables]
+        self.names = [var.name for var in terms]
+        free = [rv for rv in model.free_RVs if rv.name in self.names]
+        self.outputs = [self.joint.outputs[rv.name] for rv in free]
+        values = {rv: rv.type() for rv in free}
+        logps = pm.logprob.conditional_logp(
+            values | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}, warn_rvs=False
+        )
+        graphs = [logps.get(values.get(var, model.rvs_to_values.get(var)), var) for var in terms]
+        graphs = substitute(
+            graphs, values | {v: model.rvs_to_values[v] for v in model.observed_RVs}
+        )
+        inputs = [output.type() for output in self.outputs]
+        plain = {v: like(v, x) for v, x in zip(values.values(), inputs, strict=True)}
+        plain |= {
+            v: like(v, pt.constant(v.get_value(borrow=True)))
+            for v in ancestors(graphs)
+            if isinstance(v, SharedVariable) and has_dims(v)
+        }
+        self.program = Program(inputs, [g.sum() for g in lowered(substitute(graphs, plain))])
+
+    def __call__(self, point: Mapping[Var, Array]) -> dict[str, float]:
+        totals = self.program(*self.joint.facts.at(self.outputs, point))
+        return dict(zip(self.names, map(float, totals), strict=True))
+
+
+def _split_density(blueprint: Blueprint, point: dict[Var, Array]) -> dict[str, float]:
+    joint, population = blueprint.joint, blueprint.population
+    groups = np.arange(len(blueprint.labels))
+    totals = {
+        name: float(sum(map(np.sum, joint.facts.at(parts, point))))
+        for name, parts in blueprint.stage2_parts.items()
+    }
+    pooled = [p for ps in blueprint.stage2_parts.values() for p in ps if blueprint.is_pooled(p)]
+    block = Block(groups[::-1], lambda source: joint.facts.at([source], point)[0])
+    values = {var: block.fill(slot) for var, slot in population.recipes.items()}
+    for var, leaf in zip(population.variables, population.inputs, strict=True):
+        values[leaf] = np.moveaxis(point[var.value], blueprint.layout(var).dim, 0)[::-1]
+    # The population's sliced form takes the place of the whole one.
+    totals[""] = evaluate([population.logp], values)[0].sum()
+    totals[""] += sum(map(np.sum, joint.facts.at(list(joint.log_volume.values()), point)))
+    totals[""] -= sum(map(np.sum, joint.facts.at(pooled, point)))
+
+    shuffled = np.random.default_rng(0).permutation(groups)
+    count = min(2 + blueprint.rows.sum() // ROWS_PER_BLOCK, len(groups) - 1)
+    blocks = [(blueprint.blocks, part) for part in np.array_split(shuffled[1:], count)]
+    for sliced, part in [(blueprint.singles, shuffled[:1]), *blocks]:
+        for name, value in _group_densities(blueprint, sliced, part, point).items():
+            totals[name] += value
+    return totals
+
+
+def _group_densities(
+    blueprint: Blueprint, sliced: Sliced, groups: Array, point: dict[Var, Array]
+) -> dict[str, float]:
+    template, facts = sliced.template, blueprint.joint.facts
+    values, block = sliced.data(groups), Block(groups, facts.value)
+    for var, piece in zip(blueprint.pooled, template.pieces, strict=True):
+        dim, axis = blueprint.layout(var)
+        values[piece.value] = np.moveaxis(point[var.value], dim, 0)[block.positions(axis)]
+    features = facts.at([feature.value for feature in blueprint.features], point)
+    values |= zip(template.features, features, strict=True)
+    totals = evaluate([factor.logp for factor in template.factors], values)
+    return {f.name: total.sum() for f, total in zip(template.factors, totals, strict=True)}

@@ -1,0 +1,99 @@
+"""One group's stage 1 model as an ordinary ``pm.Model``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.rewrite.template import Factor, Piece, Template
+
+
+class GraphTransform(Transform):
+    """A transform given as graphs of two placeholders. With ``lead``, they have a first axis."""
+
+    def __init__(self, source: Any, graphs: list[Var], lead: bool = False) -> None:
+        self.name, self.raw, self.value = source.scale, source.raw, source.value
+        self.graphs, self.lead = graphs, lead
+
+    def _apply(self, n: int, placeholder: Var, value: Var) -> Var:
+        [result] = substitute([self.graphs[n]], {placeholder: value[None] if self.lead else value})
+        return result[0] if self.lead else result
+
+    def backward(self, value: Var, *inputs: Var) -> Var:
+        return self._apply(0, self.raw, value)
+
+    def forward(self, value: Var, *inputs: Var) -> Var:
+        return self._apply(1, self.value, value)
+
+    def log_jac_det(self, value: Var, *inputs: Var) -> Var:
+        return self._apply(2, self.raw, value).sum()
+
+
+def is_portable(transform: Any) -> bool:
+    """Whether the transform works on plain tensors."""
+    return not type(transform).__module__.startswith("pymc.dims")
+
+
+class GroupModel:
+    """The model for a template of one group. ``load`` gives it another group's data."""
+
+    def __init__(self, template: Template, values: Mapping[Var, Array]) -> None:
+        self.template, self.model = template, pm.Model(model=None)
+        self.holders = {
+            var: pytensor.shared(np.asarray(values[var], var.dtype), shape=var.type.shape)
+            for var in [*template.slots, *template.features]
+        }
+        self.bound: dict[Var, Var] = dict(self.holders)
+        factors = {factor.name: factor for factor in template.factors}
+        with self.model:
+            for piece in template.pieces:
+                self._add_variable(piece, factors.pop(piece.name, None), values)
+            for factor in factors.values():
+                if factor.op is None or factor.kind != "observed":
+                    pm.Potential(factor.name, self.bind(factor.logp)[0])
+                else:
+                    value = self.bind(factor.value)
+                    rv = self._distribution(factor, value.shape, squeeze=False)
+                    data = value if value.owner is None else value.eval()
+                    self.model.register_rv(rv, factor.name, observed=data)
+
+    def load(self, values: Mapping[Var, Array]) -> None:
+        for var, holder in self.holders.items():
+            holder.set_value(np.asarray(values[var], var.dtype))
+
+    def bind(self, graph: Var) -> Var:
+        return substitute([graph], self.bound)[0]
+
+    def _distribution(self, factor: Factor, shape: Any, squeeze: bool) -> Var:
+        params = [self.bind(param) for param in factor.params]
+        params = [param.squeeze(factor.dim) if squeeze else param for param in params]
+        ndim = factor.value.ndim - squeeze - factor.op.ndim_supp
+        return factor.op(*params, size=[shape[d] for d in range(ndim)])
+
+    def _add_variable(
+        self, piece: Piece, prior: Factor | None, values: Mapping[Var, Array]
+    ) -> None:
+        starts = {other.raw: values[other.start] for other in self.template.pieces}
+        [start] = evaluate(self.template.on_raw([piece.value]), {**values, **starts})
+        start = np.asarray(start[0] if piece.regular else start, piece.value.dtype)
+        graphs = substitute([piece.backward, piece.forward, piece.jacobian], self.holders)
+        transform = piece.transform and GraphTransform(piece, graphs, piece.regular)
+        plain = prior is not None and prior.op is not None and (piece.regular or prior.dim == 0)
+        if prior is not None and plain:
+            rv = self._distribution(prior, start.shape, piece.regular)
+            transform = piece.transform if is_portable(piece.transform) else transform
+        elif piece.discrete:
+            rv = pm.DiscreteUniform.dist(-(2**14), 2**14, shape=start.shape)
+        else:
+            rv = (pm.HalfFlat if piece.scale == "log" else pm.Flat).dist(shape=start.shape)
+        rv = self.model.register_rv(rv, piece.name, default_transform=transform, initval=start)
+        self.bound[piece.value] = pt.cast(rv[None] if piece.regular else rv, piece.value.dtype)
+        density = prior.logp if prior and not plain else piece.working_prior
+        if density is not None:
+            pm.Potential(f"{piece.name}_prior", self.bind(density)[0])

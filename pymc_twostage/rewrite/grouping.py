@@ -1,0 +1,163 @@
+"""From the names that the user marked to the layout of every per-group variable."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions.transforms import _default_transform
+
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import Var
+from pymc_twostage.rewrite.joint import Joint, Term
+from pymc_twostage.rewrite.slicing import Slicer
+from pymc_twostage.rewrite.tracing import Layout, Mixed, Tracer
+
+
+@dataclass(frozen=True)
+class Mark:
+    """One reading of ``split=``: these arrays have the groups along these axes."""
+
+    axes: dict[str, int]
+    named: tuple[str, ...]  # the variables that the user named, which must turn out per-group
+
+
+@contextmanager
+def refusing(name: str) -> Iterator[None]:
+    """Turn the tracer's objection into an error that names the term."""
+    try:
+        yield
+    except Mixed as error:
+        raise SplitError(
+            f"{name!r} cannot be split: {error}. Each row, and each group's prior, may depend "
+            "on one group only. Rewrite that part, split at another level, or use pm.sample."
+        ) from None
+
+
+def marks(model: pm.Model, joint: Joint, at: Any) -> list[Mark]:
+    """The readings to try, in order. A variable of several axes does not say which is meant."""
+    items = list(at) if isinstance(at, list | tuple | set) else [at]
+    names = [item if isinstance(item, str) else getattr(item, "name", None) for item in items]
+    if not names or None in names:
+        raise SplitError(f"Cannot split at {at!r}. Give a variable, its name or a dim's name.")
+    readings, named = [], []
+    for name in map(str, names):
+        name = name if name in joint.outputs or name in model.coords else model.name_for(name)
+        if name in joint.outputs:
+            named.append(name)
+            shape = joint.facts.shape(joint.outputs[name])
+            if max(shape, default=1) < 2:
+                raise SplitError(
+                    f"{name!r} has shape {shape}, so it makes a single group. Split at a "
+                    "variable with one entry per group, or use pm.sample."
+                )
+            readings += [{name: dim} for dim, length in enumerate(shape) if length > 1]
+        else:
+            readings.append(_with_dim(model, joint, name))
+    return [Mark(axes, tuple(named)) for axes in readings]
+
+
+def _with_dim(model: pm.Model, joint: Joint, dim: str) -> dict[str, int]:
+    dims = model.named_vars_to_dims
+    found = {
+        name: list(dims[name]).index(dim) for name in joint.outputs if dim in dims.get(name, ())
+    }
+    if dim in model.named_vars:
+        raise SplitError(f"{dim!r} is data. Split at a variable with one entry per group.")
+    if dim not in model.coords:
+        known = [*joint.outputs, *model.coords]
+        short = {name.rpartition("::")[2]: name for name in known} | {name: name for name in known}
+        near = [short[name] for name in get_close_matches(dim, short, n=1, cutoff=0.5)]
+        hint = f"Did you mean {near[0]!r}?" if near else f"Choose from {listing(known, 12)}."
+        raise SplitError(f"The model has no variable or dim named {dim!r}. {hint}")
+    if not found:
+        raise SplitError(f"No variable has the dim {dim!r}. Name the per-group variable instead.")
+    name, axis = next(iter(found.items()))
+    if joint.facts.shape(joint.outputs[name])[axis] < 2:
+        raise SplitError(f"The dim {dim!r} of {name!r} makes a single group. Use pm.sample.")
+    return {name: axis for name, axis in found.items() if name in joint.variables} or found
+
+
+def leaves(joint: Joint, keep: Sequence[str]) -> list[str]:
+    """Variables that nothing depends on. They are simulated at the end, parents first."""
+    found: list[str] = []
+    for name, variable in reversed(joint.variables.items()):
+        term = joint.terms[name]
+        others = [t for t in joint.terms.values() if t.name != name and t.name not in found]
+        needed = joint.facts.reads(*(root for other in others for root in other.roots))
+        if name not in keep and variable.value not in needed and _simulates(joint, term):
+            found.insert(0, name)
+    return found
+
+
+def _simulates(joint: Joint, term: Term) -> bool:
+    if term.draw is None:
+        return False
+    if (transform := joint.variables[term.name].transform) is not None:  # it may constrain
+        default = _default_transform(term.rv.owner.op, term.rv)
+        if transform.name != getattr(default, "name", None):
+            return False
+    try:
+        joint.simulator(term.name)({}, np.random.default_rng(0))
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+def trace_groups(joint: Joint, mark: Mark, terms: Sequence[str], placeholders: bool) -> Tracer:
+    """Spread ownership from the marked variables until no term claims another variable."""
+    name, dim = next(iter(mark.axes.items()))
+    tracer = Tracer(joint.facts, joint.facts.shape(joint.outputs[name])[dim], placeholders)
+
+    def claims(name: str, parts: Sequence[Var], layout: Layout | None = None) -> dict[Var, Layout]:
+        slicer = Slicer(tracer)
+        slicer.follow_checks = False
+        with refusing(name):
+            for part in parts:
+                if at := layout or tracer.layout(part):
+                    slicer.part(part, at)
+        return {var: Layout(at.dim, tracer.adopt(at.axis)) for var, at in slicer.claims.items()}
+
+    for name, dim in mark.axes.items():
+        tracer.seed(claims(name, [joint.outputs[name]], Layout(dim, tracer.root)))
+    marked = {var.name for var in joint.read_by(*tracer.seeds)}
+    if not marked:
+        raise SplitError(f"{name!r} has no free variable per group. Split at one that does.")
+    pending = [name for name in reversed(terms) if name not in marked]
+    while True:
+        for name in pending:
+            if found := claims(name, joint.terms[name].parts):
+                tracer.seed(found)
+                break
+        else:
+            return tracer
+
+
+def labels_of(model: pm.Model, joint: Joint, mark: Mark, tracer: Tracer) -> tuple[str, list[Any]]:
+    """The name of the group dim, and the groups' labels."""
+    axes = mark.axes | {
+        var.name: at.dim
+        for var in joint.variables.values()
+        if (at := tracer.seeds.get(var.value)) and at.axis.is_groups
+    }
+    for name, axis in axes.items():
+        dim = dict(enumerate(model.named_vars_to_dims.get(name, ()))).get(axis)
+        coords = model.coords.get(dim)
+        if coords is not None and len(coords) == tracer.root.groups:
+            labels = [_label(value) for value in coords]
+            if len(set(labels)) < len(labels):
+                raise SplitError(f"The dim {dim!r} of {name!r} repeats a label. Make them unique.")
+            return str(dim), labels
+    return "group", list(range(tracer.root.groups))
+
+
+def _label(value: Any) -> Hashable:
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, tuple):
+        return tuple(map(_label, value))
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,219 @@
+"""Read a PyMC model into a ``Joint``. The model is left as it was."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.basic import conditional_logp
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.compile import SharedVariable
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
+
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import (
+    Array,
+    Var,
+    made_by,
+    rewritten,
+    simplify,
+    substitute,
+    value_ancestors,
+    with_inputs,
+)
+from pymc_twostage.rewrite.joint import Facts, Joint, Term, Variable
+
+
+def read(model: pm.Model) -> Joint:
+    """The model's graphs, with a snapshot of its data and with its initial point."""
+    facts = Facts({})
+    named = model.basic_RVs + model.potentials + model.deterministics
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    stand_ins = {
+        var: _snapshot(var, facts)
+        for var in ancestors([*named, *observed])
+        if isinstance(var, SharedVariable)
+    }
+    values = {rv: _placeholder(rv, rv.name) for rv in model.free_RVs}
+    stand_ins |= {rv: like(rv, value) for rv, value in values.items()}
+    stand_ins |= zip(model.observed_RVs, substitute(observed, stand_ins), strict=True)
+
+    nodes = list(dict.fromkeys(rv.owner for rv in model.basic_RVs))
+    old = [var for node in nodes for var in node.inputs] + model.potentials + model.deterministics
+    new = dict(zip(old, substitute(old, stand_ins), strict=True))
+    cut = {node: with_inputs(node, [new[v] for v in node.inputs], copy=True) for node in nodes}
+    rvs = {rv: cut[rv.owner].outputs[rv.index] for rv in model.basic_RVs}
+
+    terms = {rv.name: _term(rv, rvs, stand_ins, model) for rv in model.basic_RVs}
+    terms |= {v.name: Term(v.name, "potential", extra=_tensor(new[v])) for v in model.potentials}
+    outputs = {rv.name: value for rv, value in values.items()}
+    outputs |= {var.name: _tensor(new[var]) for var in model.deterministics}
+    variables = {rv.name: _variable(rv, rvs[rv], values[rv], model) for rv in model.free_RVs}
+    joint = Joint(variables, terms, outputs, facts)
+    joint = joint.mapped(lambda graphs: substitute(lowered(graphs), {}, simplify))
+    joint = replace(joint, terms={name: _untransposed(t) for name, t in joint.terms.items()})
+
+    try:
+        start = model.initial_point(random_seed=0)
+    except IndexError as error:
+        raise _out_of_range(model.free_RVs[-1].name, error) from error
+    raws = {joint.variables[rv.name].raw: start[model.rvs_to_values[rv].name] for rv in values}
+    facts.point.update(joint.point_from(raws))
+    return joint
+
+
+def has_dims(var: Var) -> bool:
+    """Whether ``var`` comes from ``pymc.dims``."""
+    return hasattr(var.type, "dims")
+
+
+def lowered(graphs: Sequence[Var]) -> list[Var]:
+    """The graphs with ``pymc.dims`` operations spelt as ordinary ones."""
+    tensors = [_tensor(var) for var in graphs]
+    if any(map(has_dims, ancestors(tensors))):
+        return substitute(rewritten(tensors, ["lower_xtensor"]), {}, _without_round_trip)
+    return tensors
+
+
+def _without_round_trip(node: Apply) -> list[Var] | None:
+    from pytensor.xtensor.basic import TensorFromXTensor, XTensorFromTensor
+
+    if isinstance(node.op, ViewOp):
+        return node.inputs
+    if isinstance(node.op, TensorFromXTensor) and made_by(node.inputs[0], XTensorFromTensor):
+        return node.inputs[0].owner.inputs[:1]
+    return None
+
+
+def _tensor(var: Var) -> Var:
+    return var.values if has_dims(var) else var
+
+
+def _placeholder(var: Var, name: str | None) -> Var:
+    return pt.tensor(name, dtype=var.type.dtype, shape=var.type.shape)
+
+
+def like(original: Var, tensor: Var) -> Var:
+    """``tensor`` with the named dims of ``original``, if that has any."""
+    if not has_dims(original):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=original.type.dims)
+
+
+def _snapshot(var: Var, facts: Facts) -> Var:
+    if isinstance(var.type, RandomType):
+        source = var.type()
+        facts.data[source] = np.random.default_rng(0)
+        return source
+    if not hasattr(var.type, "shape") or hasattr(var.type, "format"):
+        return var.type.make_constant(var.get_value())
+    if var.type.ndim == 0 and var.type.dtype.startswith("int"):
+        return like(var, pt.constant(var.get_value(), dtype=var.type.dtype))
+    stand_in = _placeholder(var, var.name)
+    facts.data[stand_in] = var.get_value(borrow=True)  # pm.set_data swaps it, never edits it
+    return like(var, stand_in)
+
+
+def _term(rv: Var, rvs: dict[Var, Var], values: dict[Var, Var], model: pm.Model) -> Term:
+    if made_by(rv, MinibatchRandomVariable):
+        raise SplitError(
+            f"{rv.name!r} uses total_size or a minibatch, so its rows are not fixed. "
+            "Pass all the rows; for data larger than memory, use data=."
+        )
+    kind = "observed" if rv in model.observed_RVs else "prior"
+    siblings = [other for other in rvs if other.owner is rv.owner]
+    if len(siblings) == 1 and _is_distribution(lowered([rvs[rv]])[0]):
+        cut = _tensor(rvs[rv])
+        return Term(rv.name, kind, cut, _tensor(values[rv]), draw=cut)
+    # A partly observed variable: PyMC gives the density of both parts at once.
+    free = {other: values[other].type() for other in siblings}
+    density = conditional_logp({rvs[other]: free[other] for other in siblings})[free[rv]]
+    [density] = substitute([density], {free[other]: values[other] for other in siblings})
+    return Term(rv.name, kind, extra=_tensor(density))
+
+
+def _is_distribution(var: Var) -> bool:
+    var = var.owner.inputs[0] if made_by(var, DimShuffle) else var
+    return var.owner is not None and isinstance(var.owner.op, MeasurableOp)
+
+
+def _untransposed(term: Term) -> Term:
+    if term.rv is None or not made_by(term.rv, DimShuffle):
+        return term
+    order = np.argsort(term.rv.owner.op.new_order).tolist()
+    return replace(term, rv=term.rv.owner.inputs[0], value=term.value.transpose(order))
+
+
+def _variable(rv: Var, cut: Var, value: Var, model: pm.Model) -> Variable:
+    dims = tuple(model.named_vars_to_dims.get(rv.name, ()))
+    transform = model.rvs_to_transforms[rv]
+    if transform is None:
+        return Variable.plain(rv.name, dims, value)
+    original = model.rvs_to_values[rv]
+    raw = _placeholder(original, original.name)
+    inputs = cut.owner.inputs
+    graphs = [
+        transform.backward(like(original, raw), *inputs),
+        transform.forward(like(rv, value), *inputs),
+        transform.log_jac_det(like(original, raw), *inputs),
+    ]
+    return Variable(rv.name, dims, value, raw, transform, *map(_tensor, graphs))
+
+
+def ensure_finite(joint: Joint, placeholders: bool) -> None:
+    """Move the example point to where the density is finite, or say why there is none."""
+    rng, start = np.random.default_rng(0), dict(joint.facts.point)
+    for attempt in range(5):
+        point = joint.jittered(rng, 1.0) if attempt else start
+        broken = [t for t in joint.terms.values() if not np.isfinite(_total(t, joint, point))]
+        if not broken or placeholders:
+            joint.facts.point.update(point)
+            return
+    term = broken[-1]
+    suspects = [
+        var.name or f"an array of shape {value.shape}"
+        for var in value_ancestors(term.roots)
+        if (value := _numbers(var, joint.facts)) is not None and not np.isfinite(value).all()
+    ]
+    if suspects:
+        raise SplitError(
+            f"The data of {term.name!r} hold non-finite values (NaN or inf), in "
+            f"{listing(suspects)}. Drop or fill those rows."
+        )
+    raise SplitError(
+        f"The log density of {term.name!r} is not finite at or near the initial point. Check "
+        "that its values lie in the distribution's support, or set initval; model.debug() helps."
+    )
+
+
+def _numbers(var: Var, facts: Facts) -> Array:
+    value = var.data if isinstance(var, Constant) else facts.data.get(var)
+    return value if isinstance(value, np.ndarray) and value.size > 1 else None
+
+
+def _total(term: Term, joint: Joint, point: dict[Var, Array]) -> float:
+    try:
+        return sum(np.sum(part) for part in joint.facts.at(term.parts, point))
+    except IndexError as error:
+        raise _out_of_range(term.name, error) from error
+    except (ValueError, NotImplementedError) as error:
+        raise SplitError(
+            f"The log density of {term.name!r} cannot be evaluated: {error}. "
+            "Check the shapes of its data with model.debug(), or use pm.sample."
+        ) from error
+
+
+def _out_of_range(name: str, error: Any) -> SplitError:
+    return SplitError(
+        f"An index used by {name!r} is out of range: {error}. "
+        "Group codes must run from 0 to the number of groups minus 1; pd.factorize makes them."
+    )

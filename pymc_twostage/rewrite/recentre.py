@@ -1,0 +1,94 @@
+"""Replace a variable by its centred version, with the prior that this implies."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_twostage.graphs.walk import Var, simplify, substitute, value_ancestors
+from pymc_twostage.rewrite.joint import Facts, Joint, Term, Variable
+from pymc_twostage.rewrite.peel import Peeled, Step
+
+
+def recentred(
+    joint: Joint, z: Variable, peeled: Peeled, terms: Sequence[str]
+) -> tuple[Joint, Variable]:
+    """The joint with a new variable in place of ``z``. ``terms`` are those that were peeled."""
+    facts, prior = joint.facts, joint.terms[z.name]
+    theta = facts.declare(z.value.type(), facts.at([peeled.apply(z.value)])[0])
+    name = theta.name = _name(joint, z, peeled, theta)
+    inverse = theta
+    for step in reversed(peeled.steps):
+        inverse = step.undo(inverse)
+    scalings = [step for step in peeled.steps if step.kind != "add"]
+    log_volume = sum((_log_volume(step, theta, facts) for step in scalings), pt.constant(0.0))
+
+    joint = joint.mapped(lambda graphs: peeled.stripped(graphs, z.value, theta), terms)
+    joint = joint.mapped(lambda graphs: substitute(graphs, {z.value: inverse}))
+    term = joint.terms[z.name]
+    if scalings and (normal := _normal(prior, z, peeled.steps, theta, facts)):
+        term = normal
+    elif scalings:
+        term = replace(term, extra=-log_volume if term.extra is None else term.extra - log_volume)
+    draw = None if prior.draw is None else peeled.apply(prior.draw)
+    variable = replace(Variable.plain(name, z.dims, theta), origin=z.origin or z.name)
+    return Joint(
+        _renamed(joint.variables, z.name, variable),
+        _renamed(joint.terms, z.name, replace(term, name=name, draw=draw)),
+        joint.outputs | ({name: theta} if name in joint.outputs else {}),
+        facts,
+        joint.log_volume | {name: joint.log_volume.get(name, 0.0) + log_volume},
+    ), variable
+
+
+def _renamed(table: dict, old: str, new: Variable | Term) -> dict:
+    return dict((new.name, new) if key == old else (key, item) for key, item in table.items())
+
+
+def _name(joint: Joint, z: Variable, peeled: Peeled, theta: Var) -> str:
+    """The user's name for the centred variable, if a Deterministic is exactly that."""
+    for name, graph in joint.outputs.items():
+        has_all_steps = peeled.edits and set(peeled.edits) <= set(value_ancestors([graph]))
+        if has_all_steps and peeled.stripped([graph], z.value, theta)[0] is theta:
+            return name
+    name = z.name.removesuffix("_centred") + "_centred"
+    while name in joint.outputs:
+        name += "_"
+    return name
+
+
+def _log_volume(step: Step, theta: Var, facts: Facts) -> Var:
+    shape = facts.shape(theta)
+    if step.kind == "matrix":
+        return pt.log(abs(pt.linalg.det(step.operand))) * (prod(shape) // shape[step.dim])
+    return (pt.log(abs(step.operand)) * (prod(shape) // prod(facts.shape(step.operand)))).sum()
+
+
+def _normal(prior: Term, z: Variable, steps: list[Step], theta: Var, facts: Facts) -> Term | None:
+    """A Normal stays Normal. Saying so lets the conjugate rules see it."""
+    dims = {step.dim for step in steps if step.kind == "matrix"}
+    if prior.family != "normal" or prior.value is not z.value or len(dims) > 1:
+        return None
+    mean, scale = (pt.atleast_Nd(param, n=theta.ndim) for param in prior.params)
+    zero = facts.is_data(mean) and not facts.value(mean).any()
+    dim, factor = next(iter(dims), 0), None
+    for step in steps:
+        if step.kind == "add":
+            mean, zero = step.apply(mean), False
+            continue
+        if step.kind == "matrix":
+            first = factor is None
+            row = pt.moveaxis(scale, dim, -1)[..., None, :]
+            factor = step.operand * row if first else step.operand @ factor
+            mean = mean if zero else mean + pt.zeros(facts.shape(theta))
+        elif factor is None:
+            scale = scale * abs(step.operand)
+        else:
+            factor = pt.moveaxis(step.operand, dim, -1)[..., None] * factor
+        mean = mean if zero else step.apply(mean)
+    if factor is None:
+        return Term(prior.name, "prior", pm.Normal.dist(mean, scale), theta)
+    rv = pm.MvNormal.dist(pt.moveaxis(mean, dim, -1), cov=factor @ factor.mT)
+    return Term(prior.name, "prior", substitute([rv], {}, simplify)[0], pt.moveaxis(theta, dim, -1))

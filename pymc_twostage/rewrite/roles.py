@@ -1,0 +1,243 @@
+"""Decide where each variable and each term goes, re-centring until that is settled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from math import prod
+
+import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform
+
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import Var, simplify, substitute, value_ancestors
+from pymc_twostage.rewrite.absorb import absorbed
+from pymc_twostage.rewrite.grouping import Mark, refusing
+from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.peel import Peeler
+from pymc_twostage.rewrite.recentre import recentred
+from pymc_twostage.rewrite.tracing import Tracer
+
+MOST_SHARED = 100
+
+
+@dataclass(frozen=True)
+class Roles:
+    """``stage1`` names the terms that the groups' models keep."""
+
+    split: list[Variable]
+    local: list[Variable]
+    shared: list[Variable]
+    hyper: list[Variable]
+    stage1: list[str]
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Something unconstrained through which shared parameters enter the groups' models."""
+
+    name: str
+    placeholder: Var
+    value: Var  # from the shared parameters
+    logarithm: bool
+
+
+def assign(joint: Joint, tracer: Tracer) -> Roles:
+    """Walk up from the data. The topmost per-group variables with hyperparameters are split."""
+    grouped = [var for var in joint.variables.values() if var.value in tracer.seeds]
+
+    potentials = [name for name, t in joint.terms.items() if _is_population(joint, tracer, t)]
+
+    def commons(name: str) -> list[Variable]:
+        linked = [read for p in potentials if joint.variables[name] in (read := joint.parents(p))]
+        return [var for var in chain(joint.parents(name), *linked) if var not in grouped]
+
+    def owned(name: str) -> list[Var]:
+        with refusing(name):
+            return [part for part in joint.terms[name].parts if tracer.layout(part)]
+
+    stage1 = [
+        name
+        for name, term in joint.terms.items()
+        if term.kind != "prior" and owned(name) and name not in potentials
+    ]
+    near_data = joint.read_by(*(part for name in stage1 for part in owned(name)))
+    split, local, queue = [], [], [var for var in near_data if var in grouped]
+    for var in queue:
+        above = [parent for parent in joint.parents(var.name) if parent in grouped]
+        topmost = all(parent in near_data or not commons(parent.name) for parent in above)
+        if tracer.seeds[var.value].axis.is_groups and commons(var.name) and topmost:
+            split.append(var)
+        else:
+            local.append(var)
+            queue += [parent for parent in above if parent not in queue]
+    stage1 += [var.name for var in local if owned(var.name)]
+    inside = joint.read_by(*(part for name in stage1 for part in owned(name)))
+    rest = [var for var in joint.variables.values() if var not in queue]
+    return Roles(
+        [var for var in grouped if var in split],
+        [var for var in grouped if var in local],
+        [var for var in rest if var in inside],
+        [var for var in rest if var not in inside],
+        [name for name in joint.terms if name in stage1],
+    )
+
+
+def _is_population(joint: Joint, tracer: Tracer, term: Term) -> bool:
+    """Whether a Potential ties group-level variables to hyperparameters, without any rows."""
+    read = joint.read_by(*term.parts)
+    layouts = [tracer.seeds.get(var.value) for var in read]
+    if (
+        term.kind != "potential"
+        or all(layouts)
+        or any(at and not at.axis.is_groups for at in layouts)
+    ):
+        return False
+    sizes = [prod(joint.facts.shape(var.value)) for var in read]
+    arrays = [v for v in value_ancestors(term.parts) if isinstance(v.type, pt.TensorType)]
+    others = [t for t in joint.terms.values() if t.kind != "prior" and t is not term]
+    return bool(others) and all(prod(joint.facts.shape(v)) <= max(sizes) for v in arrays)
+
+
+def centre(joint: Joint, tracer: Tracer) -> Joint:
+    """Re-centre every group-level variable that can be, then absorb common coefficients."""
+    done: list[str] = []
+    while found := _next_centred(joint, tracer, done):
+        joint = found
+    if tracer.placeholders:
+        return joint
+    roles = assign(joint, tracer)
+    effects = [var for var in roles.split if _is_effect(var, tracer)]
+    if not roles.split:
+        effects = [var for var in roles.local if _is_effect(var, tracer)]
+    terms = [name for name in roles.stage1 if name not in [var.name for var in effects]]
+    commons = [var for var in roles.shared if not var.discrete]
+    return absorbed(joint, tracer, effects, commons, terms)
+
+
+def _is_effect(var: Variable, tracer: Tracer) -> bool:
+    at = tracer.seeds.get(var.value)
+    return bool(at and at.axis.is_groups and not var.transform and not var.discrete)
+
+
+def _next_centred(joint: Joint, tracer: Tracer, done: list[str]) -> Joint | None:
+    for z in joint.variables.values():
+        if _is_effect(z, tracer) and z.name not in done:
+            terms = [name for name in joint.terms if name not in (z.name, *done)]
+            if peeled := Peeler(joint, z.value, terms, tracer.seeds).peel():
+                joint, theta = recentred(joint, z, peeled, terms)
+                tracer.seed({theta.value: tracer.seeds[z.value]})
+                done.append(theta.name)
+                return joint
+    return None
+
+
+def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
+    """Refuse what the method has no place for."""
+    marked = listing(mark.named or mark.axes)
+    for name in mark.named:
+        own = [var for var in joint.read_by(joint.outputs[name]) if var.value in tracer.seeds]
+        if not own:
+            raise SplitError(
+                f"{marked} do not share one set of groups: {name!r} crosses the others. "
+                "Split at one factor; a small second one is handled as shared."
+            )
+        if all(var in roles.local and not joint.parents(var.name) for var in own):
+            raise _no_hyperparameters(repr(name))
+    if not roles.split and not roles.local:
+        raise SplitError(f"No data depend on {marked}. Split at a variable that reaches the data.")
+    if not roles.split:
+        raise _no_hyperparameters(marked)
+    for var in roles.shared:
+        if var.discrete:
+            raise SplitError(
+                f"{var.name!r} is discrete and common to all groups' likelihoods. "
+                "Marginalise it, or use pm.sample."
+            )
+
+
+def _no_hyperparameters(names: str) -> SplitError:
+    return SplitError(
+        f"The prior of {names} has no hyperparameters, so there is nothing to pool. Split at a "
+        "variable whose prior depends on others, or give this one a population prior."
+    )
+
+
+def unbounded(joint: Joint, tracer: Tracer, roles: Roles) -> Joint:
+    """Drop the bounds of split variables that move with hyperparameters. Stage 2 has them."""
+    variables, facts = dict(joint.variables), joint.facts
+    for var in roles.split:
+        if facts.reads(var.backward) <= {var.raw}:
+            continue
+        if not isinstance(var.transform, IntervalTransform):
+            raise SplitError(
+                f"The transform of {var.name!r} depends on other variables. Remove it with "
+                "default_transform=None, or use pm.sample."
+            )
+        bounds = var.transform.args_fn(*joint.terms[var.name].rv.owner.inputs)
+        fixed = [b if b is not None and facts.is_data(pt.as_tensor(b)) else None for b in bounds]
+        new = Variable.plain(var.name, var.dims, var.value)
+        if any(bound is not None for bound in fixed):
+            interval = IntervalTransform(_Bounds(fixed))
+            graphs = [f(x) for f, x in zip(
+                (interval.backward, interval.forward, interval.log_jac_det),
+                (var.raw, var.value, var.raw), strict=True,
+            )]  # fmt: skip
+            backward, forward, jacobian = substitute(graphs, {}, simplify)
+            new = replace(var, backward=backward, forward=forward, jacobian=jacobian)
+            [facts.point[var.raw]] = facts.at([forward])
+        variables[var.name] = new
+    return replace(joint, variables=variables)
+
+
+@dataclass(frozen=True)
+class _Bounds:
+    bounds: list[Var]
+
+    def __call__(self, *inputs: Var) -> list[Var]:
+        return self.bounds
+
+
+def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
+    """Restate the stage 1 terms in features, in which a likelihood is nearer to quadratic.
+
+    A feature is a shared parameter on its unconstrained scale, or for a non-centred crossed
+    factor the product of offsets and scale.
+    """
+    facts, features = joint.facts, []
+    grouped = [var.value for var in (*roles.split, *roles.local)]
+    for var in roles.shared:
+        if var.scale == "plain" and prod(facts.shape(var.value)) > 1:
+            peeler = Peeler(joint, var.value, roles.stage1, grouped)
+            peeled = peeler.peel(frozenset({"mul", "matrix"}))
+            value = peeled and peeled.apply(var.value)
+            if peeled and facts.reads(value) <= {other.value for other in roles.shared}:
+                effect = facts.declare(var.value.type(), facts.at([value])[0])
+                features.append(Feature(var.name, effect, value, False))
+                joint = joint.mapped(
+                    lambda graphs: peeled.stripped(graphs, var.value, effect),  # noqa: B023
+                    roles.stage1,
+                )
+    left = joint.read_by(*(root for name in roles.stage1 for root in joint.terms[name].roots))
+    values = {}
+    for var in roles.shared:
+        if var in left:
+            own_scale = facts.reads(var.backward) <= {var.raw}
+            value = var.forward if own_scale else var.value
+            placeholder = facts.declare(value.type(), facts.at([value])[0])
+            backward = substitute([var.backward], {var.raw: placeholder})[0]
+            values[var.value] = backward if own_scale else placeholder
+            features.append(Feature(var.name, placeholder, value, var.scale == "log"))
+    _limit(joint, features)
+    return joint.mapped(lambda graphs: substitute(graphs, values), roles.stage1), features
+
+
+def _limit(joint: Joint, features: Sequence[Feature]) -> None:
+    sizes = {feature.name: prod(joint.facts.shape(feature.placeholder)) for feature in features}
+    if sum(sizes.values()) > MOST_SHARED:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise SplitError(
+            f"{largest!r} ({sizes[largest]:,} values) is common to all groups and in the "
+            f"likelihood. That makes {sum(sizes.values()):,} shared scalars, and the limit is "
+            f"{MOST_SHARED}. If it is a crossed factor, split at the larger one; with two large "
+            "factors use pm.sample."
+        )

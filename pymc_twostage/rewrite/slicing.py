@@ -1,0 +1,301 @@
+"""Rebuild a traced graph so that it computes only the part that some groups own.
+
+The request "these slices of this array" travels from the outputs to the inputs along the
+links of each op. Where it meets data it leaves a slot. Where it meets a variable that has no
+layout yet, it has found another per-group variable.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
+from pytensor.tensor.math import All
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_twostage.compat import GATHERS, SCATTERS
+from pymc_twostage.graphs.walk import Var, made_by, substitute
+from pymc_twostage.rewrite.links import Indexing, along, links
+from pymc_twostage.rewrite.slots import Slot
+from pymc_twostage.rewrite.tracing import TWO_GROUPS, Axis, Layout, Mixed, Tracer
+
+
+class Slicer:
+    """Makes graphs for a block of groups, or with ``single`` for exactly one.
+
+    Expressions that are ``known`` become slots; by default those of the data alone. A graph
+    for one group broadcasts its parameters over the rows instead of indexing them.
+    """
+
+    def __init__(
+        self, tracer: Tracer, single: bool = False, known: Callable[[Var], bool] | None = None
+    ) -> None:
+        self.tracer, self.facts, self.single = tracer, tracer.facts, single
+        self.known = known or self.facts.is_data
+        self.slots: dict[Slot, Var] = {}
+        self.leaves: dict[Var, Var] = {}  # per-group ones have their group axis first
+        self.claims: dict[Var, Layout] = {}
+        self.folded: list[Var] = []
+        self.follow_checks = True
+        self._done: dict[tuple[Var, Layout | None], Var] = {}
+        self._steps: dict[Var, dict[Layout | None, Var]] = {}
+
+    def per_group(self, parts: Sequence[Var]) -> Var:
+        """The sum of the parts' elements for each group. Parts without a layout are left out."""
+        size = self.length(self.tracer.root)
+        totals = []
+        for part in parts:
+            if at := self.tracer.layout(part):
+                rows = self.part(part, at).sum([d for d in range(part.ndim) if d != at.dim])
+                if at.axis.is_groups:
+                    totals.append(rows)
+                elif self.single:
+                    totals.append(rows.sum(keepdims=True))
+                else:
+                    totals.append(pt.zeros(size, "float64")[self.owners(at.axis)].inc(rows))
+        return pt.add(*totals) if len(totals) > 1 else (totals or [pt.zeros(size, "float64")])[0]
+
+    def length(self, axis: Axis) -> Var:
+        if self.single and axis.is_groups:
+            return pt.constant(1, dtype="int64")
+        return self.slot(Slot("length", axis), "int64", ())
+
+    def owners(self, axis: Axis, kind: str = "owners") -> Var:
+        return self.slot(Slot(kind, axis), "int64", (self._static(axis),))
+
+    def slot(self, slot: Slot, dtype: str, shape: Sequence[int | None]) -> Var:
+        if slot not in self.slots:
+            self.slots[slot] = pt.tensor(dtype=_wide(dtype), shape=tuple(shape))
+        return self.slots[slot]
+
+    def leaf(self, var: Var) -> Var:
+        if var not in self.leaves:
+            at = self.tracer.seeds.get(var)
+            shape = self._shape(var, at)
+            shape = [shape.pop(at.dim), *shape] if at else shape
+            self.leaves[var] = pt.tensor(var.name, dtype=_wide(var.dtype), shape=tuple(shape))
+        return self.leaves[var]
+
+    def part(self, var: Var, at: Layout | None) -> Var:
+        """The block's slices of ``var`` along a layout, or with None all of it."""
+        if (var, at) not in self._done:
+            self._done[var, at] = self._build(var, at)
+        return self._done[var, at]
+
+    def _static(self, axis: Axis) -> int | None:
+        return 1 if self.single and axis.is_groups else None
+
+    def _shape(self, var: Var, at: Layout | None) -> list[Any]:
+        shape: list[Any] = list(self.facts.shape(var))
+        if at:
+            shape[at.dim] = self._static(at.axis)
+        return shape
+
+    def _sizes(self, var: Var, at: Layout) -> list[Any]:
+        shape = self._shape(var, at)
+        shape[at.dim] = self.length(at.axis)
+        return shape
+
+    def _build(self, var: Var, at: Layout | None) -> Var:
+        if self.known(var):
+            return self._known(var, at)
+        own = self.tracer.layout(var)
+        if own and not (at and at.dim == own.dim and at.axis.matches(own.axis)):
+            raise Mixed(TWO_GROUPS)
+        if var in self._steps:
+            like = pt.tensor(dtype=_wide(var.dtype), shape=tuple(self._shape(var, at)))
+            return self._steps[var].setdefault(at, like)
+        if var.owner is None and own:
+            return pt.moveaxis(self.leaf(var), 0, own.dim)
+        if var.owner is None and at is None:
+            return self.leaf(var)
+        if var.owner is None:
+            self.claims.setdefault(var, at)  # type: ignore[arg-type]
+        elif var in self.tracer.spelt_out:
+            return self.part(self.tracer.spelt_out[var], at)
+        elif (built := self._apply(var, own or at)) is not None:
+            return built
+        assert at is not None  # common to all groups, and the op cannot be cut: index the result
+        return pt.take(self.part(var, None), self.owners(at.axis, "positions"), axis=at.dim)
+
+    def _known(self, var: Var, at: Layout | None) -> Var:
+        if at:
+            return self.slot(Slot("rows", at.axis, var, at.dim), var.dtype, self._shape(var, at))
+        if self.facts.is_data(var) and self._is_literal(var):
+            self.folded.append(var)
+            return self.facts.constant(var)
+        return self.slot(Slot("whole", source=var), var.dtype, self._shape(var, None))
+
+    def _is_literal(self, var: Var) -> bool:
+        """Whether data belong in the graph: shapes and exponents do, what may change does not."""
+        if not isinstance(var.type, pt.TensorType):
+            return True
+        size = np.prod(self.facts.shape(var))
+        if not var.dtype.startswith("float"):
+            return bool(size <= 8)
+        return size == 1 and all(v.owner or isinstance(v, Constant) for v in ancestors([var]))
+
+    def _apply(self, var: Var, at: Layout | None) -> Var:
+        node, op = var.owner, var.owner.op
+        if isinstance(op, CheckParameterValue):
+            return self._check(node, at)
+        if isinstance(op, GATHERS):
+            return self._gather(node, at)
+        if isinstance(op, SCATTERS):
+            return self._scatter(node, at)
+        if isinstance(op, Scan):
+            return self._scan(var, at)
+        inputs, result = links(op, node, self.facts)
+        label = at and result[at.dim]
+        if at and (label is None or (isinstance(op, Reshape) and label not in inputs[0])):
+            return None
+
+        def argument(n: int) -> Var:
+            return self._along(node.inputs[n], inputs.get(n, []), label, at)
+
+        if isinstance(op, SpecifyShape):
+            return argument(0)
+        if isinstance(op, Alloc | Reshape | RandomVariable):
+            sizes = self._sizes(var, at) if at else self._shape(var, None)
+            if isinstance(op, RandomVariable):
+                return op(*map(argument, inputs), size=sizes[: op.batch_ndim(node)])
+            return (
+                pt.alloc(argument(0), *sizes)
+                if isinstance(op, Alloc)
+                else argument(0).reshape(sizes)
+            )
+        if made_by(var, ps.Cast) and var.dtype == "float32":
+            return argument(0).astype("float64")
+        return op.make_node(*map(argument, range(len(node.inputs)))).outputs[var.index]
+
+    def _along(self, var: Var, labels: Sequence[Hashable], label: Hashable, at: Any) -> Var:
+        linked = label is not None and label in labels
+        return self.part(var, Layout(labels.index(label), at.axis) if linked else None)
+
+    def _entries(self, how: Indexing, label: Hashable, at: Any, source: Any) -> list[Any]:
+        """The index for the block. ``source`` is the layout by which the indexed array is cut."""
+        entries = list(how.entries)
+        for dim, n in how.picks.items():
+            index = entries[n]
+            if source and dim == source.dim:
+                rows = Layout(along(index, how.arrays).index(label), at.axis)
+                slot = Slot("pointers", at.axis, index, rows.dim, source.axis)
+                entries[n] = self.slot(slot, "int64", self._shape(index, rows))
+            elif hasattr(index, "type"):
+                entries[n] = self._along(index, along(index, how.arrays), label, at)
+        return entries
+
+    def _gather(self, node: Apply, at: Layout | None) -> Var:
+        how, array = self.tracer.indexing(node), node.inputs[0]
+        label, source = at and how.result[at.dim], self.tracer.layout(array)
+        if at and label is None:
+            return None
+        if at and label in how.source:
+            source = Layout(how.source.index(label), at.axis)
+        elif at and not source:
+            source = self.tracer.nested_source(how, label, at.axis, self.facts.shape(array))
+        entries = self._entries(how, label, at, source)
+        arrays = [n for n in how.picks.values() if getattr(entries[n], "ndim", 0)]
+        one_row = source and self._static(source.axis) and arrays == [how.picks.get(source.dim)]
+        if at and one_row and entries[arrays[0]].ndim == 1:
+            entries[arrays[0]] = 0
+            picked = pt.expand_dims(self.part(array, source)[tuple(entries)], at.dim)
+            return pt.alloc(picked, *self._sizes(node.outputs[0], at))
+        return self._typed(self.part(array, source)[tuple(entries)], node.outputs[0], at)
+
+    def _typed(self, new: Var, old: Var, at: Layout | None) -> Var:
+        """Indexing forgets lengths of one, without which later ops could not broadcast."""
+        lost = [d for d, n in enumerate(self._shape(old, at)) if n == 1 and new.type.shape[d] != 1]
+        return pt.specify_broadcastable(new, *lost) if lost else new
+
+    def _scatter(self, node: Apply, at: Layout | None) -> Var:
+        how, (target, values) = self.tracer.indexing(node), node.inputs[:2]
+        try:
+            label, axis = self.tracer.through(how, at) if at else (None, None)
+        except Mixed:  # only for an array common to all groups: an owned one passed the tracer
+            return None
+        rows = axis and Layout(0, axis)
+        place = self.part(target, at)[tuple(self._entries(how, label, rows, at))]
+        update = self._along(values, along(values, how.result), label, rows)
+        return pt.inc_subtensor(place, update, set_instead_of_inc=node.op.set_instead_of_inc)
+
+    def _check(self, node: Apply, at: Layout | None) -> Var:
+        """PyMC tests all parameters at once. Test each group's, so one cannot fail another."""
+        logp = self.part(node.inputs[0], at)
+        for test in _conditions(node.inputs[1:]) if self.follow_checks else []:
+            own = None if self.known(test) else self.tracer.layout(test)
+            aligned = at and test.ndim >= logp.ndim and not test.broadcastable[at.dim]
+            if at and (own or (aligned and self.facts.shape(test)[at.dim] == len(at.axis.owner))):
+                dim = own.dim if own else at.dim
+                passed = self.part(test, Layout(dim, at.axis))
+                if test.ndim > 1:
+                    passed = passed.all([d for d in range(test.ndim) if d != dim])
+                passed = passed.dimshuffle([0 if d == at.dim else "x" for d in range(logp.ndim)])
+            else:
+                passed = self.part(test, None).all()
+            logp = pt.switch(passed, logp, -np.inf)
+        return logp
+
+    def _scan(self, var: Var, at: Layout | None) -> Var:
+        loop, own = self.tracer.loop(var.owner), self.tracer.layout(var)
+        if at and not own:
+            return None
+        for leaf in [*dict(loop.sequences), *(v for leaves, _, _ in loop.states for v in leaves)]:
+            self._steps.setdefault(leaf, {})
+        results = [self.part(out, self.tracer.layout(out)) for out in loop.outputs]
+        states = [[self.part(v, self.tracer.layout(v)) for v in vs] for vs, _, _ in loop.states]
+        wanted = {v: ats for vs, _, _ in loop.states for v in vs for ats in self._steps[v] if ats}
+        if any(leaf not in self.tracer.seeds for leaf in wanted):
+            raise Mixed("its scan carries a state with a slice per group that no group's own "
+                        "variables reach; compute that state in a scan of its own")  # fmt: skip
+
+        def over_time(source: Var, step: Layout | None) -> Var:
+            return self.part(source, step and Layout(step.dim + 1, step.axis))
+
+        sequences = {
+            new: over_time(source, step)
+            for leaf, source in loop.sequences
+            for step, new in self._steps[leaf].items()
+        }
+        starts = [
+            over_time(buffer, self.tracer.layout(leaves[0]))[: -min(lags)].astype(new[0].dtype)
+            for (leaves, lags, buffer), new in zip(loop.states, states, strict=True)
+        ]
+        carried = [
+            start[0] if lags == (-1,) else {"initial": start, "taps": list(lags)}
+            for start, (_, lags, _) in zip(starts, loop.states, strict=True)
+        ]
+        inputs = [*sequences, *(leaf for leaves in states for leaf in leaves)]
+        traces = pytensor.scan(
+            lambda *now: substitute(results, dict(zip(inputs, now, strict=True))),
+            sequences=list(sequences.values()),
+            outputs_info=carried + [None] * (len(results) - len(carried)),
+            n_steps=int(self.facts.value(loop.steps)),
+            return_updates=False,
+        )
+        traces = list(traces) if isinstance(traces, list | tuple) else [traces]
+        for n, out in enumerate(var.owner.outputs):
+            trace = pt.concatenate([starts[n], traces[n]]) if n < len(starts) else traces[n]
+            self._done[out, self.tracer.layout(out)] = trace
+        return self._done[var, own]
+
+
+def _wide(dtype: str) -> str:
+    return "float64" if dtype.startswith("float") else dtype
+
+
+def _conditions(tests: Sequence[Var]) -> list[Var]:
+    """The arrays that must be true throughout for ``tests`` to hold."""
+    found = []
+    for test in tests:
+        wrapper = made_by(test, All | MakeVector | ScalarFromTensor | ps.Cast | ps.AND)
+        found += _conditions(test.owner.inputs) if wrapper else [pt.as_tensor(test)]
+    return found

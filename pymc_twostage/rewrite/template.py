@@ -1,0 +1,172 @@
+"""The stage 1 model of any block of groups, as graphs that hold no data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_twostage.graphs.digest import graph_digest
+from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.rewrite.grouping import refusing
+from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.roles import Feature, Roles
+from pymc_twostage.rewrite.slicing import Slicer
+from pymc_twostage.rewrite.slots import Slot
+from pymc_twostage.rewrite.tracing import Layout
+
+BlockData = dict[Var, Array]  # a value for each slot
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A block's part of a per-group variable, with the group axis first."""
+
+    name: str
+    split: bool
+    scale: str
+    transform: Any
+    regular: bool  # one slice per group; otherwise the groups have different numbers
+    value: Var
+    raw: Var
+    backward: Var
+    forward: Var
+    jacobian: Var  # per group
+    working_prior: Var  # per group; None where it is flat, and for local variables
+    owners: Var
+    start: Var
+    nested: bool  # whether its prior depends on other variables of the group
+
+    @property
+    def discrete(self) -> bool:
+        return not self.value.dtype.startswith("float")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A block's part of a stage 1 term. Rows run along ``dim`` of ``value`` and ``params``."""
+
+    name: str
+    kind: str
+    logp: Var  # per group
+    rows: Var  # per group
+    owners: Var
+    op: Any = None  # the distribution, if the term is a plain one
+    family: str | None = None
+    value: Var = None
+    params: tuple[Var, ...] = ()
+    dim: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    pieces: list[Piece]
+    factors: list[Factor]
+    features: list[Var]
+    size: Var  # the number of groups
+    slots: list[Var]
+    density_slots: list[Var]  # those that decide the stage 1 posterior under a flat prior
+
+    @cached_property
+    def logp(self) -> Var:
+        """The likelihood and local priors of each group, on the variables' own scale."""
+        return pt.add(pt.zeros(self.size, "float64"), *(factor.logp for factor in self.factors))
+
+    @cached_property
+    def rows(self) -> Var:
+        kinds = ["observed"] if any(f.kind == "observed" for f in self.factors) else ["potential"]
+        return pt.add(
+            pt.zeros(self.size, "int64"), *(f.rows for f in self.factors if f.kind in kinds)
+        )
+
+    @cached_property
+    def digest(self) -> str:
+        inputs = [v for piece in self.pieces for v in (piece.value, piece.raw)] + self.features
+        outputs = [self.logp, *(piece.backward for piece in self.pieces)]
+        return graph_digest([*inputs, *self.density_slots], outputs)
+
+    def on_raw(self, graphs: Sequence[Var]) -> list[Var]:
+        """The graphs as functions of the unconstrained values."""
+        values: dict[Var, Var] = {}
+        for piece in self.pieces:
+            if piece.raw is not piece.value:
+                [values[piece.value]] = substitute([piece.backward], values)
+        return substitute(graphs, values)
+
+
+def build_template(
+    joint: Joint,
+    roles: Roles,
+    features: Sequence[Feature],
+    working_priors: Mapping[str, Term],
+    slicer: Slicer,
+) -> tuple[Template, dict[Var, Slot]]:
+    """The template, and how to fill each of its slots."""
+    pooled = [var for var in joint.variables.values() if var in (*roles.split, *roles.local)]
+    factors = [_factor(joint.terms[name], slicer) for name in roles.stage1]
+    pieces = [_piece(joint, var, var in roles.split, working_priors, slicer) for var in pooled]
+    size = slicer.length(slicer.tracer.root)
+    recipes = {var: slot for slot, var in slicer.slots.items()}
+    reached = ancestors([*(f.logp for f in factors), *(piece.backward for piece in pieces), size])
+    template = Template(
+        pieces,
+        factors,
+        [slicer.leaf(feature.placeholder) for feature in features],
+        size,
+        list(recipes),
+        [var for var in reached if var in recipes],
+    )
+    return template, recipes
+
+
+def _piece(
+    joint: Joint, var: Variable, split: bool, working_priors: Mapping[str, Term], slicer: Slicer
+) -> Piece:
+    at, prior = slicer.tracer.seeds[var.value], working_priors.get(var.name)
+
+    def groups_first(graph: Var) -> Var:
+        return pt.moveaxis(slicer.part(graph, at), at.dim, 0)
+
+    start = np.moveaxis(joint.facts.point[var.raw], at.dim, 0).astype(float)
+    raw = slicer.leaf(var.raw)
+    with refusing(var.name):
+        return Piece(
+            name=var.name,
+            split=split,
+            scale=var.scale,
+            transform=var.transform,
+            regular=at.axis.is_groups,
+            value=slicer.leaf(var.value),
+            raw=raw,
+            backward=groups_first(var.backward),
+            forward=groups_first(var.forward),
+            jacobian=slicer.per_group([var.jacobian]),
+            working_prior=prior and slicer.per_group(prior.parts),
+            owners=slicer.owners(at.axis),
+            start=slicer.slot(Slot("rows", at.axis, pt.constant(start)), "float64", raw.type.shape),
+            nested=not split
+            and bool(joint.facts.reads(*joint.terms[var.name].roots) - {var.value}),
+        )
+
+
+def _factor(term: Term, slicer: Slicer) -> Factor:
+    tracer, facts = slicer.tracer, slicer.facts
+    with refusing(term.name):
+        logp = slicer.per_group(term.parts)
+        part, at = next((part, at) for part in term.parts if (at := tracer.layout(part)))
+        owners = slicer.owners(at.axis)
+        width = int(np.prod(np.delete(facts.shape(part), at.dim)))
+        rows = pt.zeros(slicer.length(tracer.root), "int64")[owners].inc(width)
+        op = term.rv.owner.op if term.params and term.extra is None else None
+        if op is None or op.batch_ndim(term.rv.owner) != part.ndim:
+            return Factor(term.name, term.kind, logp, rows, owners)
+        value, *params = (
+            slicer.part(var, None if var.broadcastable[at.dim] else at)
+            for var in (term.value, *term.params)
+        )
+    return Factor(
+        term.name, term.kind, logp, rows, owners, op, term.family, value, (*params,), at.dim
+    )

@@ -1,0 +1,89 @@
+"""The priors that split variables have in stage 1, where they are not flat."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.traversal import ancestors
+
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import Var, made_by, substitute
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.joint import Term, Variable
+
+
+def working_priors(blueprint: Blueprint, given: Mapping[Any, Var]) -> dict[str, Term]:
+    """The user's working priors as terms. A discrete variable gets its population prior."""
+    joint, split = blueprint.joint, blueprint.roles.split
+    fixed = {v.value: pt.constant(joint.facts.point[v.value]) for v in blueprint.commons}
+    priors = {}
+    for var in split:
+        if var.discrete:
+            density = sum(part.sum() for part in substitute(joint.terms[var.name].parts, fixed))
+            priors[var.name] = Term(var.name, "prior", extra=density)
+    for key, dist in given.items():
+        var = _split_variable(blueprint, key)
+        priors[var.name] = _term(blueprint, var, fixed_distribution(var.name, dist))
+    return priors
+
+
+def fixed_distribution(name: str, dist: Any) -> Var:
+    """``dist``, if it is a distribution that depends on no variable of a model."""
+    if hasattr(dist, "owner") and made_by(dist, MeasurableOp):
+        if not any(var.name and made_by(var, MeasurableOp) for var in ancestors([dist])):
+            return dist
+    raise SplitError(
+        f"stage1_prior for {name!r} must be an unnamed distribution with fixed parameters, "
+        "such as pm.Normal.dist(0, 1000)."
+    )
+
+
+def _term(blueprint: Blueprint, var: Variable, dist: Var) -> Term:
+    facts, dim = blueprint.joint.facts, blueprint.layout(var).dim
+    per_group = dist.ndim < var.value.ndim  # then it describes one group's value
+    value = pt.moveaxis(var.value, dim, 0) if per_group else var.value
+    shape, theirs = facts.shape(value), facts.shape(dist)
+    if len(theirs) > len(shape) or any(
+        n not in (1, m) for n, m in zip(theirs[::-1], shape[::-1], strict=False)
+    ):
+        raise SplitError(
+            f"stage1_prior for {var.name!r} has shape {theirs}, which does not fit {shape}. "
+            "Give a distribution for one group's value."
+        )
+    term = Term(var.name, "prior", dist, value)
+    _check_support(blueprint, var, term)
+    return term
+
+
+def _check_support(blueprint: Blueprint, var: Variable, term: Term) -> None:
+    """A pool holds nothing where its prior is zero, and no later check could see that."""
+    joint = blueprint.joint
+    rng, shape = np.random.default_rng(0), joint.facts.shape(var.raw)
+    reach = [1.0, 10.0] if var.transform else [1.0, 1e3, 1e6, 1e12]
+    for raw in [] if var.discrete else [size * sign for size in reach for sign in (1, -1)]:
+        [value] = joint.facts.at([var.backward], {var.raw: raw * rng.uniform(0.5, 1, shape)})
+        parts = joint.facts.at([*term.parts, *joint.terms[var.name].parts], {var.value: value})
+        working, population = (
+            sum(map(np.sum, some)) for some in (parts[: len(term.parts)], parts[len(term.parts) :])
+        )
+        if np.isneginf(working) and np.isfinite(population):
+            raise SplitError(
+                f"stage1_prior for {var.name!r} is zero where the model's prior is not, so it "
+                "would cut the posterior off. Use a wide prior with the same support."
+            )
+
+
+def _split_variable(blueprint: Blueprint, key: Any) -> Variable:
+    """The split variable that a name stands for, before or after re-centring."""
+    name, joint, split = getattr(key, "name", key), blueprint.joint, blueprint.roles.split
+    found = [var for var in split if name in (var.name, var.origin)]
+    if not found and name in joint.outputs:
+        found = [var for var in joint.read_by(joint.outputs[name]) if var in split]
+    if len(found) != 1:
+        raise SplitError(
+            f"stage1_prior names {name!r}, which is not a split variable. "
+            f"Choose from {listing(var.name for var in split)}."
+        )
+    return found[0]

@@ -1,0 +1,654 @@
+"""Ways that people write hierarchical models, and near misses that must be refused."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+G, K, T, N = 5, 3, 4, 40
+rng = np.random.default_rng(0)
+idx = rng.permutation(np.concatenate([np.arange(G), rng.integers(G, size=N - G)]))
+other = rng.integers(K, size=N)
+parent = np.array([0, 0, 0, 1, 2, 2, 3, 4, 4, 1, 0])
+child = rng.permutation(np.arange(N) % len(parent))
+x, y, w = rng.normal(size=N), rng.normal(size=N), rng.normal(size=G)
+X, Y, panel = rng.normal(size=(N, K)), rng.normal(size=(N, 2)), rng.normal(size=(G, T))
+binary, counts, choices = rng.integers(2, size=N), rng.poisson(3, N), rng.integers(2, size=(T, G))
+COORDS = {"g": list("abcde"), "k": range(K), "t": range(T), "child": range(len(parent))}
+
+
+@dataclass(frozen=True)
+class Case:
+    write: object
+    at: object
+    expect: dict
+
+    def model(self):
+        with pm.Model(coords=COORDS) as model:
+            self.write()
+        return model
+
+
+SPLITS, REFUSED = {}, {}
+
+
+def splits(at="theta", shared=(), conjugate=None, groups=G):
+    expect = {"shared": set(shared), "conjugate": conjugate, "groups": groups}
+    return lambda write: SPLITS.setdefault(write.__name__, Case(write, at, expect))
+
+
+def refused(message, at="theta"):
+    return lambda write: REFUSED.setdefault(write.__name__, Case(write, at, {"message": message}))
+
+
+def hypers():
+    return pm.Normal("mu", 0, 3), pm.HalfNormal("tau", 2)
+
+
+def theta(**shape):
+    return pm.Normal("theta", *hypers(), **(shape or {"dims": "g"}))
+
+
+def offsets(name="z", **shape):
+    return pm.Normal(name, **(shape or {"dims": "g"}))
+
+
+def cholesky(n=K):
+    return pm.LKJCholeskyCov("chol", n=n, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+
+
+def observe(mean, sigma=1.0, values=y, name="y"):
+    return pm.Normal(name, mean, sigma, observed=values)
+
+
+# Layouts
+
+
+@splits(conjugate={"mu", "tau2"})
+def equation_20():
+    mu, tau2 = pm.Normal("mu", 0, 1000), pm.InverseGamma("tau2", 0.1, 0.1)
+    mean = pm.Normal("theta", mu, tau2**0.5, dims="g")
+    observe(mean[idx], pm.InverseGamma("sigma2", 0.01, 0.01, dims="g")[idx] ** 0.5)
+
+
+@splits()
+def data_containers_without_dims():
+    rows = pm.Data("idx", idx)
+    mean = theta(shape=G)[rows] + pm.Normal("slope", shape=G)[rows] * pm.Data("x", x)
+    pm.Normal("y", mean, 1, observed=pm.Data("y_data", y), shape=rows.shape)
+
+
+@splits()
+def small_and_negative_indices():
+    mean = theta()
+    observe(mean[(idx - G).astype("int8")])
+    observe(mean[idx.astype("uint16")], name="again")
+    observe(mean[pd.Categorical(idx).codes], name="codes")
+
+
+@splits()
+def panel_groups_first():
+    observe(theta()[:, None], pm.HalfNormal("sigma", shape=(G, 1)), panel)
+
+
+@splits()
+def panel_groups_last():
+    observe(theta() + pm.Normal("slope", dims="g") * np.arange(T)[:, None], values=panel.T)
+
+
+@splits()
+def panel_flattened():
+    observe((theta()[:, None] * panel).ravel(), values=panel.ravel())
+
+
+@splits()
+def repeated():
+    observe(pt.repeat(theta(), T), values=panel.ravel())
+
+
+@splits()
+def one_row_per_group():
+    observe(theta(), np.arange(1, G + 1), w)
+
+
+@splits()
+def two_index_vectors():
+    sigma = pm.HalfNormal("sigma", dims="g")
+    delta = pm.Normal("delta", theta()[:, None], sigma[:, None], dims=("g", "k"))
+    observe(delta[idx, other], pm.HalfNormal("eta", dims=("g", "k"))[idx, other])
+
+
+def nested():
+    delta = pm.Normal("delta", theta()[parent], pm.HalfNormal("s", dims="g")[parent], dims="child")
+    observe(delta[child], pm.HalfNormal("eta", dims="child")[child])
+
+
+@splits()
+def nested_split_at_the_parent():
+    nested()
+
+
+@splits("delta", conjugate={"mu", "theta"}, groups=len(parent))
+def nested_split_at_the_child():
+    nested()
+
+
+@splits(shared={"s"})
+def nested_with_one_scale():
+    observe(pm.Normal("delta", theta()[parent], pm.HalfNormal("s"), dims="child")[child])
+
+
+@splits("u", shared={"s"})
+def nested_effects_added():
+    u = pm.Normal("u", 0, pm.HalfNormal("tau"), dims="g")
+    v = pm.Normal("v", 0, pm.HalfNormal("s"), dims="child")
+    observe(pm.Normal("b0") + u[parent[child]] + v[child])
+
+
+@splits(conjugate={"mu", "precision"})
+def population_differs_by_group():
+    kind = np.array([0, 1, 0, 1, 1])
+    mu, precision = pm.Normal("mu", shape=2), pm.Gamma("precision", 2, 2, shape=2)
+    observe(pm.Normal("theta", mu[kind], tau=precision[kind], dims="g")[idx])
+
+
+@splits(["theta", "slope"])
+def two_split_variables():
+    slope = pm.StudentT("slope", 4, mu=pm.Normal("m"), sigma=pm.HalfNormal("s"), dims="g")
+    observe(theta()[idx] + slope[idx] * x)
+
+
+@splits("beta", conjugate={"mu"})
+def vector_valued():
+    beta = pm.MvNormal("beta", pm.Normal("mu", dims="k"), chol=cholesky(), dims=("g", "k"))
+    pm.Bernoulli("y", logit_p=(beta[idx] * X).sum(axis=1), observed=binary)
+
+
+@splits("beta")
+def vector_valued_groups_last():
+    beta = pm.Normal("beta", pm.Normal("mu", shape=(K, 1)), pm.HalfNormal("tau"), shape=(K, G))
+    observe(pt.einsum("nk,kn->n", X, beta[:, idx]))
+
+
+# Re-centring
+
+
+@splits(conjugate={"mu"})
+def non_centred_named():
+    mu, tau = hypers()
+    observe(pm.Deterministic("theta", mu + tau * offsets(), dims="g")[idx])
+
+
+@splits("z", conjugate={"mu", "tau2"})
+def non_centred_unnamed_in_a_link():
+    mu, tau2 = pm.Normal("mu"), pm.InverseGamma("tau2", 2, 2)
+    pm.Poisson("y", pm.math.exp(offsets() * pm.math.sqrt(tau2) + mu)[idx], observed=counts)
+
+
+@splits("g", conjugate={"mu"})
+def non_centred_after_indexing():
+    mu, tau = hypers()
+    observe(offsets()[idx] * tau + mu)
+
+
+@splits("z")
+def non_centred_heavy_tails():
+    mu, tau = hypers()
+    observe((mu + pm.StudentT("z", 3, dims="g") / tau)[idx])
+
+
+@splits("z", conjugate={"mu"})
+def non_centred_in_two_likelihoods():
+    (mu, tau), z = hypers(), offsets()
+    observe((mu + tau * z)[idx])
+    observe(mu + tau * z, values=w, name="summary")
+
+
+@splits("z", conjugate={"mu"})
+def cholesky_groups_last():
+    effects = pm.Deterministic("effects", pt.dot(cholesky(2), offsets(shape=(2, G))).T)
+    mu = pm.Normal("mu", shape=2)
+    observe(mu[0] + effects[idx, 0] + (mu[1] + effects[idx, 1]) * x)
+
+
+@splits("beta", conjugate={"mu"})
+def cholesky_groups_first():
+    beta = pm.Normal("mu", dims="k") + offsets(dims=("g", "k")) @ cholesky().T
+    observe((pm.Deterministic("beta", beta, dims=("g", "k"))[idx] * X).sum(-1))
+
+
+@splits("g", conjugate={"b"})
+def cholesky_by_hand():
+    z1, z2, rho = offsets("z1"), offsets("z2"), pm.Uniform("rho", -1, 1)
+    a = pm.Normal("a") + pm.HalfNormal("sa") * z1
+    b = pm.Normal("b") + pm.HalfNormal("sb") * (rho * z1 + pt.sqrt(1 - rho**2) * z2)
+    observe(a[idx] + b[idx] * x)
+
+
+@splits("z")
+def columns_scaled_one_by_one():
+    z, mu, sd = offsets(shape=(G, 2)), pm.Normal("mu", shape=2), pm.HalfNormal("sd", shape=2)
+    observe((mu[0] + sd[0] * z[:, 0])[idx], pm.math.exp(mu[1] + z[:, 1] * sd[1])[idx])
+
+
+@splits("z")
+def horseshoe():
+    observe((offsets() * pm.HalfCauchy("local", 1, dims="g") * pm.HalfCauchy("tau", 1))[idx])
+
+
+def zero_mean(name):
+    return pm.Normal(name, 0, pm.HalfNormal(f"{name}_sd"), dims="g")
+
+
+@splits("u", conjugate={"b0", "b1"})
+def common_terms_inside():
+    observe(pm.Normal("b0") + zero_mean("u")[idx] + (pm.Normal("b1") + zero_mean("v")[idx]) * x)
+
+
+@splits("u", conjugate={"b0", "b1"})
+def common_terms_multiplied_out():
+    fixed = pm.Normal("b0") + pm.Normal("b1") * (x - x.mean())
+    observe(fixed + zero_mean("u")[idx] + x * zero_mean("v")[idx])
+
+
+@splits("u", conjugate={"beta"})
+def common_terms_as_a_design_matrix():
+    u = pm.Normal("u", 0, pm.HalfNormal("sd", dims="k"), dims=("g", "k"))
+    observe(X @ pm.Normal("beta", dims="k") + (X * u[idx]).sum(axis=1))
+
+
+@splits(conjugate={"mu", "gamma"})
+def group_covariate_in_the_prior():
+    mu, tau = hypers()
+    observe(pm.Normal("theta", mu + pm.Normal("gamma") * w, tau, dims="g")[idx])
+
+
+@splits(conjugate={"mu", "gamma"})
+def group_covariate_stored_per_row():
+    observe(theta()[idx] + pm.Normal("gamma") * w[idx])
+
+
+@splits(shared={"gamma"})
+def covariate_almost_constant_in_groups():
+    observe(theta()[idx] + pm.Normal("gamma") * (w[idx] + 1e-6 * x))
+
+
+@splits("z", shared={"tau"})
+def scale_used_in_one_place_only():
+    (mu, tau), z = hypers(), pm.Normal("z", pm.Normal("m"), dims="g")
+    observe((tau * z)[idx] + z[idx] * x)
+
+
+# Likelihoods and features
+
+
+@splits()
+def several_likelihoods_and_a_potential():
+    mean = theta()
+    observe(mean[idx])
+    pm.Poisson("counts", pt.exp(mean[idx[::2]]), observed=counts[::2])
+    pm.Potential("rows", -0.5 * pt.sum(abs(x) * (y - mean[idx]) ** 2))
+
+
+@splits()
+def population_prior_as_a_potential():
+    mean = pm.Flat("theta", dims="g")
+    pm.Potential("population", pm.logp(pm.Normal.dist(*hypers()), mean))
+    observe(mean[idx])
+
+
+@splits()
+def censored():
+    pm.Censored("y", pm.Normal.dist(theta()[idx]), lower=-1, upper=1, observed=y.clip(-1, 1))
+
+
+@splits()
+def truncated():
+    rate = pt.exp(theta()[idx])
+    pm.Truncated("y", pm.Exponential.dist(rate), upper=10, observed=abs(y))
+
+
+@splits()
+def mixture():
+    weights = pm.Dirichlet("weights", np.ones(2), shape=(G, 2))
+    components = [pm.Normal.dist(theta()[idx]), pm.Normal.dist(0, 5, shape=N)]
+    pm.Mixture("y", weights[idx], components, observed=y)
+
+
+@splits()
+def zero_inflated():
+    pm.ZeroInflatedPoisson("y", 0.8, pt.exp(theta()[idx]), observed=counts)
+
+
+@splits()
+def custom_logp():
+    pm.CustomDist("y", theta()[idx], logp=lambda value, m: -abs(value - m).sum(), observed=y)
+
+
+@splits()
+def custom_dist():
+    def shifted(mean, size):
+        return pt.exp(pm.Normal.dist(size=size) + mean)
+
+    pm.CustomDist("y", theta()[idx], dist=shifted, observed=abs(y))
+
+
+@splits()
+def multivariate_outcome():
+    pm.MvNormal("y", theta(shape=(G, 2))[idx], [[1, 0.5], [0.5, 1]], observed=Y)
+
+
+@splits(shared={"cuts"})
+def ordered_outcome():
+    ordered = pm.distributions.transforms.ordered
+    cuts = pm.Normal("cuts", [-1, 1], shape=2, transform=ordered)
+    pm.OrderedLogistic("y", theta()[idx], cuts, observed=other)
+
+
+@splits()
+def softmax_outcome():
+    pm.Categorical("y", pm.math.softmax(theta(shape=(G, K))[idx], axis=-1), observed=other)
+
+
+@splits()
+def missing_outcomes():
+    observe(theta()[idx], pm.HalfNormal("sigma", dims="g")[idx], np.where(x > 1, np.nan, y))
+
+
+@splits()
+def missing_in_a_panel():
+    observe(theta()[:, None], values=np.where(panel > 1, np.nan, panel))
+
+
+@splits()
+def missing_multivariate_outcomes():
+    pm.MvNormal("y", theta(shape=(G, 2))[idx], np.eye(2), observed=np.where(Y > 1, np.nan, Y))
+
+
+@splits()
+def initval_and_custom_transform():
+    softplus = pm.distributions.transforms.log_exp_m1
+    sigma = pm.HalfNormal("sigma", dims="g", default_transform=softplus, initval=np.full(G, 2.0))
+    observe(theta(dims="g", initval=w)[idx], sigma[idx])
+
+
+@splits("inner::theta")
+def nested_model_names():
+    with pm.Model("inner"):
+        mean = theta()
+    observe(mean[idx])
+
+
+@splits()
+def learning_over_time():
+    rate, beta = pm.math.sigmoid(theta()), pm.HalfNormal("beta", dims="g")
+
+    def update(choice, reward, values, rate):
+        mine = values[pt.arange(G), choice]
+        return values[pt.arange(G), choice].set(mine + rate * (reward - mine))
+
+    start = pt.zeros((G, 2), dtype="float64")
+    values = pytensor.scan(
+        update,
+        [pt.as_tensor(choices), pt.as_tensor(panel.T)],
+        [start],
+        [rate],
+        return_updates=False,
+    )
+    pm.Bernoulli("y", logit_p=beta * (values[:-1, :, 1] - values[:-1, :, 0]), observed=choices[1:])
+
+
+@splits()
+def state_space():
+    shocks, decay = pm.Normal("shocks", dims=("t", "g")), pt.tanh(theta())
+    level = pytensor.scan(
+        lambda shock, before, last, decay: decay * last - 0.1 * before + shock,
+        sequences=[shocks],
+        outputs_info=[{"initial": pt.zeros((2, G), dtype="float64"), "taps": [-2, -1]}],
+        non_sequences=[decay],
+        return_updates=False,
+    )
+    observe(level, values=panel.T)
+
+
+@splits()
+def autoregression():
+    start = pm.Normal.dist(shape=(G, 1))
+    pm.AR("y", theta()[:, None], sigma=1, init_dist=start, observed=panel)
+
+
+@splits("rate", conjugate={"b"})
+def positive_split_variable():
+    rate = pm.Gamma("rate", pm.Exponential("a", 1), pm.Gamma("b", 2, 1), dims="g")
+    pm.Poisson("y", rate[idx], observed=counts)
+
+
+@splits("p")
+def unit_interval_split_variable():
+    p = pm.Beta("p", pm.HalfNormal("a", 3), pm.HalfNormal("b", 3), dims="g")
+    pm.Binomial("y", 10, p, observed=counts[:G])
+
+
+@splits("p")
+def simplex_split_variable():
+    p = pm.Dirichlet("p", pm.Gamma("a", 2, 1, dims="k"), dims=("g", "k"))
+    pm.Categorical("y", p[idx], observed=other)
+
+
+@splits()
+def bound_that_is_a_hyperparameter():
+    observe(pm.Uniform("theta", 0, pm.HalfNormal("top", 5), dims="g")[idx])
+
+
+@splits()
+def discrete_local_variable():
+    outlier = pm.Bernoulli("outlier", 0.1, shape=N)
+    observe(theta()[idx], pt.switch(outlier, 5, 1))
+
+
+@splits("kind")
+def discrete_split_variable():
+    kind = pm.Bernoulli("kind", pm.Beta("share", 1, 1), dims="g")
+    observe(pt.as_tensor([-1.0, 1.0])[kind][idx])
+
+
+@splits()
+def predictions_and_summaries():
+    mean = theta()
+    pm.Normal("new", pm.Deterministic("average", mean.mean()), 1)
+    observe(pm.Deterministic("fitted", mean[idx]))
+
+
+@splits(shared={"sigma", "beta"})
+def shared_slopes_and_scale():
+    observe(theta()[idx] + X @ pm.Normal("beta", dims="k"), pm.HalfNormal("sigma"))
+
+
+@splits(shared={"item", "item_sd"})
+def small_crossed_factor():
+    observe(theta()[idx] + (pm.HalfNormal("item_sd") * pm.Normal("item", dims="k"))[other])
+
+
+@splits(conjugate={"mu"})
+def dims_module():
+    import pymc.dims as pmd
+
+    pm.modelcontext(None).add_coord("row", range(N))
+    mean = pmd.Normal("mu") + pmd.HalfNormal("tau") * pmd.Normal("z", dims="g")
+    rows, sigma = pmd.Data("idx", idx, dims="row"), pmd.HalfNormal("sigma", dims="g")
+    mean = pmd.Deterministic("theta", mean).isel(g=rows)
+    pmd.Normal("y", mean, sigma.isel(g=rows), observed=pmd.as_xtensor(y, dims=("row",)))
+
+
+# Near misses
+
+
+@refused("'y'.*two groups")
+def rows_that_see_two_groups():
+    mean = theta()
+    observe(mean[idx] - mean[idx[::-1]])
+
+
+@refused("'y'.*two groups")
+def one_row_that_sees_two_groups():
+    mean = theta()
+    observe(mean[idx] + x * mean[np.r_[(idx[0] + 1) % G, idx[1:]]])
+
+
+@refused("'y'.*across groups")
+def mean_across_groups():
+    mean = theta()
+    observe((mean - mean.mean())[idx])
+
+
+@refused("'y'.*across groups", at="z")
+def offsets_standardised_across_groups():
+    (mu, tau), z = hypers(), offsets()
+    observe((mu + tau * z / z.std())[idx])
+
+
+@refused("'y'.*keep the groups apart", at="g")
+def cholesky_across_groups():
+    observe((cholesky(G) @ offsets())[idx])
+
+
+@refused("'y'.*two groups")
+def panel_against_its_transpose():
+    mean = theta()
+    observe(mean[:, None] + mean[None, :], values=np.outer(w, w))
+
+
+@refused("'y'.*two groups")
+def lagged_rows():
+    mean = theta()[idx]
+    observe(mean[1:] - mean[:-1], values=y[1:])
+
+
+@refused("'y'.*keep the groups apart")
+def running_total_over_groups():
+    observe(theta().cumsum()[idx])
+
+
+@refused("'y'")
+def softmax_across_groups():
+    pm.Multinomial("y", 5, pm.math.softmax(theta(), axis=0), observed=np.ones(G, dtype=int))
+
+
+@refused("'y'.*keep the groups apart")
+def outcomes_correlated_across_groups():
+    pm.MvNormal("y", theta(), 0.5 + np.eye(G), observed=w)
+
+
+@refused("'y'.*two groups")
+def children_with_two_parents():
+    mean = theta()
+    observe(pm.Normal("delta", mean[parent], dims="child")[child] + mean[idx])
+
+
+@refused("'y'.*random variable decides")
+def mixture_over_groups():
+    observe(theta()[pm.Categorical("member", np.ones(G) / G, shape=N)])
+
+
+@refused("'total'.*across groups")
+def potential_on_a_total():
+    mean = theta()
+    observe(mean[idx])
+    pm.Potential("total", -(mean.sum() ** 2))
+
+
+@refused("'y'.*across groups")
+def scan_that_couples_groups():
+    mean = theta()
+    level = pytensor.scan(
+        lambda last, mean: mean + last.mean(),
+        None,
+        [pt.zeros(G)],
+        [mean],
+        n_steps=T,
+        return_updates=False,
+    )
+    observe(level, values=panel.T)
+
+
+@refused("'y'.*steps through")
+def scan_over_rows():
+    level = pytensor.scan(
+        lambda mean, last: mean + last, [theta()[idx]], [pt.zeros(())], return_updates=False
+    )
+    observe(level)
+
+
+@refused("'theta'")
+def zero_sum_prior():
+    observe(pm.ZeroSumNormal("theta", pm.HalfNormal("tau"), dims="g")[idx])
+
+
+@refused("'theta'")
+def spatial_prior():
+    ring = np.roll(np.eye(G, dtype=int), 1, axis=0)
+    observe(pm.ICAR("theta", ring + ring.T, pm.HalfNormal("tau"), dims="g")[idx])
+
+
+@refused("'theta'")
+def groups_in_order():
+    observe(theta(dims="g", transform=pm.distributions.transforms.ordered, initval=np.sort(w))[idx])
+
+
+@refused("no variable or dim named 'thetta'.*mean 'theta'", at="thetta")
+def misspelt_name():
+    observe(theta()[idx])
+
+
+@refused("'theta' has no hyperparameters")
+def no_hyperparameters():
+    observe(pm.Normal("theta", 0, 10, dims="g")[idx], pm.HalfNormal("sigma"))
+
+
+@refused("'theta'.*single group")
+def single_group():
+    observe(theta(shape=1)[0 * idx])
+
+
+@refused("'mu'.*single group", at="mu")
+def split_at_a_scalar():
+    observe(theta()[idx])
+
+
+@refused("'y'.*non-finite")
+def predictor_with_nan():
+    observe(theta()[idx] * np.where(x > 1, np.nan, x))
+
+
+@refused("'y'.*non-finite.*'x'")
+def predictor_with_inf():
+    pm.Bernoulli("y", logit_p=theta()[idx] * pm.Data("x", x * np.inf), observed=binary)
+
+
+@refused("'y' is out of range")
+def index_out_of_range():
+    observe(theta()[idx + 1])
+
+
+@refused("'y' is not finite")
+def outcome_outside_the_support():
+    pm.Poisson("y", pt.exp(theta()[idx]), observed=counts - 2)
+
+
+@refused("'item'.*limit is 100")
+def large_crossed_factor():
+    rows = np.arange(1000)
+    observe(theta()[rows % G] + pm.Normal("item", shape=201)[rows % 201], values=rows / 1000)
+
+
+@refused("'item' crosses", at=["theta", "item"])
+def split_at_two_crossed_factors():
+    observe(theta()[idx] + pm.Normal("item", 0, pm.HalfNormal("s"), dims="k")[other])
+
+
+@refused("'switch' is discrete")
+def shared_discrete_variable():
+    observe(theta()[idx] + pm.Bernoulli("switch", 0.5) * x)

@@ -1,0 +1,117 @@
+"""The two yardsticks: equal log densities for rewrites, and close posteriors for samplers."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph import clone_replace
+
+import pymc_twostage as pts
+from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.rewrite.slots import Block
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def fit(model, split="theta", **options):
+    return pts.sample(split=split, model=model, **(QUIET | options))
+
+
+def full_nuts(model, draws=2500, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return pm.sample(
+            draws, chains=4, cores=2, model=model, nuts_sampler="nutpie", target_accept=0.95,
+            compute_convergence_checks=False, **(QUIET | options),
+        )  # fmt: skip
+
+
+def flat_draws(idata, name):
+    values = idata.posterior[name].values
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def quantiles(draws):
+    return np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
+
+
+def assert_matches(idata, reference, names):
+    """Medians within 0.1 sd and 80% intervals within 10%. ``reference`` is a fit or draws."""
+    for name in names:
+        theirs = reference[name] if isinstance(reference, dict) else flat_draws(reference, name)
+        theirs = theirs.reshape(len(theirs), -1)
+        (low, median, high), (lo, mid, hi) = quantiles(flat_draws(idata, name)), quantiles(theirs)
+        shift, width = abs(median - mid) / theirs.std(axis=0), abs((high - low) / (hi - lo) - 1)
+        assert shift.max() < 0.1, f"the median of {name} is off by {shift.max():.2f} sd"
+        assert width.max() < 0.1, f"the width of {name} is off by {width.max():.0%}"
+
+
+def model_logp(model, values):
+    """PyMC's own log density at values on the variables' own scale, without our evaluator."""
+    plain = pm.logprob.conditional_logp(
+        (inputs := {rv: rv.type(rv.name) for rv in model.free_RVs})
+        | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    )
+    potentials = clone_replace(model.potentials, inputs) if model.potentials else []
+    terms = [*plain.values(), *potentials]
+    dims = any(hasattr(rv.type, "dims") for rv in inputs)
+    mode = pytensor.compile.Mode("py", "fast_compile" if dims else None)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        function = pytensor.function(
+            list(inputs.values()), terms, mode=mode, on_unused_input="ignore"
+        )
+        return sum(map(np.sum, function(*(np.asarray(values[rv.name], rv.dtype) for rv in inputs))))
+
+
+def assert_equivalent(model, plan):
+    """The groups' models and the stage 2 terms add up to the full model, up to a constant."""
+    blueprint = plan._blueprint
+    joint, facts = blueprint.joint, blueprint.joint.facts
+    groups = [plan.group_model(label) for label in plan.groups]
+    rng, gaps = np.random.default_rng(7), []
+    for _ in range(2):
+        point = joint.jittered(rng, 0.3)
+        # Group models hold shared parameters at their initial values.
+        point |= {var.value: facts.point[var.value] for var in blueprint.roles.shared}
+        names = [rv.name for rv in model.free_RVs]
+        own = dict(zip(names, facts.at([joint.outputs[n] for n in names], point), strict=True))
+        total = sum(map(np.sum, facts.at(list(joint.log_volume.values()), point)))
+        for parts in blueprint.stage2_parts.values():
+            total += sum(map(np.sum, facts.at(parts, point)))
+        for n, group in enumerate(groups):
+            values = {}
+            for var in blueprint.pooled:
+                dim, axis = blueprint.layout(var)
+                part = np.moveaxis(point[var.value], dim, 0)[Block([n], None).positions(axis)]
+                values[var.name] = part[0] if axis.is_groups else part
+            total += model_logp(group, values)
+        for name in blueprint.predicted.variables:
+            value = model[name].type()
+            given = dict(zip(model.free_RVs, own.values(), strict=True))
+            given[value] = given.pop(model[name])
+            total += np.sum(evaluate([pm.logp(model[name], value)], given)[0])
+        gaps.append(model_logp(model, own) - total)
+    assert np.isfinite(gaps).all()
+    np.testing.assert_allclose(gaps[0], gaps[1], atol=1e-4)
+
+
+def normal_normal(y, se, tau_prior, mu_sd, size=200_000, seed=0):
+    """Exact draws for ``y ~ N(theta, se)``, ``theta ~ N(mu, tau)``, ``mu ~ N(0, mu_sd)``.
+
+    ``tau`` comes from a fine grid of its marginal posterior; the rest is in closed form.
+    """
+    rng, tau = np.random.default_rng(seed), np.geomspace(1e-4, 1e3, 6000)
+    variance = se**2 + tau[:, None] ** 2
+    precision = (1 / variance).sum(axis=1) + mu_sd**-2
+    mean = (y / variance).sum(axis=1) / precision
+    log_marginal = (
+        mean**2 * precision - np.log(precision) - (y**2 / variance + np.log(variance)).sum(1)
+    )
+    log_mass = log_marginal / 2 + tau_prior(tau) + np.log(tau)
+    mass = np.exp(log_mass - log_mass.max())
+    pick = rng.choice(len(tau), size, p=mass / mass.sum())
+    mu, tau = rng.normal(mean[pick], precision[pick] ** -0.5), tau[pick]
+    pull = (tau**2 / variance[pick].T).T
+    theta = rng.normal(mu[:, None] + pull * (y - mu[:, None]), np.sqrt(pull) * se)
+    return {"mu": mu, "tau": tau, "tau2": tau**2, "theta": theta}
