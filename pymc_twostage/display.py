@@ -1,0 +1,94 @@
+"""Tables and progress, in a terminal and in Jupyter. Users' text is never read as markup."""
+
+import logging
+import sys
+import time
+from collections.abc import Hashable, Sequence
+from html import escape
+from typing import Any
+
+import pandas as pd
+import rich.progress
+from rich.console import Console
+
+log = logging.getLogger("pymc.twostage")  # under PyMC's logger, so it is silenced with it
+MOST_ROWS = 20
+_FORMAT: dict[str, Any] = {"max_rows": MOST_ROWS, "float_format": lambda x: f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"}  # fmt: skip
+
+
+def label_index(labels: Sequence[Hashable], name: str = "group") -> pd.Index:
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def text_table(title: str, table: pd.DataFrame, **options: Any) -> str:
+    return f"{title}\n{table.to_string(**(_FORMAT | options))}"
+
+
+def html_table(title: str, table: pd.DataFrame, **options: Any) -> str:
+    body = table.to_html(border=0, escape=True, **(_FORMAT | options))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html_text(title, "b")}{body}</div>'
+
+
+def html_text(text: str, tag: str = "span") -> str:
+    return f'<p class="tex2jax_ignore mathjax_ignore"><{tag}>{escape(text)}</{tag}></p>'
+
+
+class Progress:
+    """One bar for a whole run, which each phase takes over in turn."""
+
+    def __init__(self, show: bool) -> None:
+        self.show, self.notes = show, []  # type: bool, list[str]
+        self.title, self.total, self.done, self.shown = "", 1, 0, 0.0
+        self.handle: Any = None
+        self.bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        if self.show and hasattr(shell, "kernel"):
+            self.handle = sys.modules["IPython.display"].display(self, display_id=True)
+        elif self.show:
+            self.bar = rich.progress.Progress(
+                rich.progress.TextColumn("{task.description}", markup=False),
+                rich.progress.BarColumn(),
+                rich.progress.MofNCompleteColumn(),
+                rich.progress.TimeElapsedColumn(),
+                console=Console(stderr=True),
+                auto_refresh=False,  # its thread would not survive the fork of stage 2
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            self.task = self.bar.add_task("")
+            self.bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.advance(0, force=True)
+        if self.bar:
+            self.bar.stop()
+        for note in self.notes:
+            log.info(note)
+
+    def phase(self, title: str, total: int) -> None:
+        self.title, self.total, self.done = title, total, 0
+        if self.bar:
+            self.bar.reset(self.task, total=total, description=title)
+        self.advance(0)
+
+    def note(self, text: str) -> None:
+        """Tell the user something, once the bar is out of the way."""
+        self.notes.append(text)
+
+    def advance(self, count: int, force: bool = False) -> None:
+        self.done += count
+        if force or time.monotonic() - self.shown > 0.25:
+            self.shown = time.monotonic()
+            if self.bar:
+                self.bar.update(self.task, completed=self.done, refresh=True)
+            if self.handle:
+                self.handle.update(self)
+
+    def __repr__(self) -> str:
+        return f"{self.title} {self.done:,}/{self.total:,}"
+
+    def _repr_html_(self) -> str:
+        return f'<progress value="{self.done}" max="{self.total}"></progress> {escape(repr(self))}'

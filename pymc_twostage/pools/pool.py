@@ -1,0 +1,192 @@
+"""One group's stage 1 draws, and their form as InferenceData."""
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_twostage.compat import InferenceData, dataset, group_of, inference_data
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.mixing import mixing
+
+WORST_R_HAT = 1.05
+MOST_DIVERGENT = 0.002
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a pool came about.
+
+    ``prior`` is the kind of working prior: ``flat``, ``given`` by the user, ``provisional``
+    for a group that a flat prior leaves improper, ``pilot`` if taken from a pilot stage 2, or
+    ``unstated`` for imported draws. The two that we choose are Student-t, with a ``centre``,
+    ``scale`` and degrees of ``freedom`` for each unconstrained coordinate.
+    """
+
+    prior: str = "flat"
+    prior_of: tuple[str, ...] = ()
+    centre: tuple[float, ...] = ()
+    scale: tuple[float, ...] = ()
+    freedom: tuple[float, ...] = ()
+    rows: int = -1
+    r_hat: float = float("nan")
+    ess: float = float("nan")
+    fingerprint: str = ""  # of the group's data and stage 1 model
+    settings: str = ""
+    accuracy: float = float("nan")  # of the expansion, as the ESS share of its correction
+    source: str = "imported"  # or "data", or the library versions that read the model's own rows
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """How the group's log-likelihood changes as the shared parameters leave ``anchor``.
+
+    The change is taken along a path on which each variable moves by ``shear`` per unit, so
+    that it keeps fitting the data. ``gradient`` is per draw; the ``slope``,
+    ``hessian`` and unmixed ``third`` derivatives are averages over some draws.
+    """
+
+    anchor: Array
+    gradient: Array
+    slope: Array
+    hessian: Array
+    third: Array
+    shear: dict[str, Array]
+
+
+_EXPANSION_DIMS = {
+    "anchor": ["shared"],
+    "gradient": ["chain", "draw", "shared"],
+    "slope": ["shared"],
+    "hessian": ["shared", "shared_again"],
+    "third": ["shared"],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Arrays start with chain and draw. ``log_prior`` is on the variables' own scale."""
+
+    draws: dict[str, Array]
+    log_prior: Array
+    diverging: Array
+    record: Record
+    expansion: Expansion | None = None
+    dims: Mapping[str, Any] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return self.log_prior.size
+
+    @property
+    def divergences(self) -> int:
+        return int(self.diverging.sum())
+
+    @property
+    def converged(self) -> bool:
+        slack = 8 / self.size  # short chains scatter more
+        mixed = not self.record.r_hat > WORST_R_HAT + slack
+        return mixed and self.divergences <= MOST_DIVERGENT * self.size
+
+    def flat(self, array: Array) -> Array:
+        """A per-draw array with chain and draw as one axis."""
+        return array.reshape(self.size, *array.shape[2:])
+
+    def thinned(self, count: int) -> "Pool":
+        """Evenly spaced draws as one chain."""
+        rows = np.arange(count) * self.size // count
+        draws = {name: self.flat(values)[None, rows] for name, values in self.draws.items()}
+        stats = (self.flat(stat)[None, rows] for stat in (self.log_prior, self.diverging))
+        return Pool(draws, *stats, self.record, self.expansion)  # type: ignore[call-arg]
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        stats = {"log_working_prior": self.log_prior, "diverging": self.diverging}
+        groups = {
+            "posterior": dataset(self.draws, self.coords, self.dims, draws=True),
+            "sample_stats": dataset(stats, {}, {}, draws=True),
+        }
+        groups["posterior"].attrs["twostage"] = json.dumps(asdict(self.record))
+        if self.expansion:
+            arrays = {k: (dims, getattr(self.expansion, k)) for k, dims in _EXPANSION_DIMS.items()}
+            for name, shear in self.expansion.shear.items():
+                dims = [*map(str, groups["posterior"][name].dims[2:]), "shared"]
+                arrays[f"shear of {name}"] = (dims, shear)
+            groups["expansion"] = xr.Dataset(arrays, groups["sample_stats"].coords)
+        return groups
+
+    def to_inferencedata(self) -> InferenceData:
+        return inference_data(self.groups())
+
+    @classmethod
+    def from_inferencedata(cls, label: Hashable, idata: InferenceData) -> "Pool":
+        """Any draws. Those that we made bring their working prior and expansion along."""
+        posterior = idata if isinstance(idata, xr.Dataset) else group_of(idata, "posterior")
+        if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+            raise ValueError(
+                f"The pool of group {label!r} has no posterior with chain and draw dims. "
+                "Convert the fit with ArviZ, for instance az.from_cmdstanpy or az.from_numpyro."
+            )
+        arrays = {
+            str(name): array.transpose("chain", "draw", ...)
+            for name, array in posterior.data_vars.items()
+            if {"chain", "draw"} <= set(array.dims)
+        }
+        draws = {name: array.values for name, array in arrays.items()}
+        for name, values in draws.items():
+            if not values.size and not values.shape[2:] or not np.isfinite(values).all():
+                raise ValueError(
+                    f"The draws of {name!r} in group {label!r} are missing or not finite. "
+                    "Fit that group again, or drop the variable if the model has no use for it."
+                )
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        stats = _aligned(group_of(idata, "sample_stats"), posterior)
+        record = _record(posterior, draws)
+        if record.prior not in ("flat", "unstated") and "log_working_prior" not in stats:
+            raise ValueError(
+                f"The pool of group {label!r} has lost sample_stats.log_working_prior, which "
+                "stage 2 must divide out. Keep that group when you change a pool."
+            )
+        return cls(
+            draws,
+            np.asarray(stats.get("log_working_prior", np.zeros(shape))),
+            np.asarray(stats.get("diverging", np.zeros(shape)), dtype=bool),
+            record,
+            _expansion(_aligned(group_of(idata, "expansion"), posterior)),
+            {name: list(array.dims[2:]) for name, array in arrays.items()},
+            {
+                d: posterior[d].values
+                for d in map(str, posterior.indexes)
+                if d not in ("chain", "draw")
+            },
+        )
+
+
+def _aligned(group: xr.Dataset | None, posterior: xr.Dataset) -> xr.Dataset:
+    """Another group's values at the draws that the posterior has kept."""
+    if group is None:
+        return xr.Dataset()
+    differing = [
+        d for d in ("chain", "draw") if d in group.dims and not group[d].equals(posterior[d])
+    ]
+    return group.sel({dim: posterior[dim] for dim in differing})
+
+
+def _record(posterior: xr.Dataset, draws: dict[str, Array]) -> Record:
+    if "twostage" in posterior.attrs:
+        stored = json.loads(posterior.attrs["twostage"])
+        known = {f.name: stored[f.name] for f in fields(Record) if f.name in stored}
+        return Record(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})
+    r_hat, ess = np.hstack([np.reshape(mixing(values), (2, -1)) for values in draws.values()])
+    return Record("unstated", r_hat=float(r_hat.max()), ess=float(ess.min()))
+
+
+def _expansion(group: xr.Dataset) -> Expansion | None:
+    if "anchor" not in group:
+        return None
+    arrays = {str(name): array.values for name, array in group.data_vars.items()}
+    shear = {k.removeprefix("shear of "): v for k, v in arrays.items() if k not in _EXPANSION_DIMS}
+    return Expansion(**{name: arrays[name] for name in _EXPANSION_DIMS}, shear=shear)

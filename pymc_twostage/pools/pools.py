@@ -1,0 +1,120 @@
+"""The public collection of pools."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_twostage.compat import InferenceData
+from pymc_twostage.display import html_table, label_index, text_table
+from pymc_twostage.errors import listing
+from pymc_twostage.graphs.evaluate import Program
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.pools.store import Store
+from pymc_twostage.rewrite.working_priors import fixed_distribution
+
+
+class Pools(Mapping[Hashable, InferenceData]):
+    """Each group's stage 1 draws: a mapping from group label to InferenceData.
+
+    Made by ``sample_stage1``, ``Pools.load`` or ``Pools.from_inferencedata``. Pools may
+    differ in size. The density of the working prior at each draw is in
+    ``sample_stats.log_working_prior``.
+    """
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
+
+    def __init__(self, pools: Mapping[Hashable, Any]) -> None:
+        self._pools = {
+            label: pool if isinstance(pool, Pool) else Pool.from_inferencedata(label, pool)
+            for label, pool in (pools._pools if isinstance(pools, Pools) else pools).items()
+        }
+
+    def __getitem__(self, label: Hashable) -> InferenceData:
+        return self._pools[label].to_inferencedata()
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._pools
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._pools)
+
+    def __len__(self) -> int:
+        return len(self._pools)
+
+    @classmethod
+    def from_inferencedata(
+        cls,
+        fits: Mapping[Hashable, InferenceData],
+        *,
+        stage1_prior: Mapping[str, Any] | None = None,
+    ) -> "Pools":
+        """Take stage 1 from fits made elsewhere, one for each group.
+
+        Parameters
+        ----------
+        fits
+            Group label to InferenceData, with the model's variable names and the shapes of
+            one group.
+        stage1_prior
+            The prior that those fits gave each split variable, such as
+            ``{"theta": pm.Normal.dist(0, 100)}``. Stage 2 divides it out. Variables that are
+            left out are taken to have had a prior that is flat on their own scale.
+        """
+        pools = cls(fits)._pools
+        priors = {getattr(key, "name", key): dist for key, dist in (stage1_prior or {}).items()}
+        densities: dict[tuple[str, int], Program] = {}
+        for label, pool in pools.items() if priors else ():
+            total = np.zeros(pool.log_prior.shape)
+            for name, dist in priors.items():
+                if name not in pool.draws:
+                    raise ValueError(
+                        f"stage1_prior names {name!r}, but the fit of group {label!r} has only "
+                        f"{listing(pool.draws)}. Rename one of them."
+                    )
+                draws = pool.draws[name]
+                if (name, draws.ndim) not in densities:
+                    value = pt.tensor(dtype=draws.dtype, shape=(None,) * draws.ndim)
+                    logp = pm.logp(fixed_distribution(name, dist), value)
+                    densities[name, draws.ndim] = Program([value], [logp])
+                total += densities[name, draws.ndim](draws)[0].reshape(*total.shape, -1).sum(-1)
+                if not np.isfinite(total).all():
+                    raise ValueError(
+                        f"Group {label!r} has draws of {name!r} that stage1_prior rules out. "
+                        "Give the prior that the fit used."
+                    )
+            record = replace(pool.record, prior="given", prior_of=tuple(priors))
+            pools[label] = replace(pool, log_prior=total, record=record)
+        return cls(pools)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the pools to a directory, one netCDF file each, as ``store=`` does."""
+        store = Store(path, create=True)
+        for position, (label, pool) in enumerate(self._pools.items()):
+            store.write(label, position, pool)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Pools":
+        """Read every pool in a directory that ``save`` or ``store=`` wrote."""
+        return cls(Store(path, create=False).read_all())
+
+    def summary(self) -> pd.DataFrame:
+        """A row per group: rows of data, draws, worst R-hat and ESS, divergences, prior."""
+        rows = [
+            (p.record.rows, p.size, p.record.r_hat, p.record.ess, p.divergences, p.record.prior)
+            for p in self._pools.values()
+        ]
+        columns = ["rows", "draws", "r_hat", "ess", "divergences", "working_prior"]
+        return pd.DataFrame(rows, label_index(list(self)), columns)
+
+    def __repr__(self) -> str:
+        return text_table(f"Pools of {len(self):,} groups", self.summary())
+
+    def _repr_html_(self) -> str:
+        return html_table(f"Pools of {len(self):,} groups", self.summary())

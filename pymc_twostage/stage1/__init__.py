@@ -1,0 +1,1 @@
+"""Blueprint to pools: compile once, then sample every group."""

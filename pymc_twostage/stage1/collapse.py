@@ -1,0 +1,194 @@
+"""Evaluate a likelihood's parameters once per cell instead of once per row.
+
+The parameters' graph stays as the user wrote it, but runs on a few made-up rows: one for each
+cell, and one more for each covariate to read off its slope.
+"""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_twostage.compat import GATHERS
+from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.graphs.linear import tangents
+from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
+from pymc_twostage.rewrite.slots import Slot
+from pymc_twostage.rewrite.template import BlockData, Factor, Template
+from pymc_twostage.stage1.families import Cells, Form, Rows, forms
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A slot with a slice per row, and the input that takes its place on the made-up rows."""
+
+    slot: Var
+    dim: int
+    stand_in: Var
+
+    def matrix(self, data: BlockData) -> Array:
+        array = np.moveaxis(data[self.slot], self.dim, -1)
+        return array.reshape(self.width, array.shape[-1])
+
+    def shaped(self, matrix: Array) -> Array:
+        return np.moveaxis(matrix.reshape(*self.shape, matrix.shape[-1]), -1, self.dim)
+
+    @property
+    def shape(self) -> list[int]:
+        return [n for d, n in enumerate(self.slot.type.shape) if d != self.dim]
+
+    @property
+    def width(self) -> int:
+        return prod(self.shape)
+
+
+class Collapsed:
+    """A cheap equivalent of a factor: ``logp`` per group, from ``inputs`` that ``prepare`` fills.
+
+    Rows share a cell if they agree on the group and the ``keys``. The axes of a panel in
+    ``repeats`` hold further rows of the same cell.
+    """
+
+    def __init__(
+        self,
+        template: Template,
+        factor: Factor,
+        form: Form,
+        keys: list[Column],
+        covariates: list[Column],
+        lengths: list[Var],
+        repeats: list[int],
+    ) -> None:
+        self.factor, self.form, self.keys = factor, form, keys
+        self.covariates, self.repeats = covariates, repeats
+        self.width = sum(column.width for column in covariates)
+        self.cell_owners, self.made_up = pt.lvector(), pt.lscalar()
+        stand_ins = {column.slot: column.stand_in for column in keys + covariates}
+        params = substitute(
+            [form.predictor, *form.others], stand_ins | dict.fromkeys(lengths, self.made_up)
+        )
+        count = self.cell_owners.shape[0]
+        kept = [d for d in range(factor.value.ndim) if d not in (factor.dim, *repeats)]
+        self.order = [factor.dim, *kept, *repeats]
+        shape = [self.made_up, *(factor.value.type.shape[d] for d in kept)]
+        predictor, *others = (
+            pt.broadcast_to(p.dimshuffle(self.order[: len(shape)]), shape).astype("float64").ravel()
+            for p in params
+        )
+        coef = predictor[:, None]
+        if self.width:
+            values = predictor.reshape((self.width + 1, count)).T
+            coef = pt.concatenate([values[:, :1], values[:, 1:] - values[:, :1]], axis=1)
+            others = [other[:count] for other in others]
+        self.cells = Cells(coef, others, self.width)
+        self.logp = pt.zeros(template.size, "float64")[self.cell_owners].inc(form.logp(self.cells))
+        self.inputs = [self.cell_owners, self.made_up, *stand_ins.values(), *self.cells.statistics]
+
+    def _sorted(self, data: BlockData) -> tuple[Array, Array]:
+        """The order that sorts rows by cell, and where each cell starts in it."""
+        cell, order = data[self.factor.owners], slice(None)
+        for key in [row for column in self.keys for row in column.matrix(data)]:
+            if not np.array_equal(key, cell):
+                codes, distinct = pd.factorize(key, use_na_sentinel=False)
+                cell = pd.factorize(cell * len(distinct) + codes)[0]
+        if (cell[1:] < cell[:-1]).any():
+            order = np.argsort(cell, kind="stable")
+        return order, np.flatnonzero(np.diff(cell[order], prepend=-1))
+
+    def pays(self, data: BlockData) -> bool:
+        """Whether the made-up rows are clearly fewer than the real ones."""
+        made_up = len(self._sorted(data)[1]) * (self.width + 1)
+        return bool(self.repeats) or 2 * made_up <= len(data[self.factor.owners])
+
+    def prepare(self, data: BlockData) -> list[Array]:
+        y, trials = evaluate([self.factor.value, pt.as_tensor(self.form.trials)], data)
+        trials = np.broadcast_to(trials, y.shape)
+        owners, made_up = data[self.factor.owners], []
+        if self.repeats:
+            y, trials = y.transpose(self.order), trials.transpose(self.order)
+            length = prod(y.shape[-len(self.repeats) :])
+            first, order, starts = np.arange(len(y)), slice(None), np.arange(0, y.size, length)
+            owners = np.repeat(owners, prod(y.shape[1 : -len(self.repeats)]))
+        else:
+            order, starts = self._sorted(data)
+            first = np.arange(len(y))[order][starts]
+            owners = owners[first]
+        x = np.vstack([np.empty((0, y.size)), *(c.matrix(data)[:, order] for c in self.covariates)])
+        rows = Rows(
+            y.ravel()[order].astype(float), trials.reshape(-1)[order], x, np.append(starts, y.size)
+        )
+        if self.covariates:
+            means, x = rows.centred(x)
+            scale = np.sqrt((x**2).sum(axis=1, keepdims=True) / max(y.size, 1))
+            scale = np.maximum(scale, 1e-6 * abs(means).max(axis=1, keepdims=True, initial=1e-6))
+            rows.x, steps = x / scale, np.eye(self.width + 1)[1:] * scale
+            points = (means[:, None, :] + steps[:, :, None]).reshape(self.width, -1)
+            parts = np.split(points, np.cumsum([column.width for column in self.covariates]))
+            made_up = [c.shaped(part) for c, part in zip(self.covariates, parts, strict=False)]
+        again = np.tile(first, self.width + 1)
+        keys = [np.take(data[column.slot], again, axis=column.dim) for column in self.keys]
+        statistics = [compute(rows) for compute in self.cells.statistics.values()]
+        return [owners, len(again), *keys, *made_up, *statistics]
+
+
+def collapse(
+    template: Template, recipes: dict[Var, Slot], factor: Factor, sample: BlockData | None
+) -> Collapsed | None:
+    """The cheapest form of a factor, judged on a ``sample`` block if there is one."""
+    if factor.kind != "observed" or factor.op is None:
+        return None
+    for form in forms(factor.family, factor.params):
+        if not inputs_of(factor.value, pt.as_tensor(form.trials)) <= set(recipes):
+            continue
+        if factor.value.ndim > 1:
+            params = [form.predictor, *form.others]
+            dims = [d for d, n in enumerate(factor.value.type.shape) if d != factor.dim and n > 1]
+            if repeats := [d for d in dims if all(p.broadcastable[d] for p in params)]:
+                return Collapsed(template, factor, form, [], [], [], repeats)
+            continue
+        for keys, covariates, lengths in _columns(template, recipes, factor, form):
+            found = Collapsed(template, factor, form, keys, covariates, lengths, [])
+            by_group = all(recipes[column.slot].into for column in keys)
+            if by_group if sample is None else found.pays(sample):
+                return found
+    return None
+
+
+def _columns(
+    template: Template, recipes: dict[Var, Slot], factor: Factor, form: Form
+) -> list[tuple[list[Column], list[Column], list[Var]]]:
+    """The ways to divide the row data of the parameters into keys and covariates."""
+    params, rows = [form.predictor, *form.others], recipes[factor.owners].axis
+    variables = [recipes[piece.owners].axis for piece in template.pieces]
+    slots = {var: recipes[var] for var in ancestors(params) if var in recipes}
+    own = {var: s for var, s in slots.items() if s.axis and s.axis not in variables}
+    per_row = all(rows and slot.axis and slot.axis.matches(rows) for slot in own.values())
+    if (
+        rows in variables
+        or not per_row
+        or any(slot.into not in (None, *variables) for slot in own.values())
+    ):
+        return []
+    lengths = [var for var, slot in own.items() if slot.kind == "length"]
+    columns = [Column(var, slot.dim, var.type()) for var, slot in own.items() if var not in lengths]
+    indices = {
+        v for node in toposort(params) if isinstance(node.op, GATHERS) for v in node.inputs[1:]
+    }
+    covariates = [
+        Column(c.slot, c.dim, pt.tensor(dtype="float64", shape=c.slot.type.shape))
+        for c in columns
+        if c.slot not in indices
+    ]
+    ways = []
+    if (
+        form.linear
+        and covariates
+        and inputs_of(*form.others).isdisjoint(c.slot for c in covariates)
+    ):
+        directions = {c.slot: c.stand_in for c in covariates}
+        if form.predictor in tangents([form.predictor], directions):
+            ways.append(([c for c in columns if c.slot in indices], covariates, lengths))
+    return [*ways, (columns, [], lengths)]

@@ -1,0 +1,204 @@
+"""Cheap forms of common likelihoods, each equal to PyMC's up to a constant.
+
+A cell is a set of rows whose parameters are equal, except that the predictor may be linear in
+covariates. A family gets the cells' parameters and returns each cell's log-likelihood. It asks
+for what it needs of the data through ``Cells.statistic``, which is computed once per block.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import equal_computations
+
+from pymc_twostage.graphs.walk import Array, Var, made_by
+from pymc_twostage.stage1.kernels import RowSum
+
+
+@dataclass
+class Rows:
+    """A block's rows, sorted by cell. ``x`` is ``[covariate, row]`` and centred in each cell."""
+
+    y: Array
+    trials: Array
+    x: Array
+    bounds: Array
+
+    @cached_property
+    def count(self) -> Array:
+        return np.diff(self.bounds)
+
+    def total(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1, dtype=float)
+
+    def centred(self, values: Array) -> tuple[Array, Array]:
+        mean = self.total(values) / self.count
+        return mean, values - np.repeat(mean, self.count, axis=-1)
+
+
+@dataclass
+class Cells:
+    """``coef`` is the predictor at each cell's mean covariates, then its slopes."""
+
+    coef: Var
+    others: list[Var]
+    covariates: int
+    statistics: dict[Var, Callable[[Rows], Array]] = field(default_factory=dict)
+
+    def statistic(self, compute: Callable[[Rows], Array], like: Any = pt.dvector) -> Var:
+        self.statistics[var := like()] = compute
+        return var
+
+    @cached_property
+    def count(self) -> Var:
+        return self.statistic(lambda rows: rows.count)
+
+    @cached_property
+    def total(self) -> Var:
+        return self.statistic(lambda rows: rows.total(rows.y))
+
+    def row_sum(self, kind: str, coef: Var, extra: Var, second: str = "y") -> Var:
+        return RowSum(kind).make_node(
+            coef,
+            pt.broadcast_to(pt.as_tensor(extra).astype("float64"), coef.shape[:1]),
+            self.statistic(lambda rows: rows.x, pt.dmatrix),
+            self.statistic(lambda rows: rows.y),
+            self.statistic(lambda rows: getattr(rows, second)),
+            self.statistic(lambda rows: rows.bounds, pt.lvector),
+        ).outputs[0]  # fmt: skip
+
+
+def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var:
+    """The residual sum of squares, from centred data so that large means lose no digits."""
+    mean = cells.statistic(lambda rows: rows.total(outcome(rows.y)) / rows.count)
+    squares = cells.count * (cells.coef[:, 0] - mean) ** 2
+    if cells.covariates:
+        factor = cells.statistic(lambda rows: _triangles(rows, outcome(rows.y)), pt.dtensor3)
+        fitted = (factor[..., :-1] * cells.coef[:, None, 1:]).sum(axis=-1)
+        squares += ((fitted - factor[..., -1]) ** 2).sum(axis=-1)
+    else:
+        squares += cells.statistic(lambda rows: rows.total(rows.centred(outcome(rows.y))[1] ** 2))
+    [sigma] = cells.others
+    return -cells.count * pt.log(sigma) - 0.5 * squares / sigma**2
+
+
+def _triangles(rows: Rows, y: Array) -> Array:
+    """Per cell, the R of the QR decomposition of ``[x, y]``."""
+    columns = np.vstack([rows.x, rows.centred(y)[1]])
+    factors = np.zeros((len(rows.count), len(columns), len(columns)))
+    for factor, part in zip(factors, np.split(columns, rows.bounds[1:-1], axis=1), strict=False):
+        factor[: part.shape[1]] = np.linalg.qr(part.T, mode="r")
+    return factors
+
+
+def _times_log(count: Var, log: Var) -> Var:
+    return pt.switch(pt.eq(count, 0), 0.0, count * log)
+
+
+def _successes(cells: Cells) -> Var:
+    p, failures = cells.coef[:, 0], cells.statistic(lambda rows: rows.total(rows.trials - rows.y))
+    logp = _times_log(cells.total, pt.log(p)) + _times_log(failures, pt.log1p(-p))
+    return pt.switch((p >= 0) & (p <= 1), logp, -np.inf)
+
+
+def _poisson(cells: Cells) -> Var:
+    rate = cells.coef[:, 0]
+    return pt.switch(rate >= 0, _times_log(cells.total, pt.log(rate)) - cells.count * rate, -np.inf)
+
+
+def _exponential(cells: Cells) -> Var:
+    return -cells.count * pt.log(cells.coef[:, 0]) - cells.total / cells.coef[:, 0]
+
+
+def _gamma(cells: Cells) -> Var:
+    shape, [scale] = cells.coef[:, 0], cells.others
+    logs = cells.statistic(lambda rows: rows.total(np.log(rows.y)))
+    constant = cells.count * (shape * pt.log(scale) + pt.gammaln(shape))
+    return pt.switch(shape > 0, (shape - 1) * logs - cells.total / scale - constant, -np.inf)
+
+
+def _student(cells: Cells) -> Var:
+    nu, sigma = cells.others
+    constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(nu) / 2 - pt.log(sigma)
+    tails = cells.row_sum("student", cells.coef, 1 / (nu * sigma**2))
+    return cells.count * constant + (nu + 1) / 2 * tails
+
+
+def _negative_binomial(cells: Cells) -> Var:
+    """A binomial of ``y`` in ``y + alpha`` trials, and gamma functions of the distinct ``y``."""
+    [alpha] = cells.others
+    coef = pt.concatenate([cells.coef[:, :1] - pt.log(alpha)[:, None], cells.coef[:, 1:]], axis=1)
+    cell, y, repeats = cells.statistic(_tally, lambda: pt.tensor(dtype="int64", shape=(3, None)))
+    gammas = pt.zeros_like(alpha)[cell].inc(repeats * pt.gammaln(y + alpha[cell]))
+    return cells.row_sum("binomial", coef, alpha) + gammas - cells.count * pt.gammaln(alpha)
+
+
+def _tally(rows: Rows) -> Array:
+    base = int(rows.y.max(initial=0)) + 1
+    cell = np.repeat(np.arange(len(rows.count)), rows.count)
+    keys, repeats = np.unique(cell * base + rows.y.astype(np.int64), return_counts=True)
+    return np.array([*np.divmod(keys, base), repeats])
+
+
+class Form(NamedTuple):
+    """One way to compute a likelihood. A ``linear`` one allows covariates in its predictor."""
+
+    predictor: Var
+    others: list[Var]
+    logp: Callable[[Cells], Var]
+    linear: bool
+    passes_rows: bool = False
+    trials: Var = 1
+
+
+def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:
+    """The cheap forms that a distribution with these parameters has, the cheapest first."""
+
+    def fused(kind: str, link: type, param: Var, trials: Var = 1) -> list[Form]:
+        def logp(cells: Cells) -> Var:
+            return cells.row_sum(kind, cells.coef, 0.0, "trials" if kind == "binomial" else "y")
+
+        linked = made_by(param, link)
+        return [Form(param.owner.inputs[0], [], logp, True, True, trials)] if linked else []
+
+    match family, params:
+        case "normal", (mu, sigma):
+            return [Form(mu, [sigma], _normal, True)]
+        case "lognormal", (mu, sigma):
+            return [Form(mu, [sigma], lambda cells: _normal(cells, np.log), True)]
+        case "bernoulli", (p,):
+            return [Form(p, [], _successes, False), *fused("bernoulli", ps.Sigmoid, p)]
+        case "binomial", (n, p):
+            return [Form(p, [], _successes, False, trials=n), *fused("binomial", ps.Sigmoid, p, n)]
+        case "poisson", (rate,):
+            return [Form(rate, [], _poisson, False), *fused("poisson", ps.Exp, rate)]
+        case "exponential", (scale,):
+            return [Form(scale, [], _exponential, False)]
+        case "gamma", (shape, scale):
+            return [Form(shape, [scale], _gamma, False)]
+        case "t", (nu, mu, sigma):
+            return [Form(mu, [nu, sigma], _student, True, True)]
+        case "negative_binomial", (alpha, p) if (eta := _log_mean(alpha, p)) is not None:
+            return [Form(eta, [alpha], _negative_binomial, True, True)]
+    return []
+
+
+def _log_mean(alpha: Var, p: Var) -> Var:
+    """``eta``, if PyMC made ``p`` from ``alpha`` and a mean of ``exp(eta)``."""
+    exponentials, stack = [], [(p, 0)]
+    while stack:
+        var, depth = stack.pop()
+        exponentials += [var] if made_by(var, ps.Exp) else []
+        stack += [(v, depth + 1) for v in var.owner.inputs] if var.owner and depth < 3 else []
+    log_alphas = [pt.log(alpha)]
+    if alpha.owner and alpha.owner.inputs[0].ndim == 0:
+        log_alphas.append(pt.log(alpha.owner.inputs[0])[None])
+    for mean in exponentials:
+        spellings = [alpha / (mean + alpha), *(pt.sigmoid(a - pt.log(mean)) for a in log_alphas)]
+        if any(equal_computations([p], [spelling]) for spelling in spellings):
+            return mean.owner.inputs[0]
+    return None

@@ -1,0 +1,173 @@
+"""Value and gradient of a generalised linear likelihood in one vectorised pass.
+
+``exp`` and ``log`` are polynomials here, because calls to the C library would stop the
+compiler from using vector instructions. Rows go in chunks that stay in the first-level cache.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from math import factorial, log
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from numba.extending import intrinsic
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import numba_funcify
+
+from pymc_twostage.graphs.walk import Array, Var
+
+CHUNK = 512  # a product of this many factors up to 2 cannot overflow
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_inline = numba.njit(forceinline=True, **_OPTIONS)
+_LOG2 = log(2)
+_EXP = tuple(1 / factorial(n) for n in range(12, -1, -1))
+_ATANH = tuple(2 / n for n in range(19, 0, -2))
+
+
+@intrinsic
+def _reinterpret(typing_context: Any, value: Any) -> Any:
+    """The bits of a double as an integer, or the other way round."""
+    result = numba.int64 if value == numba.float64 else numba.float64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(result))
+
+    return result(value), generate
+
+
+@_inline
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@_inline
+def _exp(x: float) -> float:
+    x = -708.0 if x < -708 else 709.0 if x > 709 else x
+    twos = np.floor(x * (1 / _LOG2) + 0.5)
+    return _polynomial(_EXP, x - twos * _LOG2) * _reinterpret(
+        (np.int64(np.int32(twos)) + 1023) << 52
+    )
+
+
+@_inline
+def _log(x: float) -> float:
+    twos = (_reinterpret(x * 2**0.5) >> 52) - 1023
+    near_one = _reinterpret(_reinterpret(x) - (twos << 52))
+    ratio = (near_one - 1) / (near_one + 1)
+    return ratio * _polynomial(_ATANH, ratio * ratio) + np.int32(twos) * _LOG2
+
+
+# Each row function takes the predictor, outcome, a second datum and the cell's parameter. It
+# returns a term to add, a factor whose log to subtract, and derivatives in predictor and parameter.
+
+
+@_inline
+def _bernoulli(eta: float, y: float, unused: float, nothing: float) -> tuple[float, ...]:
+    odds = _exp(-abs(eta))
+    chance = (1.0 if eta > 0 else odds) / (1 + odds)
+    return (y - (1.0 if eta > 0 else 0.0)) * eta, 1 + odds, y - chance, 0.0
+
+
+@_inline
+def _binomial(eta: float, y: float, trials: float, more_trials: float) -> tuple[float, ...]:
+    odds, total = _exp(-abs(eta)), trials + more_trials
+    softplus = (eta if eta > 0 else 0.0) + _log(1 + odds)
+    chance = (1.0 if eta > 0 else odds) / (1 + odds)
+    return y * eta - total * softplus, 1.0, y - total * chance, -softplus
+
+
+@_inline
+def _poisson(eta: float, y: float, unused: float, nothing: float) -> tuple[float, ...]:
+    rate = _exp(eta)
+    return y * eta - rate, 1.0, y - rate, 0.0
+
+
+@_inline
+def _student(eta: float, y: float, unused: float, precision: float) -> tuple[float, ...]:
+    error = y - eta
+    base = 1 + precision * error * error
+    pull = error / base
+    return -_log(base), 1.0, 2 * precision * pull, -error * pull
+
+
+_ROWS = {"bernoulli": _bernoulli, "binomial": _binomial, "poisson": _poisson, "student": _student}
+
+
+@cache
+def _kernel(kind: str) -> Callable[..., Any]:
+    row = _ROWS[kind]
+
+    @numba.njit(**_OPTIONS)
+    def kernel(coef: Array, extra: Array, x: Array, y: Array, w: Array, starts: Array) -> Any:
+        cells, width = coef.shape
+        logp, d_coef, d_extra = np.zeros(cells), np.zeros((cells, width)), np.zeros(cells)
+        work = np.empty(CHUNK)
+        for cell in range(cells):
+            for low in range(starts[cell], starts[cell + 1], CHUNK):
+                high = min(low + CHUNK, starts[cell + 1])
+                count, ys, ws = high - low, y[low:high], w[low:high]
+                intercept, parameter = coef[cell, 0], extra[cell]
+                for i in range(count):
+                    work[i] = intercept
+                for k in range(1, width):
+                    column, slope = x[k - 1, low:high], coef[cell, k]
+                    for i in range(count):
+                        work[i] += slope * column[i]
+                total, product, d_first, d_parameter = 0.0, 1.0, 0.0, 0.0
+                for i in range(count):
+                    term, factor, d_eta, d_own = row(work[i], ys[i], ws[i], parameter)
+                    work[i] = d_eta
+                    total += term
+                    product *= factor
+                    d_first += d_eta
+                    d_parameter += d_own
+                logp[cell] += total - np.log(product)
+                d_coef[cell, 0] += d_first
+                d_extra[cell] += d_parameter
+                for k in range(1, width):
+                    column, dot = x[k - 1, low:high], 0.0
+                    for i in range(count):
+                        dot += work[i] * column[i]
+                    d_coef[cell, k] += dot
+        return logp, d_coef, d_extra
+
+    return kernel
+
+
+class RowSum(Op):
+    """Per cell, the sum over its rows of one of the row functions, and its derivatives.
+
+    Inputs: coefficients ``[cell, 1 + k]``, a parameter per cell, covariates ``[k, row]``, the
+    outcome, a second datum per row, and each cell's first row followed by the number of rows.
+    """
+
+    __props__ = ("kind",)
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+
+    def make_node(self, *inputs: Var) -> Apply:
+        return Apply(self, list(inputs), [pt.dvector(), pt.dmatrix(), pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        for cell, value in zip(output_storage, _kernel(self.kind)(*inputs), strict=True):
+            cell[0] = value
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Var]:
+        assert all(isinstance(other.type, DisconnectedType) for other in cotangents[1:])
+        data = [grad_undefined(self, n, inputs[n]) for n in range(2, len(inputs))]
+        return [cotangents[0][:, None] * outputs[1], cotangents[0] * outputs[2], *data]
+
+    L_op = pullback
+
+
+@numba_funcify.register(RowSum)
+def _compiled(op: RowSum, **_: Any) -> Callable[..., Any]:
+    return _kernel(op.kind)

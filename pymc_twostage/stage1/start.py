@@ -1,0 +1,76 @@
+"""Before NUTS: find each group's mode and scale, and whether its density is proper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.newton import Peak, climb, falls_away
+from pymc_twostage.stage1.density import BlockDensity
+from pymc_twostage.stage1.nuts import Frame
+
+RIVAL = 15  # a mode this many nats below the best is not worth a chain
+MOST_WHITENED = 100
+
+
+@dataclass(frozen=True)
+class Start:
+    frame: Frame
+    modes: list[Array]  # one for each chain, in the frame's coordinates
+    proper: Array
+    complete: bool  # whether every coordinate is whitened, so that little tuning is needed
+
+    def point(self, chain: int, size: int, rng: np.random.Generator) -> Array:
+        y = rng.uniform(-1, 1, size)
+        y[self.frame.whitened] = 2 * y[self.frame.whitened] + self.modes[chain % len(self.modes)]
+        return y
+
+
+def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
+    """Local variables join in only where a joint mode is typical: many rows and no funnel."""
+    pieces = block.pieces
+    regular = block.coordinates([piece.regular for piece in pieces])
+    joint = rows.min() >= 10 * regular.shape[1] and not any(
+        p.nested or not p.regular for p in pieces
+    )
+    chosen = regular if joint else block.split
+
+    def density(values: Array) -> tuple[Array, Array]:
+        x = block.start.copy()
+        x[chosen] = values
+        logp, gradient = block(x)
+        return logp, gradient[chosen]
+
+    origin = block.start[chosen]
+    jitters = 3 if block.density.general and chosen.shape[1] <= MOST_WHITENED else 0
+    starts = [origin, *(origin + rng.uniform(-2, 2, origin.shape) for _ in range(jitters))]
+    peaks = [climb(density, start) for start in starts]
+    best = _highest(peaks)
+    found = falls_away(density, best, origin)
+    frame = _frame(block, chosen, best, found)
+    rivals = [found & (peak.height > best.height - RIVAL) for peak in peaks]
+    modes = [
+        np.linalg.solve(frame.factor, np.where(rival[:, None], peak.mode - best.mode, 0)[..., None])
+        for peak, rival in zip(peaks, rivals, strict=True)
+    ]
+    # Local scales that so few rows leave free give the split variables tails like a flat prior's.
+    local = block.coordinates([p.regular and not p.split and not p.nested for p in pieces])
+    enough = rows >= block.split.shape[1] + min(local.shape[1], 1) * 3
+    given = all(piece.working_prior is not None for piece in pieces if piece.split)
+    proper = (found & (enough | (not local.size))) | (block.keep == 0) | given
+    return Start(frame, [mode[..., 0] for mode in modes], proper, chosen.size == block.length)
+
+
+def _highest(peaks: list[Peak]) -> Peak:
+    margins = [peak.height - (0.5 if n else 0) for n, peak in enumerate(peaks)]
+    winner = np.argmax(margins, axis=0), np.arange(len(peaks[0].height))
+    return Peak(*(np.array(field)[winner] for field in zip(*peaks, strict=True)))
+
+
+def _frame(block: BlockDensity, chosen: Array, peak: Peak, found: Array) -> Frame:
+    """Where no clean peak was found, NUTS starts from the prior instead."""
+    precision = (block.precision * block.power)[chosen]
+    plain = np.eye(chosen.shape[1]) / np.sqrt(np.where(precision > 0, precision, 1))[:, None]
+    origin = block.start.copy()
+    origin[chosen[found]] = peak.mode[found]
+    return Frame(origin, chosen, np.where(found[:, None, None], peak.factor, plain))
