@@ -1,0 +1,77 @@
+"""Decide from a pilot run which groups to sample again, and how."""
+
+from collections.abc import Callable, Collection, Sequence
+from math import ceil
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.stage1.density import Tailored
+from pymc_twostage.stage1.runner import Order
+from pymc_twostage.stage2.coverage import Coverage
+
+# ESS as shares of the pool size that was asked for. A stored pool is held to a lower standard,
+# so that the noise of a pilot run does not condemn one that passed before.
+GROUP_ESS, COMMON_ESS, AIM, STORED = 0.38, 0.25, 0.5, 0.3
+WELL_COVERED, HEAVY_TAIL = 0.8, 0.7
+MOST_GROWTH, MOST_VALUES = 16, 1e8
+
+
+def repairs(
+    pools: Sequence[Pool],
+    coverage: Coverage,
+    asked: Array,
+    stored: Collection[int],
+    priors: Callable[[], Sequence[Tailored]],
+    last: bool,
+) -> dict[int, Order]:
+    """Orders for the weak groups. ``asked`` is each group's draws per chain."""
+    orders, growth = {}, np.ones(len(pools))
+    draws = np.array([pool.log_prior.shape[1] for pool in pools])
+    wanted = np.array([len(pool.log_prior) for pool in pools]) * asked
+    for group, pool in enumerate(pools):
+        ess, share = coverage.ess[group], coverage.share[group]
+        lenience = STORED if group in stored else 1
+        unsound = pool.record.prior == "provisional" or not (pool.converged or group in stored)
+        heavy = coverage.pareto_k[group] > HEAVY_TAIL and share < 0.5 * lenience
+        if not (unsound or heavy or ess < GROUP_ESS * lenience * wanted[group]):
+            continue
+        if (unsound or share < WELL_COVERED) and _differs(priors()[group], pool):
+            orders[group] = Order(max(asked[group], draws[group]), priors()[group])
+        elif pool.converged:
+            growth[group] = AIM * wanted[group] / ess
+
+    ess = coverage.common_ess.min()
+    lenience = STORED if len(stored) > len(pools) / 2 else 1
+    if ess < COMMON_ESS * lenience * wanted.mean() and (last or len(orders) < len(pools) / 10):
+        ranked = np.argsort(-coverage.blame)
+        culprits = ranked[
+            : np.searchsorted(np.cumsum(coverage.blame[ranked]), 0.9 * coverage.blame.sum()) + 1
+        ]
+        growth[culprits] = np.maximum(growth[culprits], AIM * wanted.mean() / ess)
+
+    values = np.array([_values_per_draw(pool) * len(pool.log_prior) for pool in pools])
+    extra = np.maximum(np.minimum(draws * growth, MOST_GROWTH * asked) - draws, 0)
+    extra *= np.clip(
+        max(MOST_VALUES - values @ draws, 0.1 * MOST_VALUES) / max(values @ extra, 1), 0, 1
+    )
+    for group in np.flatnonzero(extra > 0.25 * draws).tolist():
+        prior = orders[group].prior if group in orders else Tailored.of(pools[group].record)
+        multiple = ceil((draws[group] + extra[group]) / asked[group])  # few sizes make full blocks
+        orders[group] = Order(int(multiple * asked[group]), prior)
+    return orders
+
+
+def _differs(prior: Tailored, pool: Pool) -> bool:
+    """Whether this prior is worth a run, given the one that the pool has."""
+    old = Tailored.of(pool.record)
+    if old is None or old.kind == "provisional":
+        return bool(len(prior.centre))
+    moved = abs(prior.centre - old.centre) > 0.4 * prior.scale
+    return bool((moved | (abs(np.log(prior.scale / old.scale)) > 0.25)).any())
+
+
+def _values_per_draw(pool: Pool) -> float:
+    shared = len(pool.expansion.anchor) / 2 if pool.expansion else 0
+    return 1 + shared + sum(values[0, 0].size for values in pool.draws.values())

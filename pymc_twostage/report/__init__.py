@@ -1,0 +1,1 @@
+"""Judging a result: diagnostics, comparison with a full fit, and their pictures."""

@@ -1,0 +1,113 @@
+"""The reasons not to trust a result, each with what to do about it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from pymc_twostage.errors import listing
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.pools.pool import WORST_R_HAT, Pool
+
+LEAST_ESS = 200  # an error of 0.25 sd is then 3.5 standard errors
+HEAVY_TAIL = 0.7
+LEAST_ACCURACY, LEAST_UNCORRECTED, FARTHEST_ANCHOR = 0.3, 0.9, 2.0
+MOST_DIVERGENT = 0.02
+
+
+def _unconverged(labels: Sequence[Hashable], r_hat: Array, divergences: Array) -> str:
+    worst = np.lexsort((-np.asarray(divergences), -np.round(r_hat, 1)))[:5]
+    details = [
+        f"{labels[n]!r} (R-hat {r_hat[n]:.2f}, {divergences[n]:,} divergences)" for n in worst
+    ]
+    return (
+        f"Stage 1 did not converge in {len(labels):,} group(s), worst {', '.join(details)}. Look "
+        "at plan.group_model(label): reparametrise it, tighten its priors, or give a stage1_prior."
+    )
+
+
+def _provisional(labels: Sequence[Hashable]) -> str:
+    return (
+        f"A flat prior leaves group {listing(labels)} improper, or nearly so, and a rough working "
+        "prior stood in. Use repair=True, as pts.sample does, or give a stage1_prior."
+    )
+
+
+def stage1_problems(pools: Mapping[Hashable, Pool]) -> list[str]:
+    found = []
+    if bad := {label: pool for label, pool in pools.items() if not pool.converged}:
+        figures = zip(
+            *((pool.record.r_hat, pool.divergences) for pool in bad.values()), strict=True
+        )
+        found.append(_unconverged(list(bad), *figures))
+    if rough := [label for label, pool in pools.items() if pool.record.prior == "provisional"]:
+        found.append(_provisional(rough))
+    return found
+
+
+def pool_problems(
+    pools: Mapping[Hashable, Pool], ess: Array, share: Array, pareto_k: Array
+) -> list[str]:
+    labels = list(pools)
+    thin = ~(ess >= LEAST_ESS) | ((pareto_k > HEAVY_TAIL) & (share < 0.1))
+    if not thin.any():
+        return stage1_problems(pools)
+    worst = [n for n in np.argsort(ess) if thin[n]][:5]
+    details = [f"{labels[n]!r} (ESS {ess[n]:.0f}, Pareto k {pareto_k[n]:.2f})" for n in worst]
+    return [
+        *stage1_problems(pools),
+        f"The pools of {thin.sum():,} group(s) barely cover their posterior, worst "
+        f"{', '.join(details)}. The weighted ESS should be over {LEAST_ESS}. Use repair=True, more "
+        "stage 1 draws or a stage1_prior near the population; if that fails, use pm.sample.",
+    ]
+
+
+def chain_problems(figures: Mapping[str, tuple[Array, Array]], diverging: Array) -> list[str]:
+    """``figures`` has each free variable's R-hat and ESS."""
+    found, least = [], min(LEAST_ESS, len(diverging) / 8)
+    slow = {
+        name: (np.max(r_hat), np.min(ess))
+        for name, (r_hat, ess) in figures.items()
+        if np.any(r_hat > WORST_R_HAT + 16 / len(diverging)) or np.any(ess < least)
+    }
+    if slow:
+        details = [f"{name!r} (R-hat {r:.2f}, ESS {n:.0f})" for name, (r, n) in slow.items()]
+        found.append(f"Stage 2 has not mixed in {', '.join(details[:5])}. Raise tune and draws.")
+    if diverging.mean() > MOST_DIVERGENT:
+        found.append(
+            f"Stage 2 had {diverging.sum():,} divergences among the hyperparameters. Non-centre "
+            "the levels above the split, or tighten their priors."
+        )
+    return found
+
+
+def common_problems(pool_ess: Mapping[str, Array]) -> list[str]:
+    noisy = [
+        f"{name!r} (ESS {np.min(e):.0f})" for name, e in pool_ess.items() if np.any(e < LEAST_ESS)
+    ]
+    if not noisy:
+        return []
+    return [
+        f"The pools' own error, which R-hat cannot see, is large for {', '.join(noisy[:5])}. That "
+        f"ESS should be over {LEAST_ESS}, and grows with the stage 1 draws. If each group says "
+        "little, pm.sample may be the better tool."
+    ]
+
+
+def shared_problems(names: Sequence[str], figures: Mapping[str, float]) -> list[str]:
+    if not figures:
+        return []
+    accuracy, subject = figures["accuracy"], f"The approximation in the shared {listing(names)}"
+    if not np.isnan(figures["shift"]):  # measured on these draws, and corrected
+        if accuracy >= LEAST_ACCURACY:
+            return []
+        return [
+            f"{subject} is too poor to correct: the weights keep {accuracy:.0%} of the draws, and "
+            f"{LEAST_ACCURACY:.0%} are needed. Let it vary by group, or use pm.sample."
+        ]
+    if accuracy >= LEAST_UNCORRECTED and figures["anchor_distance"] < FARTHEST_ANCHOR:
+        return []
+    return [
+        f"{subject} is unchecked or off (accuracy {accuracy:.2f}, anchor "
+        f"{figures['anchor_distance']:.1f} sd from the mean), and stage 2 alone cannot correct "
+        "it. Use pts.sample, with store= to reuse the pools."
+    ]

@@ -1,0 +1,1 @@
+"""Blueprint and pools to posterior. Nothing here evaluates the likelihood."""

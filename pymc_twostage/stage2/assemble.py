@@ -1,0 +1,118 @@
+"""From stage 2 states back to the user's own variables."""
+
+from collections.abc import Iterable, Sequence
+from math import prod
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_twostage.graphs.evaluate import Program, over_draws
+from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.tracing import Mixed
+from pymc_twostage.stage2.coverage import Coverage
+from pymc_twostage.stage2.run import Trace
+from pymc_twostage.stage2.tables import Table
+from pymc_twostage.stage2.target import INDEX, Target
+
+CHUNK = 4e6  # values computed at once
+
+
+def assemble(
+    blueprint: Blueprint,
+    target: Target,
+    pools: Sequence[Pool],
+    trace: Trace,
+    graphs: dict[str, Var],
+    rng: np.random.Generator,
+) -> dict[str, Array]:
+    """Draws of the graphs, with chains laid end to end."""
+    facts, predicted = blueprint.joint.facts, blueprint.predicted
+    needed = facts.reads(*graphs.values())
+    for name, var in reversed(predicted.variables.items()):
+        needed |= facts.reads(predicted.terms[name].draw) if var.value in needed else set()
+    delta, *naturals = target.over_states([target.delta, *target.naturals], trace.states)
+    values = {var.value: draws for var, draws in zip(target.commons, naturals, strict=True)}
+    for var in blueprint.pooled:
+        if var.value in needed:
+            table = target.tables.get(var.name) or Table(blueprint, var, pools)
+            parts = _parts(len(trace), facts.shape(var.value))
+            values[var.value] = _joined(
+                len(trace), (table.values(trace.states[INDEX][p], delta[p]) for p in parts)
+            )
+    for name, var in predicted.variables.items():
+        if var.value in needed:
+            simulate = predicted.simulator(name)
+            states = ({v: draws[n] for v, draws in values.items()} for n in range(len(trace)))
+            values[var.value] = np.array([simulate(state, rng) for state in states])
+    return {
+        name: np.asarray(
+            values[g] if g in values else _computed(blueprint, g, values, len(trace)), g.dtype
+        )
+        for name, g in graphs.items()
+    }
+
+
+def _parts(count: int, shape: Sequence[int]) -> list[slice]:
+    step = max(1, int(CHUNK // max(prod(shape), 1)))
+    return [slice(at, at + step) for at in range(0, count, step)]
+
+
+def _joined(count: int, parts: Iterable[Array]) -> Array:
+    """Like ``np.concatenate``, without holding all the parts at once."""
+    whole, at = None, 0
+    for part in parts:
+        whole = np.empty((count, *part.shape[1:]), part.dtype) if whole is None else whole
+        whole[at : (at := at + len(part))] = part
+    return whole
+
+
+def _computed(blueprint: Blueprint, graph: Var, values: dict[Var, Array], count: int) -> Array:
+    facts = blueprint.joint.facts
+    [graph] = facts.folded([graph])
+    inputs = [var for var in values if var in facts.reads(graph)]
+    if not inputs:
+        return np.array(np.broadcast_to(facts.value(graph), (count, *facts.shape(graph))))
+    facts.at([graph])
+    widest = max((facts.shape(v) for v in ancestors([graph]) if hasattr(v.type, "shape")), key=prod)
+    try:
+        program = over_draws(inputs, [], [graph])
+        parts = _parts(count, widest)
+        return _joined(
+            count, (program(*(values[var][part] for var in inputs))[0] for part in parts)
+        )
+    except (NotImplementedError, TypeError, ValueError):  # an op that takes no batch axis
+        program = Program(inputs, [graph])
+        return _joined(
+            count, (program(*(values[var][n] for var in inputs))[0][None] for n in range(count))
+        )
+
+
+def pool_ess(
+    blueprint: Blueprint, coverage: Coverage, name: str, graph: Var, draws: Array
+) -> Array:
+    """The ESS that the pools' error alone leaves to each element of a variable."""
+    own = np.broadcast_to(_own_ess(blueprint, coverage, name, graph), draws.shape[1:]).ravel()
+    flat = draws.reshape(len(draws), -1)
+    parts = _parts(flat.shape[1], [len(flat)])
+    found = [coverage.pool_ess(flat[:, part].astype(float), own[part]) for part in parts]
+    return np.concatenate([[], *found]).reshape(draws.shape[1:])
+
+
+def _own_ess(blueprint: Blueprint, coverage: Coverage, name: str, graph: Var) -> Array:
+    for var in blueprint.pooled:
+        if name in (var.name, var.origin):
+            dim, axis = blueprint.layout(var)
+            parts = [
+                ess[var.name][None] if axis.is_groups else ess[var.name]
+                for ess in coverage.element_ess
+            ]
+            return np.moveaxis(np.concatenate(parts)[axis.starts[axis.owner] + axis.rank], 0, dim)
+    try:
+        at = blueprint.tracer.layout(graph) if blueprint.is_pooled(graph) else None
+    except Mixed:  # a summary of many groups
+        return 1 / np.mean(1 / coverage.ess)
+    if at is None:
+        return np.inf
+    return coverage.ess[at.axis.owner].reshape(-1, *[1] * (graph.ndim - at.dim - 1))

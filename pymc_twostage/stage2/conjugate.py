@@ -1,0 +1,253 @@
+"""Conjugate updates of hyperparameters, each found by a matcher that reads the graph."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.linalg
+
+from pymc_twostage.graphs.linear import exponent, tangents
+from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.joint import Term, Variable
+
+MOST_NORMAL_WORK = 2e7  # rows of the design times its columns squared
+
+
+@dataclass(frozen=True)
+class Rule:
+    """``draw`` takes a generator and the values of ``needs``; it returns those of ``variables``."""
+
+    title: str
+    variables: list[Variable]
+    needs: list[Var]
+    draw: Callable[..., Sequence[Array]]
+
+
+def find_rules(blueprint: Blueprint) -> list[Rule]:
+    """At most one rule for each hyperparameter."""
+    bounds = blueprint.joint.read_by(*(var.backward for var in blueprint.commons if var.transform))
+    free = [var for var in blueprint.roles.hyper if not var.discrete and var not in bounds]
+    rules: list[Rule] = []
+    means: list[Variable] = []
+    block = None
+    for var in free:
+        if var.scale == "plain" and (wider := normal_means(blueprint, [*means, var])):
+            means, block = [*means, var], wider
+        elif rule := gamma_power(blueprint, var) or wishart_precision(blueprint, var):
+            rules.append(rule)
+    return rules if block is None else [block, *rules]
+
+
+def _terms(blueprint: Blueprint, variables: Sequence[Variable]) -> list[Term]:
+    """The terms that involve the variables. One that is cut across the stages has no family."""
+    joint, names = blueprint.joint, [var.name for var in variables]
+    return [
+        Term(name, "potential") if name in blueprint.roles.stage1 else joint.terms[name]
+        for name, parts in blueprint.stage2_parts.items()
+        if name in names or not set(variables).isdisjoint(joint.read_by(*parts))
+    ]
+
+
+def _gaussian(term: Term) -> tuple[Var, Var] | None:
+    """The residual, and the sd or covariance."""
+    if term.family not in ("normal", "lognormal", "multivariate_normal"):
+        return None
+    mean, spread = term.params
+    return (pt.log(term.value) if term.family == "lognormal" else term.value) - mean, spread
+
+
+def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None:
+    """Variables that every term they touch has only in a Gaussian residual, and linearly.
+
+    With residuals ``r + J (x - x0)`` of covariance ``S``, ``x`` is Normal with precision
+    ``P = sum J' S⁻¹ J`` and mean ``x0 - P⁻¹ sum J' S⁻¹ r``. A flat prior adds nothing. All such
+    variables are drawn together, so intercepts and slopes mix however they are correlated.
+    """
+    facts, values = blueprint.joint.facts, [var.value for var in variables]
+    shapes = [facts.shape(value) for value in values]
+    directions = {value: value.type() for value in values}
+    size, needs, designs, joint = sum(map(prod, shapes)), [], [], []
+    for term in _terms(blueprint, variables):
+        if term.family == "flat":
+            continue
+        if (found := _gaussian(term)) is None or facts.reads(found[1]) & set(values):
+            return None
+        residual, spread = found
+        tangent = tangents([residual], directions).get(residual)
+        rows = prod(facts.shape(residual))
+        if tangent is None or not facts.is_data(tangent) or rows * size**2 > MOST_NORMAL_WORK:
+            return None
+        points = (
+            dict(zip(directions.values(), _parts(unit, shapes), strict=True))
+            for unit in np.eye(size)
+        )
+        designs.append(np.stack([facts.at([tangent], point)[0] for point in points], axis=-1))
+        joint.append(term.family == "multivariate_normal")
+        needs += [residual, spread]
+    draw = _NormalDraw(shapes, designs, joint)
+    return (
+        Rule("Normal", variables, [pt.concatenate([v.ravel() for v in values]), *needs], draw)
+        if needs
+        else None
+    )
+
+
+def _parts(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    parts, at = [], 0
+    for shape in shapes:
+        parts.append(vector[at : (at := at + prod(shape))].reshape(shape))
+    return parts
+
+
+@dataclass(frozen=True)
+class _NormalDraw:
+    shapes: list[tuple[int, ...]]
+    designs: list[Array]
+    multivariate: list[bool]
+
+    def __call__(self, rng: np.random.Generator, current: Array, *terms: Array) -> list[Array]:
+        gram: Array = 0.0
+        for n, design in enumerate(self.designs):
+            both, spread = (
+                np.concatenate([design, terms[2 * n][..., None]], axis=-1),
+                terms[2 * n + 1],
+            )
+            if self.multivariate[n]:
+                white = np.linalg.inv(np.linalg.cholesky(spread)) @ both
+            else:
+                white = both / np.asarray(spread)[..., None]
+            white = white.reshape(-1, len(current) + 1)
+            gram = gram + white.T @ white
+        root = np.linalg.cholesky(gram[:-1, :-1])
+        pull = scipy.linalg.lapack.dtrtrs(root, gram[:-1, -1], lower=1)[0]
+        step = scipy.linalg.lapack.dtrtrs(
+            root, rng.standard_normal(len(pull)) - pull, lower=1, trans=1
+        )[0]
+        return _parts(current + step, self.shapes)
+
+
+def _gamma_form(term: Term) -> tuple[list[tuple[Var, Any]], Var] | None:
+    """The density as a product of powers, times ``exp(-energy)``."""
+    x = term.value
+    match term.family, term.params if term.family else ():
+        case "normal" | "lognormal", (_, sigma):
+            residual, _ = _gaussian(term) or (None, None)
+            return [(sigma, -1.0), (residual, 0.0)], 0.5 * (residual / sigma) ** 2
+        case "gamma", (shape, scale):
+            return [(x, shape - 1), (scale, -shape)], x / scale
+        case "exponential", (scale,):
+            return [(x, 0.0), (scale, -1.0)], x / scale
+        case "invgamma", (shape, scale):
+            return [(x, -shape - 1), (scale, shape)], scale / x
+    return None
+
+
+def gamma_power(blueprint: Blueprint, var: Variable) -> Rule | None:
+    """A positive ``v`` whose conditional is ``v^a exp(-b v^p)``, element by element.
+
+    Then ``v^p`` is Gamma with shape ``(a + 1) / p`` and rate ``b``. That covers an InverseGamma
+    variance, a Gamma precision or rate, and a HalfFlat prior on any of them or on an sd.
+    """
+    if var.scale != "log":
+        return None
+    facts, powers, needs, elements = blueprint.joint.facts, set(), [], []
+    for term in _terms(blueprint, [var]):
+        if term.family == "half_flat":
+            continue
+        if (form := _gamma_form(term)) is None:
+            return None
+        factors, energy = form
+        carriers = [(base, times) for base, times in factors if var.value in facts.reads(base)]
+        if len(carriers) != 1 or var.value in facts.reads(*(pt.as_tensor(t) for _, t in factors)):
+            return None
+        [(base, times)] = carriers
+        if (
+            not (own := exponent(base, var.value))
+            or (which := _elements(blueprint, var, base, own)) is None
+        ):
+            return None
+        powers.add(exponent(energy, var.value))
+        elements.append(np.broadcast_to(which, facts.shape(energy)).ravel())
+        needs += [pt.broadcast_to(own * times, facts.shape(energy)), energy]
+    if len(powers) != 1 or not (power := powers.pop()):
+        return None
+    draw = _GammaDraw(power, elements)
+    proper = (draw.conditional(*facts.at([var.value, *needs]))[0] > 0).all()
+    return (
+        Rule("Gamma" if power > 0 else "InverseGamma", [var], [var.value, *needs], draw)
+        if proper
+        else None
+    )
+
+
+def _elements(blueprint: Blueprint, var: Variable, base: Var, power: float) -> Array:
+    """For each element of ``base``, the element of the variable that it is a power of."""
+    facts = blueprint.joint.facts
+    shape = facts.shape(var.value)
+    codes = np.sort(np.random.default_rng(0).uniform(size=prod(shape)))
+    at_one, coded = (
+        facts.at([base], {var.value: np.exp(c).reshape(shape)})[0] for c in (0 * codes, codes)
+    )
+    with np.errstate(all="ignore"):
+        found = np.log(coded / at_one) / power
+    which = np.searchsorted(codes, found - 1e-10).clip(max=len(codes) - 1)
+    return which if (abs(codes[which] - found) < 1e-10).all() else None
+
+
+@dataclass(frozen=True)
+class _GammaDraw:
+    power: float
+    elements: list[Array]
+
+    def conditional(self, current: Array, *terms: Array) -> tuple[Array, Array]:
+        """Shape and rate of ``(v / current)^p``."""
+        count, energy = (
+            sum(
+                np.bincount(which, np.ravel(part), np.size(current))
+                for which, part in zip(self.elements, parts, strict=True)
+            )
+            for parts in (terms[::2], terms[1::2])
+        )
+        return (count + 1) / self.power, energy
+
+    def __call__(self, rng: np.random.Generator, current: Array, *terms: Array) -> list[Array]:
+        shape, rate = self.conditional(current, *terms)
+        ratio = (rng.standard_gamma(shape) / rate) ** (1 / self.power)
+        return [current * ratio.reshape(np.shape(current))]
+
+
+def wishart_precision(blueprint: Blueprint, var: Variable) -> Rule | None:
+    """A Wishart(nu, V) precision of ``n`` residuals is Wishart(nu + n, (V⁻¹ + sum r r')⁻¹)."""
+    joint, prior = blueprint.joint, blueprint.joint.terms[var.name]
+    if prior.family != "wishart" or var.value.ndim != 2:
+        return None
+    point, residuals = joint.jittered(np.random.default_rng(0), 0.5), []
+    for term in _terms(blueprint, [var]):
+        if term is prior:
+            continue
+        if term.family != "multivariate_normal":
+            return None
+        residual, covariance = _gaussian(term) or (None, None)
+        if var.value in joint.facts.reads(residual) or joint.facts.reads(covariance) != {var.value}:
+            return None
+        identity = joint.facts.at([covariance], point)[0] @ point[var.value]
+        if not np.allclose(identity, np.eye(len(point[var.value]))):
+            return None
+        residuals.append(residual)
+    nu, scale_root = prior.rv.owner.inputs[-2:]
+    return Rule("Wishart", [var], [nu, scale_root, *residuals], _wishart_draw)
+
+
+def _wishart_draw(
+    rng: np.random.Generator, nu: Array, root: Array, *residuals: Array
+) -> list[Array]:
+    rows = np.vstack([residual.reshape(-1, len(root)) for residual in residuals])
+    scale = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
+    bartlett = np.tril(rng.standard_normal(root.shape), -1)
+    bartlett += np.diag(np.sqrt(rng.chisquare(nu + len(rows) - np.arange(len(root)))))
+    factor = np.linalg.cholesky(scale) @ bartlett
+    return [factor @ factor.T]

@@ -1,0 +1,66 @@
+"""A move of slowly mixing hyperparameters that does not condition on the groups' values.
+
+Under strong shrinkage the groups' values pin the hyperparameters, and the two creep. Give each
+group its current draw and K uniform ones, and forget which is current. The hyperparameters'
+density is then their prior times the product of the groups' summed weights, which tends to
+their marginal posterior as K grows. After moving on that density, one of each group's draws is
+chosen by weight. This is exact for any K (Neal 2011, "MCMC using ensembles of states").
+"""
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.stage2.target import Candidates, Point, Target
+
+FREEDOM = 4
+ACCEPTANCE = 0.35
+
+
+class EnsembleMove:
+    """Metropolis steps that preserve a Student-t fitted to ``history``, scaled by ``reach``.
+
+    At a reach of 1 they are independent draws from it; near 0, a random walk.
+    """
+
+    def __init__(
+        self, target: Target, coordinates: Array, history: Array, reach: float = 0.5
+    ) -> None:
+        self.target, self.coordinates = target, coordinates
+        seen = history[:, coordinates]
+        covariance = np.atleast_2d(np.cov(seen.T))
+        ridge = np.diag(1e-8 * np.diag(covariance) + 1e-300)
+        self.mean, self.root = seen.mean(axis=0), np.linalg.cholesky(covariance + ridge)
+        self.whitener, self.reach = np.linalg.inv(self.root), reach
+
+    def __call__(
+        self, point: Point, candidates: Candidates, rng: np.random.Generator, tune: bool
+    ) -> tuple[Point, Array]:
+        """The new point, and the chosen candidate of each group."""
+        packing, size = self.target.continuous, len(self.mean)
+        x = packing.pack(point)
+        z = self.whitener @ (x[self.coordinates] - self.mean)
+        excess, weights = self._excess(point, z, candidates)
+        for _ in range(min(2 + size, 8)):
+            spread = np.sqrt((FREEDOM + z @ z) / rng.chisquare(FREEDOM + size))
+            new_z = np.sqrt(1 - self.reach**2) * z + self.reach * spread * rng.standard_normal(size)
+            x[self.coordinates] = self.mean + self.root @ new_z
+            proposal = packing.unpack(x, point)
+            new_excess, new_weights = self._excess(proposal, new_z, candidates)
+            if accepted := new_excess - excess > -rng.standard_exponential():
+                point, z, excess, weights = proposal, new_z, new_excess, new_weights
+            if tune:
+                self.reach = min(1.0, self.reach * np.exp(0.1 * (accepted - ACCEPTANCE)))
+        running = np.cumsum(weights, axis=0)
+        return point, (running < rng.random(running.shape[1]) * running[-1]).sum(axis=0)
+
+    @np.errstate(all="ignore")
+    def _excess(self, point: Point, z: Array, candidates: Candidates) -> tuple[float, Array]:
+        """The log density over that of the Student-t, and the candidates' weights."""
+        target = self.target
+        weights = target.log_weights(target.setting(point), candidates).reshape(
+            -1, len(target.sizes)
+        )
+        top = weights.max(axis=0)
+        np.exp(np.maximum(weights - top, -700, out=weights), out=weights)
+        logp = target.common_logp(point) + (top + np.log(weights.sum(axis=0))).sum()
+        return logp + (FREEDOM + len(z)) / 2 * np.log(FREEDOM + z @ z), weights

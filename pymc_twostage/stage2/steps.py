@@ -1,0 +1,197 @@
+"""The step methods of stage 2."""
+
+from math import ceil
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_twostage.compat import Step
+from pymc_twostage.errors import listing
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.stage2.conditional import NUTS
+from pymc_twostage.stage2.ensemble import EnsembleMove
+from pymc_twostage.stage2.model import Stage2Model
+from pymc_twostage.stage2.target import INDEX, Point
+
+HOLD, WINDOW = 20, 60  # tuning iterations: before the pools first move, and between adaptations
+SLOW, SLUGGISH = 0.6, 0.35  # lag-one autocorrelations that call for, and join, an ensemble move
+MOST_PROPOSALS, MOST_IN_ENSEMBLE = 40_000, 100_000  # per draw, over all groups
+
+
+def _stage2_model(model: Any, step: object) -> Stage2Model:
+    if not isinstance(model := pm.modelcontext(model), Stage2Model):
+        raise TypeError(
+            f"{type(step).__name__} needs the model that plan.stage2_model(pools) returns. "
+            "plan.steps(pools) makes the steps for it."
+        )
+    return model
+
+
+class PoolMetropolis(Step):
+    """Metropolis-Hastings on each group's pool index, with uniform proposals from its pool.
+
+    A proposal is a whole stored draw. The likelihood and the local priors cancel, so it is
+    accepted by the ratio of population prior over working prior, group by group.
+
+    Tuning sets the number of proposals per draw. If hyperparameters mix slowly, it also turns
+    on a joint move of them and the indices. Nothing adapts after tuning.
+
+    Parameters
+    ----------
+    vars
+        The model's ``pool_index``, which is also the default.
+    model
+        A model from ``plan.stage2_model``; by default the one in context.
+    """
+
+    name = "pool_metropolis"
+    stats_dtypes_shapes = {  # noqa: RUF012
+        "pool_accept": (np.float64, []),
+        "pool_proposals": (np.int64, []),
+    }
+    _state_class = StepMethodState
+
+    def __init__(
+        self, vars: Any = None, *, model: Any = None, rng: Any = None, blocked: bool = True
+    ) -> None:
+        model = _stage2_model(model, self)
+        self.vars, self.target = [model.rvs_to_values[model[INDEX]]], model.target
+        self.set_rng(rng)
+
+    def start_chain(self) -> None:
+        groups = len(self.target.sizes)
+        self.tune, self.count = True, 0
+        self.proposals = self.fewest = int(np.clip(500 // groups, 2, 16))
+        self.ensemble: EnsembleMove | None = None
+        self.history: list[Array] = []
+        self.accepted = np.zeros(groups)
+
+    reset_tuning = start_chain
+
+    def step(self, point: Point) -> tuple[dict[str, Array], Any]:
+        self.count += 1
+        if self.tune and self.count <= HOLD:  # far-off hyperparameters would drag the groups away
+            return dict(point), [{"pool_accept": 0.0, "pool_proposals": 0}]
+        target, groups, proposals = self.target, np.arange(len(self.target.sizes)), self.proposals
+        draws = (self.rng.random((proposals + 1, len(groups))) * target.sizes).astype(np.int64)
+        draws[0] = index = point[INDEX]
+        candidates = target.candidates(np.tile(groups, len(draws)), draws.ravel())
+        if self.ensemble:
+            point, chosen = self.ensemble(point, candidates, self.rng, self.tune)
+            accepted = chosen > 0
+        else:
+            weights = target.log_weights(target.setting(point), candidates).reshape(draws.shape)
+            chosen, accepted = _metropolis(weights, self.rng.standard_exponential(draws.shape))
+        if self.tune:
+            self._adapt(point, accepted)
+        stats = {"pool_accept": accepted.mean(), "pool_proposals": proposals}
+        return {**point, INDEX: draws[chosen, groups].astype(index.dtype)}, [stats]
+
+    def _adapt(self, point: Point, accepted: Array) -> None:
+        self.history.append(self.target.continuous.pack(point))
+        self.accepted += accepted / WINDOW
+        if len(self.history) % WINDOW:
+            return
+        groups, history = len(accepted), np.array(self.history[len(self.history) // 3 :])
+        recent = history[-WINDOW:] - history.mean(axis=0)
+        lag_one = (recent[1:] * recent[:-1]).sum(axis=0) / np.maximum(
+            (recent**2).sum(axis=0), 1e-300
+        )
+        slowest, room = min(lag_one.max(initial=0), 0.97), min(MOST_IN_ENSEMBLE // groups, 512)
+        joining = np.flatnonzero(lag_one > SLUGGISH)
+        if slowest > SLOW and room >= 8 and len(self.history) > WINDOW:
+            growth = (1 + slowest) / (1 - slowest) / 2
+            self.proposals = min(max(ceil(self.proposals * growth), 8, 1000 // groups), room)
+            if self.ensemble:
+                joining = np.union1d(joining, self.ensemble.coordinates)
+            self.ensemble = EnsembleMove(self.target, joining, history)
+        elif self.ensemble:
+            self.ensemble = EnsembleMove(
+                self.target, self.ensemble.coordinates, history, self.ensemble.reach
+            )
+        else:
+            wanted = ceil(2 / max(self.accepted.min(), 0.01))
+            self.proposals = max(
+                self.fewest, min(wanted, max(4, min(MOST_PROPOSALS // groups, 64)))
+            )
+        self.accepted[:] = 0
+
+
+@numba.njit(cache=True)
+def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
+    """Offer each group its candidates in turn: the last one taken, and the share accepted."""
+    count, groups = log_weights.shape
+    chosen, accepted = np.zeros(groups, np.int64), np.zeros(groups)
+    for k in range(1, count):
+        for g in range(groups):
+            if log_weights[k, g] + exponentials[k, g] > log_weights[chosen[g], g]:
+                chosen[g] = k
+                accepted[g] += 1 / (count - 1)
+    return chosen, accepted
+
+
+class ConjugateGibbs(Step):
+    """Draws hyperparameters from their closed-form conditionals.
+
+    Parameters
+    ----------
+    vars
+        Variables that the plan lists with this step; by default all of them.
+    model
+        A model from ``plan.stage2_model``; by default the one in context.
+    """
+
+    name = "conjugate_gibbs"
+    stats_dtypes_shapes = {"conjugate_updates": (np.int64, [])}  # noqa: RUF012
+    _state_class = StepMethodState
+
+    def __init__(
+        self, vars: Any = None, *, model: Any = None, rng: Any = None, blocked: bool = True
+    ) -> None:
+        model = _stage2_model(model, self)
+        covered = [var.raw_name for rule, _, _ in model.updates for var in rule.variables]
+        names = (
+            covered
+            if vars is None
+            else [v.name for v in get_value_vars_from_user_vars(vars, model)]
+        )
+        if missing := [name for name in names if name not in covered]:
+            raise ValueError(
+                f"{listing(missing)} has no conjugate update. Use pm.NUTS or pm.Slice."
+            )
+        self.updates = [
+            u for u in model.updates if any(v.raw_name in names for v in u[0].variables)
+        ]
+        self.vars = [var for var in model.value_vars if var.name in names]
+        self.target, self.rng = model.target, get_random_generator(rng)
+
+    def reset_tuning(self) -> None:
+        """There is nothing to tune."""
+
+    def step(self, point: Point) -> tuple[dict[str, Array], Any]:
+        new, pooled = dict(point), self.target.pooled_values(point)
+        for rule, needs, unconstrain in self.updates:
+            values = rule.draw(self.rng, *needs(*self.target.raw_values(new), *pooled))
+            for var, raw in zip(rule.variables, unconstrain(*values), strict=True):
+                new[var.raw_name] = np.asarray(raw, new[var.raw_name].dtype)
+        return new, [{"conjugate_updates": len(self.updates)}]
+
+
+def steps_for(model: Stage2Model) -> list[Any]:
+    """A step for every variable. Hyperparameters go first, to meet the pools' starting draws."""
+    steps: list[Any] = [ConjugateGibbs(model=model)] if model.updates else []
+    if model.conditional:
+        steps.append(NUTS([model[var.name] for var in model.conditional.moved], model=model))
+    for var in model.target.commons:
+        if var.discrete:
+            family = getattr(model[var.name].owner.op, "name", None)
+            kinds = {
+                "bernoulli": pm.BinaryGibbsMetropolis,
+                "categorical": pm.CategoricalGibbsMetropolis,
+            }
+            steps.append(kinds.get(str(family), pm.Metropolis)([model[var.name]], model=model))
+    return [*steps, PoolMetropolis(model=model)]
