@@ -13,7 +13,13 @@ from rich.console import Console
 
 log = logging.getLogger("pymc.twostage")  # under PyMC's logger, so it is silenced with it
 MOST_ROWS = 20
-_FORMAT: dict[str, Any] = {"max_rows": MOST_ROWS, "float_format": lambda x: f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"}  # fmt: skip
+
+
+def _number(x: float) -> str:
+    return f"{x:,.0f}" if abs(x) >= 100 else f"{x:#.3g}"
+
+
+_FORMAT: dict[str, Any] = {"max_rows": MOST_ROWS, "float_format": _number}
 
 
 def label_index(labels: Sequence[Hashable], name: str = "group") -> pd.Index:
@@ -37,7 +43,7 @@ class Progress:
     """One bar for a whole run, which each phase takes over in turn."""
 
     def __init__(self, show: bool) -> None:
-        self.show, self.notes = show, []  # type: bool, list[str]
+        self.show, self.notes = show, list[str]()
         self.title, self.total, self.done, self.shown = "", 1, 0, 0.0
         self.handle: Any = None
         self.bar: Any = None

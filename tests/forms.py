@@ -278,7 +278,7 @@ def covariate_almost_constant_in_groups():
 
 @splits("z", shared={"tau"})
 def scale_used_in_one_place_only():
-    (mu, tau), z = hypers(), pm.Normal("z", pm.Normal("m"), dims="g")
+    tau, z = pm.HalfNormal("tau"), pm.Normal("z", pm.Normal("m"), dims="g")
     observe((tau * z)[idx] + z[idx] * x)
 
 

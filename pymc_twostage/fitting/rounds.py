@@ -31,7 +31,7 @@ NEAR, SETTLED, SETTLED_IN_STORE = 3.0, 1.0, 1.5  # distances of the anchor, in p
 class Rounds:
     def __init__(
         self, plan: Plan, settings: Settings, rng: np.random.Generator, progress: Progress
-    ):
+    ) -> None:
         self.plan, self.blueprint, self.settings = plan, plan._blueprint, settings
         self.rng, self.progress = rng, progress
         self.stage1 = Stage1(self.blueprint, settings, int(rng.integers(2**63)), progress)
@@ -169,7 +169,7 @@ class Rounds:
         return priors
 
     def _move_anchor(self, target: Target, trace: Trace) -> bool:
-        """Go to the posterior mean, unless that extrapolates a scale too far. Say if we got there."""
+        """Go towards the posterior mean, no scale by more than a factor e. Say if we got there."""
         step = anchor_offset(target, trace).mean(axis=0)
         excess = max(1.0, abs(step[self.blueprint.logarithms]).max(initial=0))
         self.anchor = self.anchor + step / excess

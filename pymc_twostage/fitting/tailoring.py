@@ -47,8 +47,8 @@ class Tailor:
     def provisional(self, pools: Mapping[int, Pool]) -> list[Tailored]:
         """Wide priors for a first pass: from the groups that have pools, or else the model."""
         if len(pools) < FEWEST_PEERS:
-            draws = np.array([self._coordinates(state) for state in self._prior_predictive])
-            return [_wide(draws[:, group]) for group in range(draws.shape[1])]
+            prior = np.array([self._coordinates(state) for state in self._prior_predictive])
+            return [_wide(prior[:, group]) for group in range(prior.shape[1])]
         peers, draws = list(pools.values()), []
         for _ in range(max(1, SIMULATIONS // len(self.blueprint.labels))):
             picks = [

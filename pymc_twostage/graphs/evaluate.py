@@ -4,15 +4,15 @@ Compiling costs seconds. Most graphs here run a few times, or on arrays large en
 NumPy's overhead does not matter, so interpreting them is the faster way.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce, singledispatch
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial, reduce, singledispatch
 from importlib import import_module
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-import scipy.linalg
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -20,13 +20,21 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
-from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.basic import AllocEmpty, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
+from scipy.linalg import lapack
 
-from pymc_twostage.compat import Cholesky, MatrixInverse, SolveTriangular
+from pymc_twostage.compat import (
+    GATHERS,
+    SCATTERS,
+    Cholesky,
+    MatrixInverse,
+    SolveTriangular,
+    indices,
+)
 from pymc_twostage.graphs.walk import Array, Var, made_by
 
 Function = Callable[..., Any]
@@ -42,36 +50,39 @@ class Program:
         return Program, (self.inputs, self.outputs)
 
     @cached_property
-    def _steps(self) -> tuple[dict[Var, Array], list[Any]]:
+    def _function(self) -> Function:
+        """Straight-line Python that frees each array after its last use."""
         nodes = toposort(self.outputs, blockers=self.inputs)
         steps = [(*_stable(node, self.inputs), node.outputs) for node in nodes]
         last_use = {var: n for n, (_, arguments, _) in enumerate(steps) for var in arguments}
-        fixed = {
-            var: var.get_value(borrow=True) if isinstance(var, SharedVariable) else var.data
-            for var in [*last_use, *self.outputs]
-            if isinstance(var, Constant | SharedVariable)
-        }
-        return fixed, [
-            (*step, {v for v in step[1] if last_use[v] == n} - set(self.outputs))
-            for n, step in enumerate(steps)
-        ]
+        scope: dict[str, Any] = {}
+        names: dict[Var, str] = {}
+
+        def listed(variables: Iterable[Var]) -> str:
+            return ", ".join(names.setdefault(var, f"v{len(names)}") for var in variables)
+
+        for var in [*last_use, *self.outputs]:
+            if isinstance(var, Constant | SharedVariable) and var not in self.inputs:
+                scope[listed([var])] = (
+                    var.data if isinstance(var, Constant) else var.get_value(True)
+                )
+        lines = [f"def run(shapes, {listed(self.inputs)}):"]
+        for n, (function, arguments, results) in enumerate(steps):
+            scope[f"f{n}"], scope[f"r{n}"] = function, results
+            lines.append(f" {listed(results)} = f{n}({listed(arguments)})")
+            lines.append(f" if shapes is not None: note(shapes, r{n}, {listed(results)})")
+            spent = {v for v in arguments if last_use[v] == n and v.owner} - set(self.outputs)
+            lines += [f" del {listed(spent)}"] if spent else []
+        lines.append(f" return [{listed(self.outputs)}]")
+        exec("\n".join(lines), scope := scope | {"note": _note_shapes})
+        return np.errstate(all="ignore")(scope["run"])
 
     def __call__(self, *values: Array, shapes: dict[Var, Any] | None = None) -> list[Array]:
-        fixed, steps = self._steps
-        known = fixed.copy()
-        known.update(zip(self.inputs, values, strict=True))
-        with np.errstate(all="ignore"):
-            for function, arguments, results, finished in steps:
-                value = function(*[known[var] for var in arguments])
-                if len(results) == 1:
-                    known[results[0]] = value
-                else:
-                    known.update(zip(results, value, strict=True))
-                if shapes is not None:
-                    shapes.update({var: getattr(known[var], "shape", ()) for var in results})
-                for var in finished:
-                    del known[var]
-        return [known[var] for var in self.outputs]
+        return self._function(shapes, *values)
+
+
+def _note_shapes(shapes: dict[Var, Any], variables: Sequence[Var], *values: Array) -> None:
+    shapes.update((v, getattr(x, "shape", ())) for v, x in zip(variables, values, strict=True))
 
 
 def evaluate(outputs: Sequence[Var], values: Mapping[Var, Array]) -> list[Array]:
@@ -149,7 +160,7 @@ def _elemwise(op: Elemwise, node: Apply) -> Function:
     function = ufunc = getattr(import_module(module or "numpy"), name)
     if len(node.inputs) != scalar.nfunc_spec[1]:
         function = lambda *values: reduce(ufunc, values)  # noqa: E731
-    if dtype[0] == "f" and any(var.dtype != "float64" for var in node.inputs):
+    if dtype[0] == "f" and all(var.dtype != "float64" for var in node.inputs):
         return lambda *values: function(*[np.asarray(value, "float64") for value in values])
     return function
 
@@ -158,6 +169,8 @@ def _elemwise(op: Elemwise, node: Apply) -> Function:
 def _dimshuffle(op: DimShuffle, node: Apply) -> Function:
     order = [*op.shuffle, *op.drop]
     index = (*(None if d == "x" else slice(None) for d in op.new_order), *[0] * len(op.drop), ...)
+    if order == sorted(order) and node.inputs[0].ndim:
+        return itemgetter(index)
     return lambda x: np.asarray(x).transpose(order)[index]
 
 
@@ -166,17 +179,69 @@ def _check(op: CheckParameterValue, node: Apply) -> Function:
     return lambda x, *conditions: x if all(conditions) else np.full_like(x, -np.inf, "float64")
 
 
+def _sum_last(x: Array) -> Array:
+    """NumPy is slow at summing many short rows, and BLAS is not."""
+    short = x.shape[-1] < 16 and x.dtype == "float64"
+    return x @ np.ones(x.shape[-1]) if short else x.sum(axis=-1)
+
+
 @numpy_form.register
 def _reduce(op: CAReduce, node: Apply) -> Function:
     ufuncs: dict[type, Any] = {ps.Add: np.add, ps.AND: np.logical_and, ps.OR: np.logical_or}
+    if not node.inputs[0].ndim and not isinstance(op.scalar_op, ps.Add):
+        return np.asarray
     if ufunc := ufuncs.get(type(op.scalar_op)):
-        return lambda x: ufunc.reduce(x, axis=op.axis)
+        if op.axis == (node.inputs[0].ndim - 1,) and ufunc is np.add and node.inputs[0].ndim > 1:
+            return _sum_last
+        return partial(ufunc.reduce, axis=op.axis)
     return numpy_form.dispatch(object)(op, node)
 
 
 @numpy_form.register
 def _empty(op: AllocEmpty, node: Apply) -> Function:
     return lambda *shape: np.zeros(shape, op.dtype)
+
+
+@numpy_form.register
+def _vector(op: MakeVector, node: Apply) -> Function:
+    return lambda *values: np.array(values, op.dtype)
+
+
+@numpy_form.register
+def _scalar(op: ScalarFromTensor, node: Apply) -> Function:
+    return np.dtype(node.outputs[0].dtype).type
+
+
+def _indexing(op: Any, node: Apply) -> Function:
+    """NumPy's own brackets, where the index is constant."""
+    entries = indices(node)
+    parts = [
+        p for e in entries for p in ((e.start, e.stop, e.step) if isinstance(e, slice) else [e])
+    ]
+    if not all(isinstance(part, Constant | int | None) for part in parts):
+        return numpy_form.dispatch(object)(op, node)
+
+    def plain(entry: Any) -> Any:
+        if isinstance(entry, slice):
+            return slice(plain(entry.start), plain(entry.stop), plain(entry.step))
+        return getattr(entry, "data", entry)
+
+    index = (*map(plain, entries), ...)
+    if isinstance(op, GATHERS):
+        return lambda x, *_: x[index]
+    if not op.set_instead_of_inc:
+        return numpy_form.dispatch(object)(op, node)
+
+    def assigned(x: Array, values: Array, *_: Array) -> Array:
+        x = np.array(x)
+        x[index] = values
+        return x
+
+    return assigned
+
+
+for _kind in (*GATHERS, *SCATTERS):
+    numpy_form.register(_kind, _indexing)
 
 
 @numpy_form.register
@@ -195,15 +260,17 @@ def _inner_graph(op: OpFromGraph, node: Apply) -> Function:
 
 
 def _solve_triangular(op: Any, matrix: Array, right: Array) -> Array:
-    right = right[..., None] if op.b_ndim == 1 else right
+    if op.b_ndim == 1 and matrix.size == matrix.shape[-1] ** 2 and not op.unit_diagonal:
+        square = matrix.reshape(matrix.shape[-2:])  # one matrix for the whole batch
+        inverse, failed = lapack.dtrtrs(square, np.eye(len(square)), op.lower)
+        solved = right.reshape(-1, len(square)) @ (np.nan * inverse if failed else inverse).T
+        return solved.reshape(right.shape)
     matrix = np.tril(matrix) if op.lower else np.triu(matrix)
-    if matrix.size == matrix.shape[-1] ** 2:  # one matrix: invert it once for the whole batch
-        square = matrix.reshape(matrix.shape[-2:])
-        inverse = scipy.linalg.lapack.dtrtri(square, lower=op.lower)[0]
-        solved = np.tensordot(right, inverse, (-2, 1)).swapaxes(-1, -2)
-    else:
-        solved = np.linalg.solve(matrix, right)
-    return solved[..., 0] if op.b_ndim == 1 else solved
+    if op.unit_diagonal:
+        matrix = np.where(np.eye(matrix.shape[-1]), 1.0, matrix)
+    if op.b_ndim == 1:
+        return np.linalg.solve(matrix, right[..., None])[..., 0]
+    return np.linalg.solve(matrix, right)
 
 
 _BATCHED: dict[type, Function] = {

@@ -55,7 +55,8 @@ def climb(density: Densities, start: Array) -> Peak:
             trial = x + np.einsum("bij,bj->bi", factor, step) * searching[:, None]
             new_height, new_gradient = density(trial)
             up = searching & (new_height > height) & np.isfinite(new_gradient).all(axis=1)
-            x[up], height[up], gradient[up], moved[up] = trial[up], new_height[up], new_gradient[up], length[up]  # fmt: skip
+            x[up], moved[up] = trial[up], length[up]
+            height[up], gradient[up] = new_height[up], new_gradient[up]
             searching, step = searching & ~up, step / 3
         if not (active := active & ~(settled & (moved < 0.3)) & ~_runaway(x, factor)).any():
             break

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,7 @@ class Pool:
         }
         draws = {name: array.values for name, array in arrays.items()}
         for name, values in draws.items():
-            if not values.size and not values.shape[2:] or not np.isfinite(values).all():
+            if (not values.size and not values.shape[2:]) or not np.isfinite(values).all():
                 raise ValueError(
                     f"The draws of {name!r} in group {label!r} are missing or not finite. "
                     "Fit that group again, or drop the variable if the model has no use for it."
@@ -178,8 +178,10 @@ def _aligned(group: xr.Dataset | None, posterior: xr.Dataset) -> xr.Dataset:
 def _record(posterior: xr.Dataset, draws: dict[str, Array]) -> Record:
     if "twostage" in posterior.attrs:
         stored = json.loads(posterior.attrs["twostage"])
-        known = {f.name: stored[f.name] for f in fields(Record) if f.name in stored}
-        return Record(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})
+        known: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()
+        }
+        return Record(**known)
     r_hat, ess = np.hstack([np.reshape(mixing(values), (2, -1)) for values in draws.values()])
     return Record("unstated", r_hat=float(r_hat.max()), ess=float(ess.min()))
 

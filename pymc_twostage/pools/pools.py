@@ -31,7 +31,7 @@ class Pools(Mapping[Hashable, InferenceData]):
     __eq__ = object.__eq__  # type: ignore[assignment]
 
     def __init__(self, pools: Mapping[Hashable, Any]) -> None:
-        self._pools = {
+        self._pools: dict[Hashable, Pool] = {
             label: pool if isinstance(pool, Pool) else Pool.from_inferencedata(label, pool)
             for label, pool in (pools._pools if isinstance(pools, Pools) else pools).items()
         }

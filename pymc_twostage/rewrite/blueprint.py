@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 
 from pymc_twostage.compat import coords_of
-from pymc_twostage.errors import SplitError, listing
-from pymc_twostage.graphs.walk import Array, Var, made_by, substitute
+from pymc_twostage.errors import SplitError
+from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite import roles as assigning
 from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, refusing, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
@@ -73,7 +71,7 @@ class Blueprint:
 
     def coordinates(self, group: int) -> dict[str, Any]:
         """The ``dims`` and ``coords`` of one group's variables, with the group axis first."""
-        dims, coords = {}, {}
+        dims, coords = {}, dict[str, Any]()
         for var in self.pooled:
             dim, axis = self.layout(var)
             if var.dims and None not in var.dims:

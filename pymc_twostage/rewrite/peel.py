@@ -22,7 +22,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_twostage.compat import GATHERS
 from pymc_twostage.graphs.linear import is_matmul
-from pymc_twostage.graphs.walk import Var, made_by, value_ancestors, with_inputs
+from pymc_twostage.graphs.walk import Array, Var, made_by, value_ancestors, with_inputs
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.links import Indexing
 
@@ -79,7 +79,9 @@ class Peeled:
 
 
 class Peeler:
-    def __init__(self, joint: Joint, z: Var, terms: Sequence[str], grouped: Collection[Var]):
+    def __init__(
+        self, joint: Joint, z: Var, terms: Sequence[str], grouped: Collection[Var]
+    ) -> None:
         self.facts, self.z, self.grouped = joint.facts, z, grouped
         self.roots = [root for name in terms for root in joint.terms[name].roots]
         self.users: dict[Var, list[Apply]] = defaultdict(list)
@@ -96,7 +98,7 @@ class Peeler:
 
     def _from(self, var: Var, pull: Pull, allowed: frozenset[str], edits: dict) -> Peeled:
         """Peel below ``var``. Uses that read the same elements must take the same steps."""
-        nothing, uses = Peeled([], edits), []
+        nothing, uses = Peeled([], edits), list[tuple[Array, list[Step]]]()
         if var in self.roots:
             return nothing
         steps: list[Step] = []

@@ -97,7 +97,7 @@ def _tensor(var: Var) -> Var:
 
 
 def _placeholder(var: Var, name: str | None) -> Var:
-    return pt.tensor(name, dtype=var.type.dtype, shape=var.type.shape)
+    return pt.TensorType(var.type.dtype, var.type.shape)(name)
 
 
 def like(original: Var, tensor: Var) -> Var:

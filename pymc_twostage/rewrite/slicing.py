@@ -81,7 +81,7 @@ class Slicer:
             at = self.tracer.seeds.get(var)
             shape = self._shape(var, at)
             shape = [shape.pop(at.dim), *shape] if at else shape
-            self.leaves[var] = pt.tensor(var.name, dtype=_wide(var.dtype), shape=tuple(shape))
+            self.leaves[var] = pt.TensorType(_wide(var.dtype), shape)(var.name)
         return self.leaves[var]
 
     def part(self, var: Var, at: Layout | None) -> Var:

@@ -16,7 +16,6 @@ from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.roles import Feature, Roles
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Slot
-from pymc_twostage.rewrite.tracing import Layout
 
 BlockData = dict[Var, Array]  # a value for each slot
 

@@ -194,7 +194,7 @@ class Tracer:
         """The label and owners that the source's group axis has after indexing."""
         if how.source[source.dim] is not None:
             return how.source[source.dim], source.axis
-        index = how.entries[how.picks[source.dim]] if source.dim in how.picks else None
+        index: Var = how.entries[how.picks[source.dim]] if source.dim in how.picks else None
         if not getattr(index, "ndim", 0) or all(index.broadcastable):
             raise Mixed("it picks single groups out by number, where an index vector is needed")
         if not self.facts.is_data(index):

@@ -89,13 +89,12 @@ class Collapsed:
 
     def _sorted(self, data: BlockData) -> tuple[Array, Array]:
         """The order that sorts rows by cell, and where each cell starts in it."""
-        cell, order = data[self.factor.owners], slice(None)
+        cell = data[self.factor.owners]
         for key in [row for column in self.keys for row in column.matrix(data)]:
             if not np.array_equal(key, cell):
                 codes, distinct = pd.factorize(key, use_na_sentinel=False)
                 cell = pd.factorize(cell * len(distinct) + codes)[0]
-        if (cell[1:] < cell[:-1]).any():
-            order = np.argsort(cell, kind="stable")
+        order: Array = np.argsort(cell, kind="stable") if (np.diff(cell) < 0).any() else slice(None)
         return order, np.flatnonzero(np.diff(cell[order], prepend=-1))
 
     def pays(self, data: BlockData) -> bool:

@@ -132,7 +132,8 @@ def _negative_binomial(cells: Cells) -> Var:
     """A binomial of ``y`` in ``y + alpha`` trials, and gamma functions of the distinct ``y``."""
     [alpha] = cells.others
     coef = pt.concatenate([cells.coef[:, :1] - pt.log(alpha)[:, None], cells.coef[:, 1:]], axis=1)
-    cell, y, repeats = cells.statistic(_tally, lambda: pt.tensor(dtype="int64", shape=(3, None)))
+    tally = cells.statistic(_tally, pt.lmatrix)
+    cell, y, repeats = tally[0], tally[1], tally[2]
     gammas = pt.zeros_like(alpha)[cell].inc(repeats * pt.gammaln(y + alpha[cell]))
     return cells.row_sum("binomial", coef, alpha) + gammas - cells.count * pt.gammaln(alpha)
 

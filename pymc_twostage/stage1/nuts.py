@@ -16,6 +16,10 @@ from pymc_twostage.graphs.native import Bound, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage1.density import BlockDensity
 
+# In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
+# Normal coordinates are added up to this number.
+FEWEST_COORDINATES = 4
+
 
 class Frame(NamedTuple):
     """``x = origin + y``, except that ``factor[g]`` first acts on ``y[whitened[g]]``."""
@@ -51,7 +55,7 @@ def _call(typing_context: Any, function: Any, x: Any, table: Any, logp: Any, gra
 
 
 def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
-    header = numba.carray(header_, 9, np.int64)
+    header = numba.carray(header_, 10, np.int64)
     length, groups, d = header[2], header[3], header[4]
     whitened = numba.carray(pointer(header[5]), (groups, d), np.int64)
     factor = numba.carray(pointer(header[6]), (groups, d, d), np.float64)
@@ -60,7 +64,8 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
     y, gradient = numba.carray(y_, size), numba.carray(gradient_, size)
     origin, centre, precision, power = vectors[0], vectors[1], vectors[2], vectors[3]
     x, slope = vectors[4], vectors[5]
-    for i in range(size):
+    free = header[9]
+    for i in range(free):
         x[i] = origin[i] + y[i]
     for g in range(groups):
         for i in range(d):
@@ -71,7 +76,10 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
     if _call(header[0], x.ctypes.data, header[1], heights.ctypes.data, slope.ctypes.data):
         return 1
     logp = 0.0
-    for i in range(size):
+    for i in range(free, np.int64(size)):
+        logp -= 0.5 * y[i] * y[i]
+        gradient[i] = -y[i]
+    for i in range(free):
         if precision[i]:
             offset = x[i] - centre[i]
             base = 1 + precision[i] * offset * offset
@@ -148,8 +156,12 @@ def run_chain(
     heights = np.empty(block.size)
     addresses = [array.ctypes.data for array in (whitened, factor, vectors, heights)]
     function = block.bound.native.address, block.bound.table.ctypes.data
-    header = np.array([*function, len(frame.origin), *whitened.shape, *addresses], np.int64)
-    model = nutpie_model(size, *callbacks, header, lambda seed: start(np.random.default_rng(seed)))
+    header = np.array([*function, len(frame.origin), *whitened.shape, *addresses, size], np.int64)
+    spare = np.full(max(FEWEST_COORDINATES - size, 0), 0.5)
+    model = nutpie_model(
+        size + len(spare), *callbacks, header,
+        lambda seed: np.append(start(np.random.default_rng(seed)), spare),
+    )  # fmt: skip
     sampler = nutpie.sample(
         model, chains=1, cores=1, blocking=False, progress_bar=False, return_raw_trace=True,
         store_divergences=block.size > 1, **settings,
@@ -163,7 +175,7 @@ def run_chain(
                 sampler.cancel()
                 raise CancelledError from None
     count = settings["draws"]
-    y = _column(draws, "x", count).flatten().to_numpy().reshape(count, size)
+    y = _column(draws, "x", count).flatten().to_numpy().reshape(count, -1)[:, :size]
     diverged = np.flatnonzero(_column(stats, "diverging", count).to_numpy(zero_copy_only=False))
     diverging = np.zeros((count, block.size), dtype=bool)
     for n in diverged:
@@ -183,5 +195,5 @@ def _culprits(block: BlockDensity, frame: Frame, draw: Array, end: list[float] |
     if end is None:
         return slice(None)
     with np.errstate(all="ignore"):
-        before, after = (block(x)[0] for x in frame.positions(np.array([draw, end])))
+        before, after = (block(x)[0] for x in frame.positions(np.array([draw, end[: len(draw)]])))
     return np.argmax(np.nan_to_num(before - after, nan=np.inf))

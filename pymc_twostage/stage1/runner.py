@@ -148,7 +148,7 @@ class Stage1:
                             continue
                         if isinstance(result, Pool):
                             pools[group] = self._finished(group, result, order)
-                        elif result is Verdict.UNCHANGED:
+                        elif result is Verdict.UNCHANGED and order.unless:
                             pools[group] = order.unless
                         self.progress.advance(1)
         if failures:
@@ -224,13 +224,10 @@ class Stage1:
             self.sliced.recipes[p.owners].axis.counts * prod(p.raw.type.shape[1:])  # type: ignore[union-attr]
             for p in density.template.pieces
         )
-        share = np.maximum.reduce(
-            [
-                coordinates / BLOCK_COORDINATES,
-                blueprint.rows / (BLOCK_ROWS if passes_rows else BLOCK_COLLAPSED_ROWS),
-                np.full(len(self.labels), 1 / ceil(len(self.labels) / FEWEST_BLOCKS)),
-            ]
-        ) * (np.inf if alone else (1, 8, np.inf)[attempt])
+        rows = blueprint.rows / (BLOCK_ROWS if passes_rows else BLOCK_COLLAPSED_ROWS)
+        share = np.maximum(coordinates / BLOCK_COORDINATES, rows)  # of a block, for each group
+        share = np.maximum(share, 1 / ceil(len(self.labels) / FEWEST_BLOCKS))
+        share *= np.inf if alone else (1, 8, np.inf)[attempt]
         block, filled = [], 0.0  # type: ignore[var-annotated]
         for group in groups:
             if block and filled + share[group] > 1 + 1e-9:

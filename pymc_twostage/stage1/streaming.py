@@ -49,9 +49,9 @@ class Streamed:
             rows = self.recipes[factor.owners].axis
             if factor.kind == "observed" and (rows not in self.columns or rows.index.ndim != 1):
                 raise SplitError(
-                    f"data= cannot supply the rows of {factor.name!r}. Declare its observed values, "
-                    "predictors and group index as pm.Data with one entry per row, and give no "
-                    "variable a value per row."
+                    f"data= cannot supply the rows of {factor.name!r}. Declare its observed "
+                    "values, predictors and group index as pm.Data with one entry per row, and "
+                    "give no variable a value per row."
                 )
         whole = [slot.source for slot in self.recipes.values() if slot.kind == "whole"]
         self.fixed = {
@@ -94,13 +94,16 @@ class Streamed:
         return [var.name for var in ancestors([expression]) if var in self.names.values()]
 
     def _checked(self, group: int, label: Hashable, given: Mapping[str, Any]) -> dict[Var, Array]:
-        unused = {var.name for var in self.data if var.name}
-        if unknown := [name for name in given if name not in unused]:
+        if unknown := [name for name in given if name not in self.names]:
             raise ValueError(
                 f"data= gave group {label!r} the column {listing(unknown)}, which the model does "
-                f"not use. Its row data are {listing(self.names, 20)}."
+                f"not use row by row. Its row data are {listing(self.names, 20)}."
             )
-        values = {var: _cast(label, var, given[name], self.data[var]) for name, var in self.names.items() if name in given}  # fmt: skip
+        values = {
+            var: _cast(label, var, given[name], self.data[var])
+            for name, var in self.names.items()
+            if name in given
+        }
         for axis, columns in self.columns.items():
             lengths = {var.name: len(values[var]) for var in columns if var in values}
             codes = axis.index

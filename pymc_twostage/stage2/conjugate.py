@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy.linalg
+from scipy.linalg import lapack
 
 from pymc_twostage.graphs.linear import exponent, tangents
 from pymc_twostage.graphs.walk import Array, Var
@@ -122,11 +122,14 @@ class _NormalDraw:
                 white = both / np.asarray(spread)[..., None]
             white = white.reshape(-1, len(current) + 1)
             gram = gram + white.T @ white
-        root = np.linalg.cholesky(gram[:-1, :-1])
-        pull = scipy.linalg.lapack.dtrtrs(root, gram[:-1, -1], lower=1)[0]
-        step = scipy.linalg.lapack.dtrtrs(
-            root, rng.standard_normal(len(pull)) - pull, lower=1, trans=1
-        )[0]
+        root, failed = lapack.dpotrf(gram[:-1, :-1], lower=1)
+        if failed:
+            raise ValueError(
+                "The conditional of the population's means is improper: the groups do not "
+                "identify them. Give them proper priors."
+            )
+        noisy = root @ rng.standard_normal(len(root)) - gram[:-1, -1]
+        step = lapack.dpotrs(root, noisy, lower=1)[0]
         return _parts(current + step, self.shapes)
 
 
@@ -205,19 +208,16 @@ class _GammaDraw:
 
     def conditional(self, current: Array, *terms: Array) -> tuple[Array, Array]:
         """Shape and rate of ``(v / current)^p``."""
-        count, energy = (
-            sum(
-                np.bincount(which, np.ravel(part), np.size(current))
-                for which, part in zip(self.elements, parts, strict=True)
-            )
-            for parts in (terms[::2], terms[1::2])
-        )
+        count, energy = np.zeros((2, current.size))
+        for n, which in enumerate(self.elements):
+            count += np.bincount(which, terms[2 * n].ravel(), current.size)
+            energy += np.bincount(which, terms[2 * n + 1].ravel(), current.size)
         return (count + 1) / self.power, energy
 
     def __call__(self, rng: np.random.Generator, current: Array, *terms: Array) -> list[Array]:
         shape, rate = self.conditional(current, *terms)
-        ratio = (rng.standard_gamma(shape) / rate) ** (1 / self.power)
-        return [current * ratio.reshape(np.shape(current))]
+        ratio = rng.standard_gamma(shape if current.ndim else shape[0]) / rate
+        return [current * ratio.reshape(current.shape) ** (1 / self.power)]
 
 
 def wishart_precision(blueprint: Blueprint, var: Variable) -> Rule | None:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,11 @@ from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.stage2.run import Trace
-from pymc_twostage.stage2.target import Setting, Target
+from pymc_twostage.stage2.target import Candidates, Setting, Target
 
 BATCHES = 32
 CHUNK = 64_000  # draws weighed at once
-FEWEST_STATES, MOST_STATES, FEW = 40, 160, 5
+FEWEST_STATES, MOST_STATES, FEW = 40, 100, 5
 BUDGET = 1.5e8  # weights computed
 
 
@@ -57,6 +58,13 @@ class Coverage:
             return np.where(variance > 0, variance / (inherited + own), np.inf)
 
 
+class _Chunk(NamedTuple):
+    figures: Array  # share, acceptance and Pareto k, by group
+    own: list[tuple[dict[str, Array], dict[str, Array]]]
+    excess: Array  # [group, batch]: mean weight above an equal share
+    shifts: Array  # [common scalar, group, batch]; None for a chunk outside the sample
+
+
 def assess(
     target: Target, pools: Sequence[Pool], names: Sequence[str], trace: Trace, cores: int
 ) -> Coverage:
@@ -64,56 +72,60 @@ def assess(
     naturals = target.over_states(target.naturals, trace.states)
     commons = np.hstack([values.reshape(len(trace), -1) for values in naturals]).astype(float)
     commons -= commons.mean(axis=0)
-    commons /= np.where(commons.any(axis=0), commons.std(axis=0), 1)
+    commons /= np.where(commons.std(axis=0) > 0, commons.std(axis=0), 1)
 
     affordable = BUDGET / target.sizes.sum()
     count = min(int(np.clip(affordable, FEWEST_STATES, MOST_STATES)), len(trace))
     states = np.linspace(0, len(trace) - 1, count).astype(int)
     settings = [target.setting(trace.state(n)) for n in states]
+    typical = target.setting(trace.state(int((commons**2).sum(axis=1).argmin())))
     influence = _influence(commons, states)
     # With very many groups, a sample of the chunks is enough for a sum over groups.
     every = max(1, round(FEWEST_STATES / affordable))
+
+    def weigh(n: int, groups: Array) -> _Chunk:
+        size, sampled = target.sizes[groups[0]], n % every == 0
+        draws = target.candidates(np.repeat(groups, size), np.tile(np.arange(size), len(groups)))
+        some = settings if sampled else settings[:: max(1, count // FEW)]
+        weights, batches = _weights(target, draws, size, some)
+        figures = [
+            1 / (size * (weights**2).sum(axis=1)),
+            np.minimum(weights, np.roll(weights, size // 2, axis=1)).sum(axis=1),
+            pareto_k(_weights(target, draws, size, [typical])[0]),
+        ]
+        return _Chunk(
+            np.array(figures),
+            [_own_error(pools[g], names, w) for g, w in zip(groups, weights, strict=True)],
+            batches.mean(axis=0) - 1 / batches.shape[2],
+            np.tensordot(influence, batches, 1) if sampled else None,
+        )
+
     chunks = list(_chunks(target.sizes))
-
-    def weigh(n: int) -> tuple[Array, ...]:
-        groups = chunks[n]
-        some = settings if n % every == 0 else settings[:: max(1, count // FEW)]
-        weights, batches = _weights(target, groups, some)
-        shifts = np.einsum("pt,tgb->pgb", influence, batches) if n % every == 0 else None
-        return weights, batches.mean(axis=0), shifts
-
-    def summarise(n: int) -> tuple[Array, ...]:
-        weights, batches, shifts = weigh(n)
-        half = np.roll(weights, weights.shape[1] // 2, axis=1)
-        share = 1 / (weights.shape[1] * (weights**2).sum(axis=1))
-        figures = np.array([share, np.minimum(weights, half).sum(axis=1), pareto_k(weights)])
-        own = [_own_error(pools[g], names, w) for g, w in zip(chunks[n], weights, strict=True)]
-        return figures, own, batches, shifts
-
-    figures, own = np.empty((3, len(pools))), [({}, {})] * len(pools)  # type: ignore[var-annotated]
-    size = commons.shape[1]
-    variance, bias, parts = (
-        np.zeros((size, size)),
-        np.zeros(size),
-        np.full((size, len(pools)), np.nan),
-    )
     with ThreadPoolExecutor(cores) as threads:
-        for groups, found in zip(chunks, threads.map(summarise, range(len(chunks))), strict=True):
-            figures[:, groups], batches, shifts = found[0], found[2], found[3]
-            for group, errors in zip(groups, found[1], strict=True):
-                own[group] = errors
-            if shifts is not None:
-                flat = shifts.reshape(size, -1)
-                variance += every * flat @ flat.T * BATCHES / (BATCHES - 1)
-                bias += every * flat @ (batches - 1 / batches.shape[1]).ravel()
-                parts[:, groups] = (shifts**2).sum(axis=2)
+        found = list(threads.map(weigh, range(len(chunks)), chunks))
+    order = np.argsort(np.concatenate(chunks))
+    own = [errors for chunk in found for errors in chunk.own]
+    element_ess, means = ([own[n][part] for n in order] for part in (0, 1))
+    error, blame = _common_error(found, every)
+    share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
+    ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
+    return Coverage(share, acceptance, tail, ess, element_ess, means, blame[order], commons, error)
+
+
+def _common_error(chunks: Sequence[_Chunk], every: int) -> tuple[Array, Array]:
+    """The mean squared error matrix, and each group's part in its largest entry."""
+    sampled = [(c.shifts.reshape(len(c.shifts), -1), c.excess.ravel()) for c in chunks[::every]]
+    variance = every * BATCHES / (BATCHES - 1) * sum(shifts @ shifts.T for shifts, _ in sampled)
+    bias = every * sum(shifts @ excess for shifts, excess in sampled)
     error = variance + np.outer(bias, bias)
-    blame = parts[np.diag(error).argmax()]
-    ess = np.array([min(np.min(e, initial=np.inf) for e in found.values()) for found, _ in own])
-    return Coverage(
-        *figures, ess, [found for found, _ in own], [means for _, means in own],
-        np.where(np.isnan(blame), np.nanmean(blame), blame), commons, error,
-    )  # fmt: skip
+    worst = np.diag(error).argmax()
+    blame = np.concatenate(
+        [
+            np.full(len(c.own), np.nan) if c.shifts is None else (c.shifts[worst] ** 2).sum(axis=1)
+            for c in chunks
+        ]
+    )
+    return error, np.nan_to_num(blame, nan=np.nanmean(blame))
 
 
 def _influence(commons: Array, states: Array) -> Array:
@@ -131,12 +143,12 @@ def _chunks(sizes: Array) -> Iterator[Array]:
 
 
 @np.errstate(all="ignore")
-def _weights(target: Target, groups: Array, settings: Sequence[Setting]) -> tuple[Array, Array]:
+def _weights(
+    target: Target, candidates: Candidates, size: int, settings: Sequence[Setting]
+) -> tuple[Array, Array]:
     """Each draw's mean probability over the settings, and each batch's at every setting."""
-    size = target.sizes[groups[0]]
-    candidates = target.candidates(np.repeat(groups, size), np.tile(np.arange(size), len(groups)))
     edges = np.unique(np.arange(BATCHES) * size // BATCHES)
-    mean, batches = np.zeros((len(groups), size)), []
+    mean, batches = np.zeros((len(candidates.groups) // size, size)), []
     for setting in settings:
         weights = target.log_weights(setting, candidates).reshape(mean.shape)
         weights -= weights.max(axis=1, keepdims=True)

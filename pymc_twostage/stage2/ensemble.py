@@ -7,13 +7,15 @@ their marginal posterior as K grows. After moving on that density, one of each g
 chosen by weight. This is exact for any K (Neal 2011, "MCMC using ensembles of states").
 """
 
+from math import ceil
+
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.target import Candidates, Point, Target
 
 FREEDOM = 4
-ACCEPTANCE = 0.35
+ACCEPTANCE = 0.3
 
 
 class EnsembleMove:
@@ -40,7 +42,7 @@ class EnsembleMove:
         x = packing.pack(point)
         z = self.whitener @ (x[self.coordinates] - self.mean)
         excess, weights = self._excess(point, z, candidates)
-        for _ in range(min(2 + size, 8)):
+        for _ in range(min(ceil(2 / self.reach), 8)):
             spread = np.sqrt((FREEDOM + z @ z) / rng.chisquare(FREEDOM + size))
             new_z = np.sqrt(1 - self.reach**2) * z + self.reach * spread * rng.standard_normal(size)
             x[self.coordinates] = self.mean + self.root @ new_z

@@ -88,8 +88,8 @@ def starting_point(
             return point | {INDEX: draws[finite.argmax(axis=0), np.arange(count)]}
     raise ValueError(
         f"The population prior rules out the stage 1 draws of group "
-        f"{listing(target.labels[g] for g in np.flatnonzero(~finite.any(axis=0)))} wherever stage 2 "
-        "tried to start. Set initval on the hyperparameters, or give a narrower stage1_prior."
+        f"{listing(target.labels[g] for g in np.flatnonzero(~finite.any(axis=0)))} wherever "
+        "stage 2 tried to start. Set initval on the hyperparameters, or a narrower stage1_prior."
     )
 
 
@@ -175,12 +175,9 @@ class _Builder:
             )
         if transform and not (real and is_portable(transform)):
             transform = GraphTransform(var, facts.folded([var.backward, var.forward, var.jacobian]))
-        [start] = self.target.program([self.target.naturals[self.target.commons.index(var)]])(
-            *self.target.raw_values(self.model.start)
-        )
         self.bound[var.value] = self.model.register_rv(
             rv, var.name, dims=self._dims(var.dims), default_transform=transform,
-            initval=np.asarray(start, var.value.dtype),
+            initval=self.target.initvals(self.model.start)[var.name],
         )  # fmt: skip
         return real
 

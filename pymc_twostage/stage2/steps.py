@@ -1,5 +1,6 @@
 """The step methods of stage 2."""
 
+from functools import lru_cache
 from math import ceil
 from typing import Any
 
@@ -49,7 +50,7 @@ class PoolMetropolis(Step):
     """
 
     name = "pool_metropolis"
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "pool_accept": (np.float64, []),
         "pool_proposals": (np.int64, []),
     }
@@ -79,7 +80,7 @@ class PoolMetropolis(Step):
         target, groups, proposals = self.target, np.arange(len(self.target.sizes)), self.proposals
         draws = (self.rng.random((proposals + 1, len(groups))) * target.sizes).astype(np.int64)
         draws[0] = index = point[INDEX]
-        candidates = target.candidates(np.tile(groups, len(draws)), draws.ravel())
+        candidates = target.candidates(_tiled(len(groups), len(draws)), draws.ravel())
         if self.ensemble:
             point, chosen = self.ensemble(point, candidates, self.rng, self.tune)
             accepted = chosen > 0
@@ -88,7 +89,7 @@ class PoolMetropolis(Step):
             chosen, accepted = _metropolis(weights, self.rng.standard_exponential(draws.shape))
         if self.tune:
             self._adapt(point, accepted)
-        stats = {"pool_accept": accepted.mean(), "pool_proposals": proposals}
+        stats = {"pool_accept": accepted.sum() / len(groups), "pool_proposals": proposals}
         return {**point, INDEX: draws[chosen, groups].astype(index.dtype)}, [stats]
 
     def _adapt(self, point: Point, accepted: Array) -> None:
@@ -121,6 +122,11 @@ class PoolMetropolis(Step):
         self.accepted[:] = 0
 
 
+@lru_cache(maxsize=2)
+def _tiled(groups: int, times: int) -> Array:
+    return np.tile(np.arange(groups), times)
+
+
 @numba.njit(cache=True)
 def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
     """Offer each group its candidates in turn: the last one taken, and the share accepted."""
@@ -146,7 +152,7 @@ class ConjugateGibbs(Step):
     """
 
     name = "conjugate_gibbs"
-    stats_dtypes_shapes = {"conjugate_updates": (np.int64, [])}  # noqa: RUF012
+    stats_dtypes_shapes: dict[str, Any] = {"conjugate_updates": (np.int64, [])}  # noqa: RUF012
     _state_class = StepMethodState
 
     def __init__(

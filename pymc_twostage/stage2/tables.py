@@ -69,8 +69,8 @@ def matched(blueprint: Blueprint, pools: Mapping[Hashable, Pool]) -> list[Pool]:
     for label, pool in zip(blueprint.labels, ordered, strict=True):
         if wrong := [name for name in pool.record.prior_of if name not in split]:
             raise ValueError(
-                f"The pool of group {label!r} has a stage1_prior for {listing(wrong)}, which is not "
-                f"a split variable. Give it for {listing(split)} only; other priors stay in force."
+                f"The pool of group {label!r} has a stage1_prior for {listing(wrong)}, which is "
+                f"not a split variable. Give it for {listing(split)} only; other priors stay."
             )
         if pool.record.prior == "unstated" and blueprint.working_priors:
             raise ValueError(
@@ -78,7 +78,7 @@ def matched(blueprint: Blueprint, pools: Mapping[Hashable, Pool]) -> list[Pool]:
                 "flat. Pass the prior that the fit used to Pools.from_inferencedata."
             )
         anchors = [p.expansion.anchor if p.expansion else np.empty(0) for p in (ordered[0], pool)]
-        if len(anchors[1]) != blueprint.shared_size or not np.array_equal(*anchors):
+        if len(anchors[1]) != blueprint.shared_size or not np.array_equal(anchors[0], anchors[1]):
             raise ValueError(
                 f"The pool of group {label!r} was not sampled at the same values of the shared "
                 f"parameters ({listing(var.name for var in blueprint.roles.shared)}) as the plan "

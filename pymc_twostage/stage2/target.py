@@ -62,7 +62,7 @@ class Target:
 
         of_raws = blueprint.of_raws
         self.naturals = of_raws([var.value for var in self.commons])
-        self.delta = self.psi = pt.zeros(0)
+        self.delta = self.psi = pt.constant(np.empty(0))
         self.fixed: dict[Var, Array] = {}
         parts = [
             p for ps in blueprint.stage2_parts.values() for p in ps if not blueprint.is_pooled(p)
@@ -89,6 +89,7 @@ class Target:
         self._setting = self.program([self.delta, self.psi, *of_raws(list(keys))])
         self._population = Program([*population.inputs, *population.recipes], [population.logp])
         self._common = self.program([pt.as_tensor(logp)])
+        self._naturals = self.program(self.naturals)
         self._delta = self.program([self.delta])
 
     def program(self, outputs: Sequence[Var], more: Sequence[Var] = ()) -> Program:
@@ -98,6 +99,11 @@ class Target:
 
     def raw_values(self, point: Point) -> list[Array]:
         return [point[var.raw_name] for var in self.commons]
+
+    def initvals(self, point: Point) -> dict[str, Array]:
+        """A point as ``pm.sample`` takes it, with each variable on its own scale."""
+        values = zip(self.commons, self._naturals(*self.raw_values(point)), strict=True)
+        return {v.name: np.asarray(x, v.value.dtype) for v, x in values} | {INDEX: point[INDEX]}
 
     def pooled_values(self, point: Point) -> list[Array]:
         """The values of ``variables`` at a point."""

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import scipy.stats
+import xarray as xr
 
 import pymc_twostage as pts
 from tests.harness import QUIET, assert_matches, fit, full_nuts, normal_normal
@@ -94,20 +95,21 @@ def test_stage2_alone_warns_and_leaves_the_pools_alone(monkeypatch):
 
 
 def test_reported_error_matches_the_spread_between_pools():
-    """Independent pools of exact draws, small enough that their error dominates."""
-    y, se = noisy_groups(200, noise=1.5)
+    """Pools of exact draws that cover well, but are so small that their error dominates."""
+    y, se = noisy_groups(40)
     plan, truth = pts.split(known_noise(y, se), "theta"), known_noise_answer(y, se, size=50_000)
-    rng, scores, naive = np.random.default_rng(0), [], []
-    for seed in range(12):
-        draws = rng.normal(y, se, (1, 300, len(y)))
-        pools = {
-            g: {"posterior": pm.backends.arviz.dict_to_dataset({"theta": draws[..., g]})}
-            for g in plan.groups
-        }
-        with pytest.warns(pts.TwoStageWarning):
-            idata = pts.sample_stage2(plan, pools, chains=2, random_seed=seed, progressbar=False)
-        row = pts.diagnose(idata).parameters.loc["tau2"]
-        scores.append((row["mean"] - truth["tau2"].mean()) / row.mcse)
-        naive.append(scores[-1] * np.sqrt(row.ess_chains / row.ess))
-    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
+    rng, precision, honest, naive = np.random.default_rng(0), se**-2 + 1.5**-2, [], []
+    for _ in range(12):
+        draws = rng.normal((y / se**2 + 2 / 1.5**2) / precision, precision**-0.5, (1, 64, len(y)))
+        fits = {g: xr.Dataset({"theta": (("chain", "draw"), draws[..., g])}) for g in plan.groups}
+        pools = pts.Pools.from_inferencedata(fits, stage1_prior={"theta": pm.Normal.dist(2, 1.5)})
+        with pytest.warns(pts.TwoStageWarning, match="R-hat cannot see"):
+            idata = pts.sample_stage2(
+                plan, pools, 1500, tune=100, chains=1, random_seed=rng, progressbar=False
+            )
+        rows = pts.diagnose(idata).parameters.loc[["mu", "tau2"]]
+        error = rows["mean"] - [truth["mu"].mean(), truth["tau2"].mean()]
+        honest += list(error / rows.mcse)
+        naive += list(error / rows.sd * rows.ess_chains**0.5)
+    assert 0.6 < np.sqrt(np.mean(np.square(honest))) < 1.5
     assert np.sqrt(np.mean(np.square(naive))) > 2

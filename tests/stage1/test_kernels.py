@@ -1,0 +1,119 @@
+"""The cheap forms of likelihoods against PyMC's own log density and its gradient."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import scipy.special
+
+import pymc_twostage as pts
+from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.stage1.density import BlockDensity, Density
+from pymc_twostage.stage1.kernels import RowSum
+from tests.harness import model_logp
+
+rng = np.random.default_rng(0)
+G, N = 3, 2000
+idx, cell = rng.integers(G, size=N), rng.integers(2, size=N)
+x, days, y = rng.normal(size=(N, 2)), rng.integers(10, size=N), rng.normal(size=N)
+counts, positive = rng.poisson(3, N), rng.gamma(2, size=N)
+
+
+def scale():
+    return pm.HalfNormal("scale", shape=G)[idx]
+
+
+def slopes(theta):
+    return theta[idx] + (pm.Normal("slopes", shape=(G, 2))[idx] * x).sum(axis=1)
+
+
+LIKELIHOODS = {
+    "normal": lambda t: pm.Normal("y", t[idx], scale(), observed=y),
+    "normal far from zero": lambda t: pm.Normal("y", t[idx] + 1e6, scale(), observed=y + 1e6),
+    "normal cells": lambda t: pm.Normal(
+        "y", t[idx] + pm.Normal("d", shape=(G, 2))[idx, cell], scale(), observed=y
+    ),
+    "normal panel": lambda t: pm.Normal("y", t, 2, observed=y[:999].reshape(-1, G)),
+    "regression": lambda t: pm.Normal("y", slopes(t) + t[idx] * days, scale(), observed=y),
+    "lognormal": lambda t: pm.LogNormal("y", slopes(t), scale(), observed=positive),
+    "poisson": lambda t: pm.Poisson("y", pt.exp(t)[idx], observed=counts),
+    "bernoulli": lambda t: pm.Bernoulli("y", pm.math.invprobit(t[idx]), observed=cell),
+    "binomial": lambda t: pm.Binomial("y", counts + days, logit_p=t[idx], observed=counts),
+    "gamma": lambda t: pm.Gamma("y", pt.exp(t[idx]), scale(), observed=positive),
+    "exponential": lambda t: pm.Exponential("y", pt.exp(t[idx]), observed=positive),
+    "logistic": lambda t: pm.Bernoulli("y", logit_p=slopes(t), observed=cell),
+    "logit binomial": lambda t: pm.Binomial("y", counts + days, logit_p=slopes(t), observed=counts),
+    "log poisson": lambda t: pm.Poisson("y", pt.exp(slopes(t) + np.log(positive)), observed=counts),
+    "negative binomial": lambda t: pm.NegativeBinomial(
+        "y", mu=pt.exp(slopes(t)), alpha=scale(), observed=counts
+    ),
+    "student": lambda t: pm.StudentT("y", nu=2 + scale(), mu=slopes(t), sigma=2, observed=y),
+}
+COMPILED = ["regression", "logistic", "negative binomial", "student"]
+
+
+def block_of(likelihood, use_kernels=True):
+    with pm.Model() as model:
+        likelihood(pm.Normal("theta", pm.Normal("mu"), 1, shape=G))
+    sliced = pts.split(model, "theta")._blueprint.blocks
+    data = sliced.data(range(G))
+    return model, BlockDensity(Density(sliced, use_kernels, data), data, [None] * G, np.empty(0))
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_cheap_form_equals_pymc_up_to_a_constant(name):
+    model, block = block_of(LIKELIHOODS[name])
+    [cheap] = block.density.collapsed
+    priors = [f.logp for f in block.density.template.factors if f.kind == "prior"]
+    gaps = []
+    for point in np.random.default_rng(1).uniform(0.2, 1.2, (3, block.length)):
+        values = dict(zip(block.pieces, block.unpack(point), strict=True))
+        given = block._values | {piece.value: value for piece, value in values.items()}
+        ours = (
+            np.sum(evaluate([cheap.logp, *priors], given))
+            - (values[block.pieces[0]] ** 2).sum() / 2
+        )
+        gaps.append(model_logp(model, {p.name: v for p, v in values.items()} | {"mu": 0}) - ours)
+    np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_compiled_gradient_matches_the_plain_density(name):
+    _, block = block_of(LIKELIHOODS[name])
+    point = np.random.default_rng(1).uniform(-0.5, 0.5, block.length)
+
+    def plain(at):
+        return block.density.reference(*block.unpack(at), block.keep, *block.fixed())[0].sum()
+
+    slopes = [(plain(point + h) - plain(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
+    np.testing.assert_allclose(block(point)[1], slopes, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("eta", [-1e5, -745, -40, -1e-9, 0, 3, 40, 700, 1e5])
+def test_kernels_at_extreme_predictors(eta):
+    def row(kind, outcome, second=0.0, extra=0.0):
+        arrays = [[[eta]], [extra], np.empty((0, 1)), [outcome], [second]]
+        inputs = [*(pt.constant(np.array(a, float)) for a in arrays), pt.constant([0, 1])]
+        logp, slope, _ = evaluate(RowSum(kind).make_node(*inputs).outputs, {})
+        return logp.item(), slope.item()
+
+    def close(value, slope):
+        return pytest.approx((value, slope), rel=1e-12, abs=1e-14)
+
+    p, log_p, log_q = scipy.special.expit(eta), *scipy.special.log_expit([eta, -eta])
+    assert row("bernoulli", 1) == close(log_p, 1 - p)
+    assert row("bernoulli", 0) == close(log_q, -p)
+    assert row("binomial", 3, 10) == close(3 * log_p + 7 * log_q, 3 - 10 * p)
+    base = 1 + 0.5 * (2 - eta) ** 2
+    assert row("student", 2, extra=0.5) == close(-np.log(base), (2 - eta) / base)
+    if eta <= 700:
+        assert row("poisson", 2) == close(2 * eta - np.exp(eta), 2 - np.exp(eta))
+    else:
+        assert row("poisson", 2)[0] < -1e300
+
+
+def test_nonlinear_covariates_and_the_switch_keep_the_general_path():
+    _, curved = block_of(lambda t: pm.Normal("y", pt.sin(t[idx] * x[:, 0]), observed=y))
+    _, switched_off = block_of(LIKELIHOODS["logistic"], use_kernels=False)
+    assert not curved.density.collapsed
+    assert not switched_off.density.collapsed

@@ -1,0 +1,90 @@
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_twostage as pts
+from pymc_twostage.graphs import native
+from tests.harness import QUIET, assert_matches, fit, full_nuts
+from tests.models import known_noise, noisy_groups
+
+
+def test_pools_are_the_flat_prior_posteriors_and_one_compilation_serves_all(monkeypatch):
+    y, se = noisy_groups(300)
+    monkeypatch.setattr(native, "_LOADED", {})
+    pools = pts.sample_stage1(pts.split(known_noise(y, se), "theta"), **QUIET)
+    assert len(native._LOADED) == 1
+    draws = np.array([pools._pools[g].draws["theta"].ravel() for g in pools])
+    assert abs((draws.mean(axis=1) - y) / se).max() < 0.1
+    assert abs(draws.std(axis=1) / se - 1).max() < 0.1
+    assert pools[0].posterior["theta"].dims == ("chain", "draw")
+
+
+def test_one_hard_group_is_named_and_spares_its_block():
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 0.05, (40, 20))
+    y[17] += 25  # two modes far apart, at plus and minus five
+    with pm.Model(coords={"unit": [f"u{n}" for n in range(40)]}) as model:
+        theta = pm.Normal("theta", 0, pm.HalfNormal("tau"), dims="unit")
+        pm.Normal("y", theta[:, None] ** 2, 1, observed=y)
+    with pytest.warns(pts.TwoStageWarning, match=r"in 1 group\(s\), worst 'u17' \(R-hat"):
+        pools = pts.sample_stage1(pts.split(model, "unit"), **QUIET)
+    assert (pools.summary().drop("u17").r_hat < 1.02).all()
+
+
+def test_discrete_local_variables():
+    y, _ = noisy_groups(4)
+    y = y[:, None] + np.random.default_rng(0).normal(size=(4, 6)) + [5, 0, 0, 0, 0, 0]
+
+    def model(marginal):
+        with pm.Model() as model:
+            theta = pm.Normal("theta", pm.Normal("mu", 0, 5), 1, shape=4)[:, None]
+            if marginal:
+                pm.NormalMixture("y", [0.8, 0.2], theta[..., None], [1, 4], observed=y)
+            else:
+                wide = pm.Bernoulli("wide", 0.2, shape=y.shape)
+                pm.Normal("y", theta, 1 + 3 * wide, observed=y)
+        return model
+
+    idata = fit(model(marginal=False), draws=2000)
+    assert_matches(idata, full_nuts(model(marginal=True)), ["mu", "theta"])
+    assert idata.posterior["wide"].dtype.kind == "i"
+
+
+SCRIPT = """
+import pymc_twostage as pts
+from tests.models import ragged
+plan = pts.split(ragged(), "theta")
+pools = pts.sample_stage1(plan, progressbar=False)
+pts.sample_stage2(plan, pools, progressbar=False)
+print("ready", flush=True)
+{}
+"""
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "pts.sample_stage1(plan, tune=10**7)",
+        "pts.sample_stage2(plan, pools, tune=10**6, cores=1)",
+        "pts.sample_stage2(plan, pools, tune=10**6, cores=2)",
+    ],
+)
+def test_ctrl_c_stops_the_run(call):
+    with subprocess.Popen(
+        [sys.executable, "-c", SCRIPT.format(call)], text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:  # fmt: skip
+        assert process.stdout.readline() == "ready\n"
+        time.sleep(1.5)
+        process.send_signal(signal.SIGINT)
+        try:
+            _, errors = process.communicate(timeout=60)
+        finally:
+            process.kill()
+    assert errors.splitlines()[-1] == "KeyboardInterrupt"

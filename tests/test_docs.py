@@ -1,0 +1,45 @@
+"""The code in the README, the docs and the notebooks runs, and imports point one way."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
+]
+LAYERS = [
+    *("errors", "compat", "display", "graphs", "numerics", "rewrite", "pools", "stage1", "stage2"),
+    *("report", "plan", "fitting", "api", "__init__"),
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs_without_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(BLOCK.findall(page.read_text())), names)
+    assert "posterior" in dir(names["idata"]) or "posterior" in names["idata"]
+
+
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebook_runs_at_reduced_size(notebook):
+    command = [sys.executable, ROOT / "notebooks" / "execute.py", "--small", notebook]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr[-3000:]
+
+
+def test_imports_point_one_way():
+    package = ROOT / "pymc_twostage"
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_twostage."):
+                used = node.module.split(".")[1]
+                assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {used}"
+                assert (own, used) != ("stage2", "stage1"), f"{path} imports stage1"
