@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -62,6 +63,13 @@ def axis_argument(node: Apply) -> tuple[Any, list[int]]:
         position = 0 if type(node.op).__name__ == "Join" else 1
         axis = int(node.inputs[positions.pop(position)].eval())
     return axis, positions[:1] if type(node.op).__name__ == "Split" else positions
+
+
+def random_source_like(original: Any, source: Any) -> Any:
+    """``source`` in the type of ``original``. PyMC 6 gives ``pymc.dims`` a type of its own."""
+    if original.type == source.type:
+        return source
+    return import_module("pytensor.xtensor.random.type").rng_to_xrng(source)
 
 
 class Step(BlockedStep):

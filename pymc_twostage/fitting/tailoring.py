@@ -49,7 +49,7 @@ class Tailor:
         if len(pools) < FEWEST_PEERS:
             prior = np.array([self._coordinates(state) for state in self._prior_predictive])
             return [_wide(prior[:, group]) for group in range(prior.shape[1])]
-        peers, draws = list(pools.values()), []
+        peers, draws = [pools[group] for group in sorted(pools)], []
         for _ in range(max(1, SIMULATIONS // len(self.blueprint.labels))):
             picks = [
                 (peers[n], self.rng.integers(peers[n].size))

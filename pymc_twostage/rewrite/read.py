@@ -15,8 +15,9 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.random.type import RandomType, random_generator_type
 
+from pymc_twostage.compat import random_source_like
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import (
     Array,
@@ -111,9 +112,8 @@ def like(original: Var, tensor: Var) -> Var:
 
 def _snapshot(var: Var, facts: Facts) -> Var:
     if isinstance(var.type, RandomType):
-        source = var.type()
-        facts.data[source] = np.random.default_rng(0)
-        return source
+        facts.data[source := random_generator_type()] = np.random.default_rng(0)
+        return random_source_like(var, source)
     if not hasattr(var.type, "shape") or hasattr(var.type, "format"):
         return var.type.make_constant(var.get_value())
     if var.type.ndim == 0 and var.type.dtype.startswith("int"):

@@ -1,8 +1,10 @@
 """The passes over a group's data that shared parameters need."""
 
+from math import prod
+
 import numpy as np
 
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, inputs_of
 from pymc_twostage.pools.pool import Expansion
 from pymc_twostage.stage1.density import BlockDensity
 from pymc_twostage.stage1.nuts import at_each
@@ -13,6 +15,14 @@ CURVATURE_DRAWS = 32
 def _log_split(block: BlockDensity) -> Array:
     """Moving these coordinates changes the Jacobian that a flat prior leaves out."""
     return block.mask([piece.split and piece.scale == "log" for piece in block.pieces])
+
+
+def _in_likelihood(block: BlockDensity) -> Array:
+    """The scale of a local prior gets no shear: without one, its expansion is exact."""
+    template = block.density.template
+    read = inputs_of(*(factor.logp for factor in template.factors if factor.kind != "prior"))
+    sizes = [prod(feature.type.shape) for feature in template.features]
+    return np.repeat([feature in read for feature in template.features], sizes)
 
 
 def expand(block: BlockDensity, draws: Array) -> Expansion:
@@ -31,6 +41,7 @@ def expand(block: BlockDensity, draws: Array) -> Expansion:
     shear[movable] = (
         -np.linalg.lstsq(own / spread, gradient[:, n:], rcond=1e-8)[0] / spread[:, None]
     )
+    shear *= _in_likelihood(block)
     paths = np.vstack([shear, np.eye(len(block.anchor))])
     jacobian = shear[_log_split(block)].sum(axis=0)
 

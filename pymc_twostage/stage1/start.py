@@ -10,7 +10,7 @@ from pymc_twostage.stage1.density import BlockDensity
 from pymc_twostage.stage1.nuts import Frame
 
 RIVAL = 15  # a mode this many nats below the best is not worth a chain
-MOST_WHITENED = 100
+MOST_RESTARTED = 100  # coordinates up to which other modes are looked for
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,9 @@ def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
         return logp, gradient[chosen]
 
     origin = block.start[chosen]
-    jitters = 3 if block.density.general and chosen.shape[1] <= MOST_WHITENED else 0
-    starts = [origin, *(origin + rng.uniform(-2, 2, origin.shape) for _ in range(jitters))]
+    first, second = rng.uniform(-2, 2, (2, *origin.shape))
+    starts = [origin + first, origin - first, origin, origin + second]
+    starts = starts if chosen.shape[1] <= MOST_RESTARTED else [origin]
     peaks = [climb(density, start) for start in starts]
     best = _highest(peaks)
     found = falls_away(density, best, origin)

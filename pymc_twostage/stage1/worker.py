@@ -134,7 +134,8 @@ class Worker:
     ) -> list[Pool]:
         x, diverging = (np.array(part) for part in zip(*chains, strict=True))
         lead, flat = x.shape[:2], x.reshape(-1, x.shape[-1])
-        r_hat, ess = np.nan_to_num(mixing(x[..., : block.length]), nan=np.nan, posinf=99.0)
+        r_hat, ess = mixing(x[..., : block.length])
+        r_hat, ess = np.fmin(r_hat, 99), np.fmax(ess, 1)  # NaN comes from draws that overflowed
         raws = block.unpack(flat)[: len(block.pieces)]
         log_prior, lasting, jacobian, *values = self.density.describe(*raws, *block.fixed())
         if not block.keep.all():

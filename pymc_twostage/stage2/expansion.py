@@ -15,6 +15,8 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.pools.pool import Expansion
 
+FARTHEST = 8.0  # the exponential stops growing here, so a poor fit cannot overflow
+
 
 class Surrogate:
     """Graphs of ``features``. ``fixed`` holds the values of their other inputs."""
@@ -38,8 +40,9 @@ class Surrogate:
         self.psi = delta
         self.curvature = 0.5 * (delta[:, None] * hessian * delta).sum()
         if logarithm.any():
-            self.psi = pt.switch(logarithm, -pt.expm1(-rate * delta * logarithm) / rate, delta)
-            self.curvature += (bend * (delta - self.psi)).sum()
+            near = pt.maximum(rate * delta * logarithm, -FARTHEST)
+            self.psi = pt.switch(logarithm, -pt.expm1(-near) / rate, delta)
+            self.curvature += (bend * (near / rate - self.psi)).sum()
 
 
 def _concave(hessian: Array) -> Array:
