@@ -7,7 +7,6 @@ import sys
 
 from benchmarks.workloads import WORKLOADS
 
-LONGEST_RUN = 15 * 60
 WORTH_RACING = 90
 
 
@@ -28,14 +27,14 @@ def fit(name, sampler, share, timeout=None, env=None):
     return json.loads(output.splitlines()[-1])
 
 
-def time_peers(name, share):
+def time_peers(name, share, longest):
     """nutpie's figures, and those of PyMC's NUTS and NumPyro or the reason they are out.
 
     The other two are stopped once they are slower than nutpie. On long workloads they
     start only if their gradient is cheap enough to win with nutpie's number of gradients.
     """
     short = fit(name, "short" if WORKLOADS[name].slow else "warmup", share)  # fills the cache
-    too_long = WORKLOADS[name].slow and short["wall"] > LONGEST_RUN
+    too_long = WORKLOADS[name].slow and short["wall"] > longest
     nutpie = short if too_long else fit(name, "nutpie", share)
     results = {"nutpie": nutpie}
     for sampler, cost in fit(name, "gradient", share).items():

@@ -21,14 +21,14 @@ PEERS = ("nutpie", "pymc", "numpyro")
 PARTS = ("peers", "cold", "ours", "plain")
 
 
-def measure(name, part, share):
+def measure(name, part, share, longest):
     if part == "peers":
-        return time_peers(name, share)
+        return time_peers(name, share, longest)
     if part == "cold":
         with tempfile.TemporaryDirectory() as empty:
             caches = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
             return {part: fit(name, "ours", share, env=caches)}
-    fit(name, part, min(share, 0.02))  # fills the cache
+    fit(name, part, min(share, 0.02) if WORKLOADS[name].slow else share)  # fills the cache
     return {part: fit(name, part, share)}
 
 
@@ -99,11 +99,13 @@ def main():
     parser.add_argument("workloads", nargs="*", default=list(WORKLOADS), help=", ".join(WORKLOADS))
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="what to measure")
+    parser.add_argument("--longest", type=float, default=15, help="minutes, before extrapolating")
     options = parser.parse_args()
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
     for name in options.workloads:
         for part in options.parts:
-            results.setdefault(name, {}).update(measure(name, part, 0.02 if options.quick else 1))
+            share = 0.02 if options.quick else 1
+            results.setdefault(name, {}).update(measure(name, part, share, 60 * options.longest))
             if not options.quick:
                 RESULTS.write_text(json.dumps(results) + "\n")
     done = {

@@ -49,3 +49,13 @@ def ragged(idx=None, y=None, labels=None, mu_sd=10.0):
         pm.Deterministic("tau", tau2**0.5)
         pm.Normal("y", theta[rows], sigma2[rows] ** 0.5, observed=values, shape=rows.shape)
     return model
+
+
+def one_sigma():
+    """A shared residual sd, and eight groups of which the last is empty."""
+    rng, idx = np.random.default_rng(4), np.repeat(np.arange(7), 25)
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.InverseGamma("tau2", 3, 4) ** 0.5, shape=8)
+        y = rng.normal(rng.normal(0, 1.5, 8)[idx], 3)
+        pm.Normal("y", theta[idx], pm.HalfNormal("sigma", 5), observed=y)
+    return model

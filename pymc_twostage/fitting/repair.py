@@ -13,7 +13,7 @@ from pymc_twostage.stage2.coverage import Coverage
 
 # ESS as shares of the pool size that was asked for. A stored pool is held to a lower standard,
 # so that the noise of a pilot run does not condemn one that passed before.
-GROUP_ESS, COMMON_ESS, AIM, STORED = 0.38, 0.25, 0.5, 0.3
+GROUP_ESS, COMMON_ESS, AIM, STORED = 0.45, 0.25, 0.6, 0.3
 WELL_COVERED, HEAVY_TAIL = 0.8, 0.7
 MOST_GROWTH, MOST_VALUES = 16, 1e8
 
@@ -30,11 +30,12 @@ def repairs(
     orders, growth = {}, np.ones(len(pools))
     draws = np.array([pool.log_prior.shape[1] for pool in pools])
     wanted = np.array([len(pool.log_prior) for pool in pools]) * asked
-    for group, pool in enumerate(pools):
-        ess, share = coverage.ess[group], coverage.share[group]
+    figures = coverage.groups.tolist(), coverage.ess, coverage.share, coverage.pareto_k
+    for group, ess, share, tail in zip(*figures, strict=True):
+        pool = pools[group]
         lenience = STORED if group in stored else 1
         unsound = pool.record.prior == "provisional" or not (pool.converged or group in stored)
-        heavy = coverage.pareto_k[group] > HEAVY_TAIL and share < 0.5 * lenience
+        heavy = tail > HEAVY_TAIL and share < 0.5 * lenience
         if not (unsound or heavy or ess < GROUP_ESS * lenience * wanted[group]):
             continue
         if (unsound or share < WELL_COVERED) and _differs(priors()[group], pool):
@@ -49,6 +50,7 @@ def repairs(
         culprits = ranked[
             : np.searchsorted(np.cumsum(coverage.blame[ranked]), 0.9 * coverage.blame.sum()) + 1
         ]
+        culprits = coverage.groups[culprits]
         growth[culprits] = np.maximum(growth[culprits], AIM * wanted.mean() / ess)
 
     values = np.array([_values_per_draw(pool) * len(pool.log_prior) for pool in pools])

@@ -1,9 +1,9 @@
 """Rounds of stage 1: a first pass, then repairs and new anchors as pilot runs ask for them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,13 +17,15 @@ from pymc_twostage.pools.pool import Pool
 from pymc_twostage.stage1.density import Tailored
 from pymc_twostage.stage1.runner import Order, Settings, Stage1
 from pymc_twostage.stage2.correction import anchor_distance, anchor_offset, corrected
-from pymc_twostage.stage2.coverage import assess
+from pymc_twostage.stage2.coverage import Coverage, assess
 from pymc_twostage.stage2.model import stage2_model
 from pymc_twostage.stage2.run import Trace, pilot
 from pymc_twostage.stage2.target import INDEX, Target
 
 MOST_ROUNDS, MOST_ANCHOR_ROUNDS = 4, 6
 TRIAL_DRAWS = 150
+USABLE_ESS = 30
+FEW = 0.05  # of the groups
 WEAK = 0.4  # share of a trial pool that its weights leave
 NEAR, SETTLED, SETTLED_IN_STORE = 3.0, 1.0, 1.5  # distances of the anchor, in posterior sds
 
@@ -86,58 +88,60 @@ class Rounds:
             }
             self.pools |= self.stage1.run(again, self.anchor, "Stage 1, weak groups")
 
-    def _pilot(self) -> tuple[Target, Trace]:
+    def _pilot(self, earlier: Trace | None = None) -> tuple[Target, Trace]:
         self.progress.phase("Pilot run of stage 2", 1)
         model = stage2_model(self.blueprint, self.plan._rules, self.ordered, deterministics=False)
-        return model.target, pilot(self.blueprint, model, self.rng)
+        return model.target, earlier or pilot(self.blueprint, model, self.rng)
+
+    def _coverage(self, target: Target, trace: Trace, groups: list[int] | None = None) -> Coverage:
+        names = [var.name for var in self.blueprint.pooled]
+        return assess(target, self.ordered, names, trace, self.settings.cores, groups)
 
     def _priors(self, target: Target, trace: Trace) -> list[Tailored]:
         naturals = target.over_states(target.naturals, trace.states)
+        variables = [var.value for var in (*target.commons, *target.variables)]
         states = [
-            {var.value: draws[n] for var, draws in zip(target.commons, naturals, strict=True)}
-            | dict(
-                zip(
-                    [v.value for v in target.variables],
-                    target.pooled_values(trace.state(n)),
-                    strict=True,
-                )
-            )
-            for n in range(len(trace))
+            dict(zip(variables, [*commons, *target.pooled_values(trace.state(n))], strict=True))
+            for n, commons in enumerate(zip(*naturals, strict=True))
         ]
         return self.tailor.from_pilot(states)
 
     def _improve(self, repair: bool) -> None:
         repaired: set[int] = set()
-        names = [var.name for var in self.blueprint.pooled]
+        few: list[int] | None = None
+        trace: Trace | None = None
         for left in reversed(range(MOST_ROUNDS)):
-            target, trace = self._pilot()
-            priors = cache(lambda: self._priors(target, trace))  # noqa: B023
+            target, trace = self._pilot(earlier=trace if few else None)
+            priors = cache(partial(self._priors, target, trace))
             stored, orders = set(self.groups) - self.stage1.sampled, {}
             if repair:
-                coverage = assess(target, self.ordered, names, trace, self.settings.cores)
-                orders = repairs(
-                    self.ordered, coverage, self.settings.draws, stored, priors, not left
-                )
+                coverage, asked = self._coverage(target, trace, few), self.settings.draws
+                orders = repairs(self.ordered, coverage, asked, stored, priors, last=not left)
                 repaired.update(orders)
             limit = SETTLED_IN_STORE if stored else SETTLED
             if self.blueprint.features and anchor_distance(target, trace) > limit:
                 self._move_anchor(target, trace)
-                orders = {
-                    group: Order(
-                        max(pool.log_prior.shape[1], int(self.settings.draws[group])),
-                        priors()[group] if pool.record.centre or group in orders else None,
-                    )
-                    for group, pool in self.pools.items()
-                }
+                orders = {g: self._at_new_anchor(g, g in orders, priors) for g in self.groups}
             if not orders:
                 break
-            target = None  # type: ignore[assignment]  # free its tables before the pools grow
+            # A few groups that were only thin, not unsound, cannot have misled the pilot run.
+            thin = (
+                repair and coverage.ess.min() > USABLE_ESS and len(orders) < FEW * len(self.groups)
+            )
+            rough = any(self.pools[group].record.prior == "provisional" for group in orders)
+            few = list(orders) if thin and not rough else None
+            del target, priors  # free their tables before the pools grow
             self._sample(orders, "Stage 1, again", provisional_trial=False)
         if repaired:
             self.progress.note(
                 f"Sampled {len(repaired):,} of {len(self.groups):,} groups again, with a proper "
                 f"working prior or more draws: {self._names(repaired)}. See pts.diagnose."
             )
+
+    def _at_new_anchor(self, group: int, weak: bool, priors: Callable[[], list[Tailored]]) -> Order:
+        pool = self.pools[group]
+        draws = max(pool.log_prior.shape[1], int(self.settings.draws[group]))
+        return Order(draws, priors()[group] if weak or pool.record.centre else None)
 
     def _adopt_anchor(self, stored: dict[int, Pool]) -> dict[int, Pool]:
         """Take the anchor that most stored pools have, and keep those."""
@@ -157,8 +161,7 @@ class Rounds:
             }
             self._sample(orders, "Stage 1, trial pass", provisional_trial=True)
             target, trace = self._pilot()
-            names = [var.name for var in self.blueprint.pooled]
-            share = assess(target, self.ordered, names, trace, self.settings.cores).share
+            share = self._coverage(target, trace).share
             if weak := [
                 g for g, pool in self.pools.items() if pool.record.centre or share[g] < WEAK
             ]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.compat import coords_of
 from pymc_twostage.errors import SplitError
@@ -175,8 +176,9 @@ class Population:
                     f"split. Split at {var.name!r} instead, or use pm.sample."
                 )
         inputs = [slicer.leaves[var.value] for var in variables]
-        recipes = {var: slot for slot, var in slicer.slots.items()}
-        return cls(sum(totals[1:], totals[0]), variables, inputs, recipes)
+        logp = sum(totals[1:], totals[0])
+        used = set(ancestors([logp]))
+        return cls(logp, variables, inputs, {v: s for s, v in slicer.slots.items() if v in used})
 
 
 @contextmanager

@@ -22,13 +22,14 @@ from pymc_twostage.stage2.run import Trace
 from pymc_twostage.stage2.target import Candidates, Setting, Target
 
 BATCHES = 32
-CHUNK = 64_000  # draws weighed at once
-FEWEST_STATES, MOST_STATES, FEW = 40, 100, 5
-BUDGET = 1.5e8  # weights computed
+CHUNK = 128_000  # draws weighed at once
+FEWEST_STATES, MOST_STATES, FEW = 40, 100, 3
+BUDGET = 5e7  # weights computed
 
 
 @dataclass(frozen=True)
 class Coverage:
+    groups: Array
     share: Array  # per group: the weights' ESS over the pool's size
     acceptance: Array
     pareto_k: Array
@@ -66,15 +67,24 @@ class _Chunk(NamedTuple):
 
 
 def assess(
-    target: Target, pools: Sequence[Pool], names: Sequence[str], trace: Trace, cores: int
+    target: Target,
+    pools: Sequence[Pool],
+    names: Sequence[str],
+    trace: Trace,
+    cores: int,
+    groups: Sequence[int] | None = None,
 ) -> Coverage:
-    """Weigh all pools at some states of the trace. ``names`` are the pooled variables."""
+    """Weigh the pools of ``groups``, by default all, at some states of the trace.
+
+    ``names`` are the pooled variables.
+    """
+    chosen = np.arange(len(pools)) if groups is None else np.sort(groups)
     naturals = target.over_states(target.naturals, trace.states)
     commons = np.hstack([values.reshape(len(trace), -1) for values in naturals]).astype(float)
     commons -= commons.mean(axis=0)
     commons /= np.where(commons.std(axis=0) > 0, commons.std(axis=0), 1)
 
-    affordable = BUDGET / target.sizes.sum()
+    affordable = BUDGET / target.sizes[chosen].sum()
     count = min(int(np.clip(affordable, FEWEST_STATES, MOST_STATES)), len(trace))
     states = np.linspace(0, len(trace) - 1, count).astype(int)
     settings = [target.setting(trace.state(n)) for n in states]
@@ -86,7 +96,7 @@ def assess(
     def weigh(n: int, groups: Array) -> _Chunk:
         size, sampled = target.sizes[groups[0]], n % every == 0
         draws = target.candidates(np.repeat(groups, size), np.tile(np.arange(size), len(groups)))
-        some = settings if sampled else settings[:: max(1, count // FEW)]
+        some = settings if sampled else settings[:: -(-count // FEW)]
         weights, batches = _weights(target, draws, size, some)
         figures = [
             1 / (size * (weights**2).sum(axis=1)),
@@ -100,7 +110,7 @@ def assess(
             np.tensordot(influence, batches, 1) if sampled else None,
         )
 
-    chunks = list(_chunks(target.sizes))
+    chunks = list(_chunks(target.sizes, chosen))
     with ThreadPoolExecutor(cores) as threads:
         found = list(threads.map(weigh, range(len(chunks)), chunks))
     order = np.argsort(np.concatenate(chunks))
@@ -109,7 +119,8 @@ def assess(
     error, blame = _common_error(found, every)
     share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
     ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
-    return Coverage(share, acceptance, tail, ess, element_ess, means, blame[order], commons, error)
+    figures = share, acceptance, tail, ess, element_ess, means, blame[order]
+    return Coverage(chosen, *figures, commons, error)
 
 
 def _common_error(chunks: Sequence[_Chunk], every: int) -> tuple[Array, Array]:
@@ -136,8 +147,8 @@ def _influence(commons: Array, states: Array) -> Array:
     return commons.T @ commons / len(commons) @ np.linalg.pinv(some, 1e-6)  # by regression
 
 
-def _chunks(sizes: Array) -> Iterator[Array]:
-    for size, alike in groupby(np.argsort(sizes, kind="stable"), sizes.__getitem__):
+def _chunks(sizes: Array, chosen: Array) -> Iterator[Array]:
+    for size, alike in groupby(sorted(chosen, key=sizes.__getitem__), sizes.__getitem__):
         groups = np.array(list(alike))
         yield from np.array_split(groups, min(len(groups), -(-len(groups) * size // CHUNK)))
 

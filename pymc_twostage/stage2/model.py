@@ -95,12 +95,8 @@ def starting_point(
 
 class _Builder:
     def __init__(self, blueprint: Blueprint, model: Stage2Model) -> None:
-        self.blueprint, self.joint, self.model, self.target = (
-            blueprint,
-            blueprint.joint,
-            model,
-            model.target,
-        )
+        self.blueprint, self.joint = blueprint, blueprint.joint
+        self.model, self.target = model, model.target
         self.bound: dict[Var, Var] = {}
 
     def build(self, pools: Sequence[Pool], deterministics: bool) -> None:
@@ -127,19 +123,22 @@ class _Builder:
             self.bound[var.value] = pt.moveaxis(value, 0, table.dim).astype(var.value.dtype)
         parts = [p for name, ps in blueprint.stage2_parts.items() if name not in real for p in ps]
         pm.Potential("pool_weights", logp + sum(self.bind(part).sum() for part in parts))
-        for name, graph in self.joint.outputs.items() if deterministics else ():
-            group_level = np.prod(self.joint.facts.shape(graph)) <= self._largest()
+        if deterministics:
+            self._add_deterministics()
+
+    def _add_deterministics(self) -> None:
+        """The user's variables and Deterministics, except those as long as the data."""
+        facts = self.joint.facts
+        largest = max(facts.point[var.value].size for var in self.joint.variables.values())
+        for name, graph in self.joint.outputs.items():
+            computable = facts.reads(graph) <= set(self.bound)
             if (
                 name not in self.model.named_vars
-                and group_level
-                and self.joint.facts.reads(graph) <= set(self.bound)
+                and computable
+                and np.prod(facts.shape(graph)) <= largest
             ):
-                pm.Deterministic(
-                    name, self.bind(graph), dims=self._dims(blueprint.dims.get(name, ()))
-                )
-
-    def _largest(self) -> int:
-        return max(self.joint.facts.point[var.value].size for var in self.joint.variables.values())
+                dims = self._dims(self.blueprint.dims.get(name, ()))
+                pm.Deterministic(name, self.bind(graph), dims=dims)
 
     def bind(self, graph: Var) -> Var:
         return substitute(self.joint.facts.folded([graph]), self.bound)[0]

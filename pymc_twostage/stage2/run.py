@@ -91,7 +91,7 @@ class _Chains:
             next(done)
 
         # All that pm.sample compiles here is the copying of a draw, which Python does as well.
-        with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             warnings.filterwarnings("ignore", "`return_inferencedata=False`")
             try:
                 trace = pm.sample(

@@ -117,7 +117,7 @@ class PoolMetropolis(Step):
         else:
             wanted = ceil(2 / max(self.accepted.min(), 0.01))
             self.proposals = max(
-                self.fewest, min(wanted, max(4, min(MOST_PROPOSALS // groups, 64)))
+                self.fewest, min(wanted, max(6, min(MOST_PROPOSALS // groups, 64)))
             )
         self.accepted[:] = 0
 

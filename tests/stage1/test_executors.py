@@ -4,13 +4,12 @@ import signal
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import pymc as pm
 import pytest
 from dask.distributed import Client, LocalCluster
 
 import pymc_twostage as pts
 from tests.harness import fit
-from tests.models import ragged, ragged_rows
+from tests.models import one_sigma, ragged, ragged_rows
 
 
 def assert_same_draws(first, second):
@@ -31,12 +30,7 @@ def test_process_pool_gives_the_local_draws():
 
 
 def test_anchors_and_repairs_go_through_dask(client, monkeypatch):
-    rng = np.random.default_rng(4)
-    idx = np.repeat(np.arange(7), 25)  # the eighth group is empty
-    with pm.Model() as model:
-        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=8)
-        y = rng.normal(rng.normal(size=8)[idx], 3)
-        pm.Normal("y", theta[idx], pm.HalfNormal("sigma", 5), observed=y)
+    model = one_sigma()
     local = fit(model)
     monkeypatch.setattr("pymc_twostage.stage1.worker.Worker._block", None)
     remote = fit(model, executor=client)

@@ -36,6 +36,7 @@ def test_one_hard_group_is_named_and_spares_its_block():
     assert (pools.summary().drop("u17").r_hat < 1.02).all()
 
 
+@pytest.mark.slow
 def test_discrete_local_variables():
     y, _ = noisy_groups(4)
     y = y[:, None] + np.random.default_rng(0).normal(size=(4, 6)) + [5, 0, 0, 0, 0, 0]

@@ -12,6 +12,8 @@ from benchmarks import workloads
 from tests.forms import SPLITS
 from tests.harness import assert_matches, fit, full_nuts
 
+QUICK = ("learning_over_time", "missing_outcomes", "discrete_split_variable")
+
 
 def assert_agrees(model, split, draws=2500):
     names = [rv.name for rv in model.free_RVs]
@@ -69,15 +71,7 @@ def test_three_levels_with_common_scales():
 @pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")
 @pytest.mark.parametrize(
     "name",
-    [
-        "learning_over_time",
-        "missing_outcomes",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in SPLITS
-            if name not in ("learning_over_time", "missing_outcomes")
-        ),
-    ],
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in SPLITS],
 )
 def test_form_samples_into_the_users_variables(name):
     model = SPLITS[name].model()
