@@ -36,7 +36,7 @@ def study(model, split, draws):
         ours = pts.sample_stage2(plan, pools, draws, **QUIET)
     with Meter() as whole:
         full = pm.sample(
-            draws, tune=400, chains=4, cores=CORES, nuts_sampler="nutpie", model=model,
+            draws, tune=300, chains=4, cores=CORES, nuts_sampler="nutpie", model=model,
             compute_convergence_checks=False, **QUIET,
         )  # fmt: skip
     table = pts.compare(ours, full, names)

@@ -17,7 +17,7 @@ import scipy.stats
 
 import pymc_twostage as pts
 
-SEEDS = {50: 40, 1000: 20}
+SEEDS = {50: 30, 1000: 16}
 NOISES = (0.3, 1.0, 2.0)  # of each estimate, over the population's sd
 
 

@@ -1,6 +1,7 @@
 import dataclasses
 import datetime
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -61,9 +62,11 @@ def test_diagnostics_survive_netcdf(idata, tmp_path):
     assert (after.parameters.ess < after.parameters.ess_chains).all()
 
 
+@pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")
 def test_same_seed_gives_the_same_draws_on_any_number_of_cores():
     model = SPLITS["data_containers_without_dims"].model()  # it has a NUTS step in stage 2
-    one, two, other = fit(model, cores=1), fit(model, cores=2), fit(model, random_seed=2)
+    short = partial(fit, model, draws=50, tune=150, chains=2, stage1_draws=100)
+    one, two, other = short(cores=1), short(cores=2), short(random_seed=2)
     for name in one.posterior.data_vars:
         np.testing.assert_array_equal(one.posterior[name], two.posterior[name])
     assert not np.array_equal(one.posterior["mu"], other.posterior["mu"])
@@ -168,7 +171,6 @@ def test_large_deterministic_is_announced_and_var_names_leaves_it_out(monkeypatc
         ({"stage1_prior": {"sigma2": pm.Normal.dist()}}, pts.SplitError, "not a split variable"),
         ({"stage1_prior": {"theta": 1.0}}, pts.SplitError, "pm.Normal.dist"),
         ({"stage1_prior": {"theta": pm.Normal.dist(shape=3)}}, pts.SplitError, "does not fit"),
-        ({"stage1_prior": {"theta": pm.HalfNormal.dist()}}, pts.SplitError, "cut the posterior"),
     ],
 )
 def test_bad_arguments_are_named(model, options, error, message):

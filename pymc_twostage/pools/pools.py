@@ -71,6 +71,8 @@ class Pools(Mapping[Hashable, InferenceData]):
         priors = {getattr(key, "name", key): dist for key, dist in (stage1_prior or {}).items()}
         densities: dict[tuple[str, int], Program] = {}
         for label, pool in pools.items() if priors else ():
+            if pool.record.source != "imported":  # one of ours, which knows its own prior
+                continue
             total = np.zeros(pool.log_prior.shape)
             for name, dist in priors.items():
                 if name not in pool.draws:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
@@ -52,27 +51,7 @@ def _term(blueprint: Blueprint, var: Variable, dist: Var) -> Term:
             f"stage1_prior for {var.name!r} has shape {theirs}, which does not fit {shape}. "
             "Give a distribution for one group's value."
         )
-    term = Term(var.name, "prior", dist, value)
-    _check_support(blueprint, var, term)
-    return term
-
-
-def _check_support(blueprint: Blueprint, var: Variable, term: Term) -> None:
-    """A pool holds nothing where its prior is zero, and no later check could see that."""
-    joint = blueprint.joint
-    rng, shape = np.random.default_rng(0), joint.facts.shape(var.raw)
-    reach = [1.0, 10.0] if var.transform else [1.0, 1e3, 1e6, 1e12]
-    for raw in [] if var.discrete else [size * sign for size in reach for sign in (1, -1)]:
-        [value] = joint.facts.at([var.backward], {var.raw: raw * rng.uniform(0.5, 1, shape)})
-        parts = joint.facts.at([*term.parts, *joint.terms[var.name].parts], {var.value: value})
-        working, population = (
-            sum(map(np.sum, some)) for some in (parts[: len(term.parts)], parts[len(term.parts) :])
-        )
-        if np.isneginf(working) and np.isfinite(population):
-            raise SplitError(
-                f"stage1_prior for {var.name!r} is zero where the model's prior is not, so it "
-                "would cut the posterior off. Use a wide prior with the same support."
-            )
+    return Term(var.name, "prior", dist, value)
 
 
 def _split_variable(blueprint: Blueprint, key: Any) -> Variable:

@@ -58,7 +58,8 @@ def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
     local = block.coordinates([p.regular and not p.split and not p.nested for p in pieces])
     enough = rows >= block.split.shape[1] + min(local.shape[1], 1) * 3
     given = all(piece.working_prior is not None for piece in pieces if piece.split)
-    proper = (found & (enough | (not local.size))) | (block.keep == 0) | given
+    proper = (found & (enough | (not local.size))) | (block.keep == 0)
+    proper |= given & np.isfinite(best.height)
     return Start(frame, [mode[..., 0] for mode in modes], proper, chosen.size == block.length)
 
 

@@ -57,7 +57,7 @@ class Target:
         self.variables = population.variables
         self.tables = {var.name: Table(blueprint, var, pools) for var in self.variables}
         self.log_prior = self.gradient = self.surrogate = None
-        if any(pool.record.prior not in ("flat", "unstated") for pool in pools):
+        if any(pool.log_prior.any() for pool in pools):
             self.log_prior = np.concatenate([p.log_prior.ravel() for p in pools])
 
         of_raws = blueprint.of_raws

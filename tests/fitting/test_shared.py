@@ -103,6 +103,7 @@ def test_likelihood_that_no_expansion_fits_is_reported():
         fit(model, draws=500)
 
 
+@pytest.mark.slow
 def test_step_by_step_and_from_a_store(tmp_path, caplog):
     model = one_sigma()
     plan = pts.split(model, "theta")

@@ -11,7 +11,7 @@ from tests.harness import QUIET, assert_matches, fit, full_nuts, normal_normal
 from tests.models import SCHOOLS, known_noise, known_noise_answer, noisy_groups, ragged, ragged_rows
 
 
-@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_eight_schools(centred):
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
@@ -48,6 +48,7 @@ def test_groups_of_all_successes_get_a_proper_prior_and_the_user_is_told(caplog)
     assert "groups again" in caplog.text
 
 
+@pytest.mark.slow
 def test_every_group_weak():
     model = logit_binomial(np.full(10, 2), np.array([2, 2, 0, 2, 2, 0, 2, 2, 2, 0]))
     assert_matches(fit(model, draws=2500), full_nuts(model), ["mu", "tau", "theta"])
@@ -63,6 +64,7 @@ def test_groups_of_all_zeros_and_an_empty_group():
     assert_matches(fit(model, draws=2500), full_nuts(model), ["mu", "tau", "theta"])
 
 
+@pytest.mark.slow
 def test_groups_of_one_and_no_rows_with_a_scale_of_their_own():
     model = ragged(*ragged_rows((30, 1, 20, 0, 2, 25)))
     assert_matches(fit(model, draws=2500), full_nuts(model), ["mu", "tau2", "theta", "sigma2"])
@@ -113,3 +115,10 @@ def test_reported_error_matches_the_spread_between_pools():
         naive += list(error / rows.sd * rows.ess_chains**0.5)
     assert 0.6 < np.sqrt(np.mean(np.square(honest))) < 1.5
     assert np.sqrt(np.mean(np.square(naive))) > 2
+
+
+@pytest.mark.slow
+def test_working_prior_that_cuts_the_posterior_off_is_replaced():
+    data = noisy_groups()
+    idata = fit(known_noise(*data), draws=3000, stage1_prior={"theta": pm.Uniform.dist(1, 50)})
+    assert_matches(idata, known_noise_answer(*data), ["mu", "tau2", "theta"])

@@ -49,7 +49,8 @@ LIKELIHOODS = {
     ),
     "student": lambda t: pm.StudentT("y", nu=2 + scale(), mu=slopes(t), sigma=2, observed=y),
 }
-COMPILED = ["regression", "logistic", "negative binomial", "student"]
+COMPILED = ["logistic", "negative binomial"]
+COMPILED += [pytest.param(name, marks=pytest.mark.slow) for name in ("regression", "student")]
 
 
 def block_of(likelihood, use_kernels=True):

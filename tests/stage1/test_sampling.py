@@ -71,7 +71,7 @@ print("ready", flush=True)
     "call",
     [
         "pts.sample_stage1(plan, tune=10**7)",
-        "pts.sample_stage2(plan, pools, tune=10**6, cores=1)",
+        pytest.param("pts.sample_stage2(plan, pools, tune=10**6, cores=1)", marks=pytest.mark.slow),
         "pts.sample_stage2(plan, pools, tune=10**6, cores=2)",
     ],
 )

@@ -60,6 +60,7 @@ def test_positive_variable_gives_the_closed_form_and_a_stray_jacobian_is_caught(
         assert_matches(stage2_regardless(plan, wrong), answer, answer)
 
 
+@pytest.mark.slow
 def test_pools_may_differ_in_size():
     data = noisy_groups()
     plan = pts.split(known_noise(*data), "theta")
