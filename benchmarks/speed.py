@@ -28,7 +28,8 @@ def measure(name, part, share, longest):
         with tempfile.TemporaryDirectory() as empty:
             caches = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
             return {part: fit(name, "ours", share, env=caches)}
-    fit(name, part, min(share, 0.02) if WORKLOADS[name].slow else share)  # fills the cache
+    # A first fit fills the cache. The width of a panel is compiled in, so that needs all rows.
+    fit(name, part, share if "panel" in name else min(share, 0.05))
     return {part: fit(name, part, share)}
 
 

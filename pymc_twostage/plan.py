@@ -16,8 +16,10 @@ from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.pools.pools import Pools
-from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs, draw_up
+from pymc_twostage.report.roles import captions, role_table
+from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
 from pymc_twostage.rewrite.check import check
+from pymc_twostage.rewrite.drafting import draw_up
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.working_priors import working_priors
 from pymc_twostage.stage1.runner import own_fingerprint
@@ -57,15 +59,13 @@ class Plan:
         if label not in blueprint.labels:
             raise KeyError(f"There is no group {label!r}. The groups are {listing(self.groups)}.")
         group, template = blueprint.labels.index(label), blueprint.singles.template
-        values = (
-            Streamed(blueprint.singles, self._data).load(group, label)
-            if self._data
-            else blueprint.singles.data([group])
-        )
-        features = [blueprint.joint.facts.point[f.placeholder] for f in blueprint.features]
-        return GroupModel(
-            template, values | dict(zip(template.features, features, strict=True))
-        ).model
+        if self._data:
+            values = Streamed(blueprint.singles, self._data).load(group, label)
+        else:
+            values = blueprint.singles.data([group])
+        for placeholder, feature in zip(template.features, blueprint.features, strict=True):
+            values[placeholder] = blueprint.joint.facts.point[feature.placeholder]
+        return GroupModel(template, values).model
 
     def stage2_model(self, pools: Mapping[Hashable, Any]) -> pm.Model:
         """The model of the common variables and of one ``pool_index`` per group.
@@ -120,56 +120,14 @@ class Plan:
         return ordered
 
     def _table(self) -> pd.DataFrame:
-        blueprint, roles = self._blueprint, self._blueprint.roles
-        steps = {
-            var: f"ConjugateGibbs ({rule.title})" for rule in self._rules for var in rule.variables
-        }
-        rows = {}
-        for var in blueprint.joint.variables.values():
-            role = next(
-                r for r in ("split", "local", "shared", "hyper") if var in getattr(roles, r)
-            )
-            sampler = "compound step" if any(v.discrete for v in blueprint.pooled) else "NUTS"
-            prior = "given" if var.name in blueprint.working_priors else "flat"
-            first = {
-                "split": f"{sampler}, {prior} prior",
-                "local": f"{sampler}, own prior",
-                "shared": "fixed at an anchor",
-            }
-            general = "Metropolis" if var.discrete else "NUTS"
-            second = "PoolMetropolis" if var in blueprint.pooled else steps.get(var, general)
-            shape = blueprint.joint.facts.shape(var.value)
-            rows[var.name] = (
-                role.replace("hyper", "hyperparameter"),
-                shape,
-                first.get(role, "-"),
-                second,
-            )
-            if var.origin:
-                rows[var.origin] = ("re-centred", shape, "-", f"computed from {var.name}")
-        for name, var in blueprint.predicted.variables.items():
-            rows[name] = ("predicted", blueprint.joint.facts.shape(var.value), "-", "simulated")
-        columns = ["role", "shape", "stage 1", "stage 2"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns)
-
-    def _text(self) -> tuple[str, str]:
-        blueprint, rows = self._blueprint, self._blueprint.rows
-        title = f"Two-stage plan: {len(rows):,} groups by {blueprint.dim!r}"
-        if blueprint.has_data and not self._data:
-            title += f", {rows.sum():,} rows ({rows.min():,} to {rows.max():,} per group)"
-        if blueprint.features:
-            return (
-                title,
-                "Approximate in the shared parameters; sample() measures and corrects that.",
-            )
-        return title, "Exact up to Monte Carlo error."
+        return role_table(self._blueprint, self._rules)
 
     def __repr__(self) -> str:
-        title, verdict = self._text()
+        title, verdict = captions(self._blueprint)
         return f"{text_table(title, self._table(), max_rows=None)}\n{verdict}"
 
     def _repr_html_(self) -> str:
-        title, verdict = self._text()
+        title, verdict = captions(self._blueprint)
         return html_table(title, self._table(), max_rows=None) + html_text(verdict)
 
 

@@ -652,3 +652,9 @@ def split_at_two_crossed_factors():
 @refused("'switch' is discrete")
 def shared_discrete_variable():
     observe(theta()[idx] + pm.Bernoulli("switch", 0.5) * x)
+
+
+@refused("bounds of 'delta' depend on the shared 'width'")
+def local_bound_that_is_shared():
+    mean, width = theta()[parent], pm.HalfNormal("width")
+    observe(pm.Uniform("delta", mean - width, mean + width, dims="child")[child])

@@ -40,21 +40,13 @@ def request(
         raise TypeError(f"idata_kwargs has {listing(unknown)}. Use {listing(KNOWN_OPTIONS)}.")
     if streamed and options.get("log_likelihood"):
         raise ValueError("log_likelihood needs all rows in the model, so it cannot go with data=.")
-    rows = (
-        {var for columns in row_data(blueprint.blocks).values() for var in columns}
-        if streamed
-        else set()
-    )
+    columns = row_data(blueprint.blocks).values() if streamed else ()
+    rows = {var for some in columns for var in some}
     graphs = {
         n: g for n, g in blueprint.joint.outputs.items() if rows.isdisjoint(value_ancestors([g]))
     }
-    names = (
-        list(graphs)
-        if var_names is None
-        else [var_names]
-        if isinstance(var_names, str)
-        else list(var_names)
-    )
+    var_names = [var_names] if isinstance(var_names, str) else var_names
+    names = list(graphs if var_names is None else var_names)
     for name in names:
         if name not in graphs:
             near = get_close_matches(str(name), graphs, n=1)

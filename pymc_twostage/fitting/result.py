@@ -14,23 +14,22 @@ import pymc as pm
 import xarray as xr
 
 from pymc_twostage.compat import InferenceData, dataset, group_of, inference_data
-from pymc_twostage.display import Progress, label_index
+from pymc_twostage.display import Progress
 from pymc_twostage.fitting.request import Request
+from pymc_twostage.fitting.summaries import group_table, stage1_sample
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.report import diagnostics, problems
-from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.assemble import assemble, pool_ess
 from pymc_twostage.stage2.correction import Correction, anchor_distance, corrected
-from pymc_twostage.stage2.coverage import Coverage, assess
+from pymc_twostage.stage2.coverage import assess
 from pymc_twostage.stage2.model import stage2_model
 from pymc_twostage.stage2.run import Trace, run_chains
-from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import Target
 
-STAGE1_VALUES = 1e6  # how much of the pools a result keeps for plots
+TrueChange = Callable[[Target, Trace], Array] | None
 
 
 class Clock(dict[str, float]):
@@ -50,21 +49,17 @@ def posterior(
     rng: np.random.Generator,
     progress: Progress,
     clock: Clock,
-    true_change: Callable[[Target, Trace], Array] | None,
+    true_change: TrueChange,
     **sampling: Any,
 ) -> tuple[InferenceData, list[str]]:
     """The result and the reasons to distrust it. ``true_change`` is the only way to the data."""
-    blueprint, shared = plan._blueprint, {}
+    blueprint, shared = plan._blueprint, dict[str, float]()
     with clock.timing("stage 2"):
         model = stage2_model(blueprint, plan._rules, pools, deterministics=False)
         target, trace = model.target, run_chains(blueprint, model, rng, progress, **sampling)
     with clock.timing("result"):
         if blueprint.features:
-            correction = Correction(pools[0].record.accuracy)
-            if true_change:
-                trace, correction = corrected(target, trace, true_change(target, trace), rng)
-            shared = {key: float(value) for key, value in asdict(correction).items()}
-            shared["anchor_distance"] = anchor_distance(target, trace)
+            trace, shared = _corrected(target, trace, pools, true_change, rng)
         names = [var.name for var in blueprint.pooled]
         coverage = assess(target, pools, names, trace, sampling["cores"])
         graphs = {var.name: var.value for var in blueprint.commons} | request.graphs
@@ -74,7 +69,7 @@ def posterior(
         }
         draws = {name: trace.by_chain(values) for name, values in draws.items()}
 
-        table = _group_table(blueprint, pools, coverage)
+        table = group_table(blueprint, pools, coverage)
         free = [name for name in draws if name in plan._free or name in blueprint.joint.variables]
         by_label = dict(zip(blueprint.labels, pools, strict=True))
         found = [
@@ -87,7 +82,7 @@ def posterior(
         ]
         groups = _groups(plan, request, draws, ess, trace)
         groups[diagnostics.GROUPS] = table
-        groups[diagnostics.STAGE1] = _stage1_sample(blueprint, pools)
+        groups[diagnostics.STAGE1] = stage1_sample(blueprint, pools)
     groups["posterior"].attrs.update(
         inference_library="pymc_twostage",
         inference_library_version=version("pymc_twostage"),
@@ -98,6 +93,16 @@ def posterior(
         problems=json.dumps(found), shared=json.dumps(shared), seconds=json.dumps(clock)
     )
     return inference_data(groups), found
+
+
+def _corrected(
+    target: Target, trace: Trace, pools: Sequence[Pool], true_change: TrueChange, rng: Any
+) -> tuple[Trace, dict[str, float]]:
+    correction = Correction(pools[0].record.accuracy)
+    if true_change:
+        trace, correction = corrected(target, trace, true_change(target, trace), rng)
+    figures = {key: float(value) for key, value in asdict(correction).items()}
+    return trace, figures | {"anchor_distance": anchor_distance(target, trace)}
 
 
 def _groups(
@@ -134,55 +139,3 @@ def _groups(
     template = groups["posterior"].isel(chain=0, draw=0, drop=True)
     groups[diagnostics.POOL_ESS] = template.copy(data={name: ess[name] for name in request.names})
     return groups
-
-
-def _group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage) -> xr.Dataset:
-    columns = {
-        "rows": [pool.record.rows for pool in pools],
-        "draws": [pool.size for pool in pools],
-        "r_hat": [pool.record.r_hat for pool in pools],
-        "ess": [pool.record.ess for pool in pools],
-        "divergences": [pool.divergences for pool in pools],
-        "converged": [pool.converged for pool in pools],
-        "acceptance": coverage.acceptance,
-        "pool_ess": coverage.ess,
-        "pareto_k": coverage.pareto_k,
-        "working_prior": [pool.record.prior for pool in pools],
-    }
-    labels = label_index(blueprint.labels)
-    labels = (
-        labels
-        if labels.dtype.kind in "iufM" and not getattr(labels, "tz", None)
-        else [str(x) for x in labels]
-    )
-    table = xr.Dataset(
-        {name: ("group", np.asarray(c)) for name, c in columns.items()},
-        {"group": np.asarray(labels)},
-    )
-    split = [var.name for var in blueprint.roles.split]
-    before = [[p.draws[name].mean(axis=(0, 1)).ravel() for name in split] for p in pools]
-    after = [[means[name].ravel() for name in split] for means in coverage.means]
-    for name, means in (("stage1_mean", before), ("stage2_mean", after)):
-        table[name] = ("group", "split"), np.array([np.concatenate(parts) for parts in means])
-    elements = [
-        name + (str(list(at)) if at else "")
-        for name in split
-        for at in np.ndindex(pools[0].draws[name].shape[2:])
-    ]
-    return table.assign_coords(split=elements)
-
-
-def _stage1_sample(blueprint: Blueprint, pools: Sequence[Pool]) -> xr.Dataset:
-    """Some draws of each pool, shaped as the full model's variables."""
-    size = sum(blueprint.joint.facts.point[var.value].size for var in blueprint.pooled)
-    count = int(np.clip(STAGE1_VALUES / size, 50, 1000))
-    index = np.tile(np.arange(count)[:, None], len(pools))
-    thinned = [pool.thinned(count) for pool in pools]
-    delta = np.zeros((count, blueprint.shared_size))
-    arrays = {
-        var.name: Table(blueprint, var, thinned).values(index, delta)[None]
-        for var in blueprint.pooled
-    }
-    dims = {var.name: var.dims or blueprint.dims.get(var.name, ()) for var in blueprint.pooled}
-    sample = dataset(arrays, blueprint.coords, {k: v for k, v in dims.items() if v}, draws=True)
-    return sample.isel(chain=0, drop=True).rename(draw="stage1_draw").drop_vars("stage1_draw")

@@ -25,6 +25,10 @@ class Mark:
     axes: dict[str, int]
     named: tuple[str, ...]  # the variables that the user named, which must turn out per-group
 
+    def groups(self, joint: Joint) -> int:
+        name, dim = next(iter(self.axes.items()))
+        return joint.facts.shape(joint.outputs[name])[dim]
+
 
 @contextmanager
 def refusing(name: str) -> Iterator[None]:
@@ -110,8 +114,7 @@ def _simulates(joint: Joint, term: Term) -> bool:
 
 def trace_groups(joint: Joint, mark: Mark, terms: Sequence[str], placeholders: bool) -> Tracer:
     """Spread ownership from the marked variables until no term claims another variable."""
-    name, dim = next(iter(mark.axes.items()))
-    tracer = Tracer(joint.facts, joint.facts.shape(joint.outputs[name])[dim], placeholders)
+    tracer = Tracer(joint.facts, mark.groups(joint), placeholders)
 
     def claims(name: str, parts: Sequence[Var], layout: Layout | None = None) -> dict[Var, Layout]:
         slicer = Slicer(tracer)

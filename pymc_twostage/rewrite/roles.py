@@ -1,6 +1,5 @@
 """Decide where each variable and each term goes, re-centring until that is settled."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import prod
@@ -17,8 +16,6 @@ from pymc_twostage.rewrite.peel import Peeler
 from pymc_twostage.rewrite.recentre import recentred
 from pymc_twostage.rewrite.tracing import Tracer
 
-MOST_SHARED = 100
-
 
 @dataclass(frozen=True)
 class Roles:
@@ -29,16 +26,6 @@ class Roles:
     shared: list[Variable]
     hyper: list[Variable]
     stage1: list[str]
-
-
-@dataclass(frozen=True)
-class Feature:
-    """Something unconstrained through which shared parameters enter the groups' models."""
-
-    name: str
-    placeholder: Var
-    value: Var  # from the shared parameters
-    logarithm: bool
 
 
 def assign(joint: Joint, tracer: Tracer) -> Roles:
@@ -147,6 +134,12 @@ def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
         raise SplitError(f"No data depend on {marked}. Split at a variable that reaches the data.")
     if not roles.split:
         raise _no_hyperparameters(marked)
+    for var in roles.local:
+        if bounds := [v.name for v in joint.read_by(var.backward) if v in roles.shared]:
+            raise SplitError(
+                f"The bounds of {var.name!r} depend on the shared {listing(bounds)}. Rescale it "
+                "to fixed bounds, or use pm.sample."
+            )
     for var in roles.shared:
         if var.discrete:
             raise SplitError(
@@ -177,67 +170,14 @@ def unbounded(joint: Joint, tracer: Tracer, roles: Roles) -> Joint:
         fixed = [b if b is not None and facts.is_data(pt.as_tensor(b)) else None for b in bounds]
         new = Variable.plain(var.name, var.dims, var.value)
         if any(bound is not None for bound in fixed):
-            interval = IntervalTransform(_Bounds(fixed))
-            graphs = [f(x) for f, x in zip(
-                (interval.backward, interval.forward, interval.log_jac_det),
-                (var.raw, var.value, var.raw), strict=True,
-            )]  # fmt: skip
+            interval = IntervalTransform(lambda *_, fixed=fixed: fixed)
+            graphs = (
+                interval.backward(var.raw),
+                interval.forward(var.value),
+                interval.log_jac_det(var.raw),
+            )
             backward, forward, jacobian = substitute(graphs, {}, simplify)
             new = replace(var, backward=backward, forward=forward, jacobian=jacobian)
             [facts.point[var.raw]] = facts.at([forward])
         variables[var.name] = new
     return replace(joint, variables=variables)
-
-
-@dataclass(frozen=True)
-class _Bounds:
-    bounds: list[Var]
-
-    def __call__(self, *inputs: Var) -> list[Var]:
-        return self.bounds
-
-
-def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
-    """Restate the stage 1 terms in features, in which a likelihood is nearer to quadratic.
-
-    A feature is a shared parameter on its unconstrained scale, or for a non-centred crossed
-    factor the product of offsets and scale.
-    """
-    facts, features = joint.facts, []
-    grouped = [var.value for var in (*roles.split, *roles.local)]
-    for var in roles.shared:
-        if var.scale == "plain" and prod(facts.shape(var.value)) > 1:
-            peeler = Peeler(joint, var.value, roles.stage1, grouped)
-            peeled = peeler.peel(frozenset({"mul", "matrix"}))
-            value = peeled and peeled.apply(var.value)
-            if peeled and facts.reads(value) <= {other.value for other in roles.shared}:
-                effect = facts.declare(var.value.type(), facts.at([value])[0])
-                features.append(Feature(var.name, effect, value, False))
-                joint = joint.mapped(
-                    lambda graphs: peeled.stripped(graphs, var.value, effect),  # noqa: B023
-                    roles.stage1,
-                )
-    left = joint.read_by(*(root for name in roles.stage1 for root in joint.terms[name].roots))
-    values = {}
-    for var in roles.shared:
-        if var in left:
-            own_scale = facts.reads(var.backward) <= {var.raw}
-            value = var.forward if own_scale else var.value
-            placeholder = facts.declare(value.type(), facts.at([value])[0])
-            backward = substitute([var.backward], {var.raw: placeholder})[0]
-            values[var.value] = backward if own_scale else placeholder
-            features.append(Feature(var.name, placeholder, value, var.scale == "log"))
-    _limit(joint, features)
-    return joint.mapped(lambda graphs: substitute(graphs, values), roles.stage1), features
-
-
-def _limit(joint: Joint, features: Sequence[Feature]) -> None:
-    sizes = {feature.name: prod(joint.facts.shape(feature.placeholder)) for feature in features}
-    if sum(sizes.values()) > MOST_SHARED:
-        largest = max(sizes, key=sizes.__getitem__)
-        raise SplitError(
-            f"{largest!r} ({sizes[largest]:,} values) is common to all groups and in the "
-            f"likelihood. That makes {sum(sizes.values()):,} shared scalars, and the limit is "
-            f"{MOST_SHARED}. If it is a crossed factor, split at the larger one; with two large "
-            "factors use pm.sample."
-        )

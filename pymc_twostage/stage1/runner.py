@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
-from math import ceil, prod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,13 @@ from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.pools.store import Store, encode
-from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
-from pymc_twostage.stage1.density import Density, Tailored
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.stage1.blocks import Blocks
+from pymc_twostage.stage1.density import Tailored
 from pymc_twostage.stage1.dispatch import Dispatcher
 from pymc_twostage.stage1.streaming import Loader, Streamed
 from pymc_twostage.stage1.worker import Job, Verdict, Worker, fingerprint
 
-# A block shares the sampler's fixed costs, but needs more gradients per draw than one group.
-BLOCK_COORDINATES, BLOCK_ROWS, BLOCK_COLLAPSED_ROWS, FEWEST_BLOCKS = 128, 2_000, 500_000, 8
-LARGE_GROUP = 200  # rows from which a general likelihood is better compiled for a single group
 ANCHOR_GROUPS, ANCHOR_ROWS = 64, 20_000
 RETRY_TARGETS = (0.0, 0.95, 0.99)
 LEAST_ESS_SHARE = 0.05
@@ -63,43 +61,23 @@ class Stage1:
     def __init__(
         self, blueprint: Blueprint, settings: Settings, seed: int, progress: Progress
     ) -> None:
-        self.blueprint, self.settings, self.seed, self.progress = (
-            blueprint,
-            settings,
-            seed,
-            progress,
-        )
+        self.blueprint, self.settings = blueprint, settings
+        self.seed, self.progress = seed, progress
         self.labels, self.waves, self.sampled = blueprint.labels, itertools.count(), set[int]()
         self.store = None if settings.store is None else Store(settings.store, create=True)
         if self.store:
-            _ = [encode(label) for label in self.labels]
-        self.sliced, self.density = self._compile()
+            encode(tuple(self.labels))  # refuses labels that cannot be stored
+        self.blocks = Blocks(blueprint, settings.kernels, streamed=settings.data is not None)
+        self.sliced, self.density = self.blocks.sliced, self.blocks.density
         source = Streamed(self.sliced, settings.data) if settings.data else None
         if check := getattr(settings.data, "check", None):
             check(self.labels)
         worker = Worker(self.density, source)
-        tick = lambda: progress.advance(0)  # noqa: E731
+        tick = partial(progress.advance, 0)
         self.dispatcher = Dispatcher(worker, settings.executor, settings.cores, tick)
         template = blueprint.blocks.template
         priors = [p.working_prior for p in template.pieces if p.working_prior is not None]
         self.prior_digest = graph_digest([p.value for p in template.pieces], priors)
-
-    def _compile(self) -> tuple[Sliced, Density]:
-        blueprint, settings = self.blueprint, self.settings
-
-        def compiled(sliced: Sliced, groups: Array) -> tuple[Sliced, Density]:
-            sample = None if settings.data else sliced.data(groups)
-            return sliced, Density(sliced, settings.kernels, sample)
-
-        by_size = np.argsort(-blueprint.rows, kind="stable")
-        typical = by_size[
-            np.searchsorted(np.cumsum(blueprint.rows[by_size]), blueprint.rows.sum() / 2)
-        ]
-        sliced, density = compiled(blueprint.blocks, [typical])
-        large = settings.data or blueprint.rows.mean() >= LARGE_GROUP
-        if density.discrete or (density.general and large and not blueprint.features):
-            return compiled(blueprint.singles, [typical])
-        return sliced, density
 
     def stored(self) -> dict[int, Pool]:
         """The store's pools that were made with these settings and, where known, these rows."""
@@ -108,9 +86,8 @@ class Stage1:
         for group, label in enumerate(self.labels) if self.store else ():
             pool = self.store and self.store.read(label)
             if pool and pool.record.settings == self._settings_digest(group):
-                if self.settings.data or pool.record.fingerprint == own_fingerprint(
-                    self.blueprint, group
-                ):
+                mark = pool.record.fingerprint  # streamed rows are compared when they are read
+                if self.settings.data or mark == own_fingerprint(self.blueprint, group):
                     found[group] = pool
             self.progress.advance(1)
         return found
@@ -196,7 +173,9 @@ class Stage1:
 
         ranked = sorted(orders, key=lambda group: (kind(group), -rows[group], group))
         kinds = [list(alike) for _, alike in itertools.groupby(ranked, kind)]
-        blocks = [block for some in kinds for block in self._blocks(some, orders[some[0]].attempt)]
+        blocks = [
+            block for some in kinds for block in self.blocks.of(some, orders[some[0]].attempt)
+        ]
         for n, groups in enumerate(blocks):
             order = orders[groups[0]]
             yield (
@@ -215,27 +194,6 @@ class Stage1:
     def _job(self, groups: Sequence[int], priors: Sequence[Tailored | None], anchor: Array) -> Job:
         arrays = None if self.settings.data else list(self.sliced.data(groups).values())
         return Job(groups, [self.labels[group] for group in groups], arrays, priors, anchor)
-
-    def _blocks(self, groups: list[int], attempt: int) -> Iterator[list[int]]:
-        blueprint, density = self.blueprint, self.density
-        alone = self.sliced is not blueprint.blocks or self.settings.data or blueprint.features
-        passes_rows = density.general or any(c.form.passes_rows for c in density.collapsed)
-        coordinates = sum(
-            self.sliced.recipes[p.owners].axis.counts * prod(p.raw.type.shape[1:])  # type: ignore[union-attr]
-            for p in density.template.pieces
-        )
-        rows = blueprint.rows / (BLOCK_ROWS if passes_rows else BLOCK_COLLAPSED_ROWS)
-        share = np.maximum(coordinates / BLOCK_COORDINATES, rows)  # of a block, for each group
-        share = np.maximum(share, 1 / ceil(len(self.labels) / FEWEST_BLOCKS))
-        share *= np.inf if alone else (1, 8, np.inf)[attempt]
-        block, filled = [], 0.0  # type: ignore[var-annotated]
-        for group in groups:
-            if block and filled + share[group] > 1 + 1e-9:
-                yield block
-                block, filled = [], 0.0
-            block.append(group)
-            filled += share[group]
-        yield block
 
     def first_anchor(self, priors: Sequence[Tailored], prior: Tailored, start: Array) -> Array:
         """A rough value of the shared parameters from the largest groups."""

@@ -13,9 +13,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pymc_twostage.compat import Step
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.stage2.conditional import NUTS
 from pymc_twostage.stage2.ensemble import EnsembleMove
 from pymc_twostage.stage2.model import Stage2Model
+from pymc_twostage.stage2.nuts import NUTS
 from pymc_twostage.stage2.target import INDEX, Point
 
 HOLD, WINDOW = 20, 60  # tuning iterations: before the pools first move, and between adaptations

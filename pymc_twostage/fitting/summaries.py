@@ -1,0 +1,64 @@
+"""What a result keeps of the pools, so that it can be judged without them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from pymc_twostage.compat import dataset
+from pymc_twostage.display import label_index
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.stage2.coverage import Coverage
+from pymc_twostage.stage2.tables import Table
+
+STAGE1_VALUES = 1e6  # how much of the pools a result keeps for plots
+
+
+def group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage) -> xr.Dataset:
+    columns = {
+        "rows": [pool.record.rows for pool in pools],
+        "draws": [pool.size for pool in pools],
+        "r_hat": [pool.record.r_hat for pool in pools],
+        "ess": [pool.record.ess for pool in pools],
+        "divergences": [pool.divergences for pool in pools],
+        "converged": [pool.converged for pool in pools],
+        "acceptance": coverage.acceptance,
+        "pool_ess": coverage.ess,
+        "pareto_k": coverage.pareto_k,
+        "working_prior": [pool.record.prior for pool in pools],
+    }
+    labels = label_index(blueprint.labels)
+    if labels.dtype.kind not in "iufM" or getattr(labels, "tz", None):  # netCDF lacks the type
+        labels = label_index([str(label) for label in labels])
+    table = xr.Dataset(
+        {name: ("group", np.asarray(c)) for name, c in columns.items()},
+        {"group": np.asarray(labels)},
+    )
+    split = [var.name for var in blueprint.roles.split]
+    before = [[p.draws[name].mean(axis=(0, 1)).ravel() for name in split] for p in pools]
+    after = [[means[name].ravel() for name in split] for means in coverage.means]
+    for name, means in (("stage1_mean", before), ("stage2_mean", after)):
+        table[name] = ("group", "split"), np.array([np.concatenate(parts) for parts in means])
+    elements = [
+        name + (str(list(at)) if at else "")
+        for name in split
+        for at in np.ndindex(pools[0].draws[name].shape[2:])
+    ]
+    return table.assign_coords(split=elements)
+
+
+def stage1_sample(blueprint: Blueprint, pools: Sequence[Pool]) -> xr.Dataset:
+    """Some draws of each pool, shaped as the full model's variables."""
+    size = sum(blueprint.joint.facts.point[var.value].size for var in blueprint.pooled)
+    count = int(np.clip(STAGE1_VALUES / size, 50, 1000))
+    index = np.tile(np.arange(count)[:, None], len(pools))
+    thinned = [pool.thinned(count) for pool in pools]
+    delta = np.zeros((count, blueprint.shared_size))
+    arrays = {
+        var.name: Table(blueprint, var, thinned).values(index, delta)[None]
+        for var in blueprint.pooled
+    }
+    dims = {var.name: var.dims or blueprint.dims.get(var.name, ()) for var in blueprint.pooled}
+    sample = dataset(arrays, blueprint.coords, {k: v for k, v in dims.items() if v}, draws=True)
+    return sample.isel(chain=0, drop=True).rename(draw="stage1_draw").drop_vars("stage1_draw")

@@ -1,0 +1,48 @@
+"""What a printed plan says."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.joint import Variable
+from pymc_twostage.stage2.conjugate import Rule
+
+EXACT = "Exact up to Monte Carlo error."
+APPROXIMATE = "Approximate in the shared parameters; sample() measures and corrects that."
+
+
+def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
+    """Each variable's role and shape, and what each stage does with it."""
+    roles, shape_of = blueprint.roles, blueprint.joint.facts.shape
+    sampler = "compound step" if any(var.discrete for var in blueprint.pooled) else "NUTS"
+    conjugate = {var: f"ConjugateGibbs ({rule.title})" for rule in rules for var in rule.variables}
+
+    def treatment(var: Variable) -> tuple[str, str, str]:
+        if var in roles.split:
+            prior = "given" if var.name in blueprint.working_priors else "flat"
+            return "split", f"{sampler}, {prior} prior", "PoolMetropolis"
+        if var in roles.local:
+            return "local", f"{sampler}, own prior", "PoolMetropolis"
+        if var in roles.shared:
+            return "shared", "fixed at an anchor", "NUTS"
+        return "hyperparameter", "-", conjugate.get(var, "Metropolis" if var.discrete else "NUTS")
+
+    rows = {}
+    for var in blueprint.joint.variables.values():
+        role, *stages = treatment(var)
+        rows[var.name] = [role, shape_of(var.value), *stages]
+        if var.origin:
+            rows[var.origin] = ["re-centred", shape_of(var.value), "-", f"computed from {var.name}"]
+    for name, var in blueprint.predicted.variables.items():
+        rows[name] = ["predicted", shape_of(var.value), "-", "simulated"]
+    return pd.DataFrame(list(rows.values()), list(rows), ["role", "shape", "stage 1", "stage 2"])
+
+
+def captions(blueprint: Blueprint) -> tuple[str, str]:
+    """The lines above and below the table."""
+    rows = blueprint.rows
+    title = f"Two-stage plan: {len(rows):,} groups by {blueprint.dim!r}"
+    if blueprint.has_data and not blueprint.tracer.placeholders:
+        title += f", {rows.sum():,} rows ({rows.min():,} to {rows.max():,} per group)"
+    return title, APPROXIMATE if blueprint.features else EXACT

@@ -1,0 +1,69 @@
+"""How shared parameters enter the groups' models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+from pymc_twostage.errors import SplitError
+from pymc_twostage.graphs.walk import Var, substitute
+from pymc_twostage.rewrite.joint import Joint
+from pymc_twostage.rewrite.peel import Peeler
+from pymc_twostage.rewrite.roles import Roles
+
+MOST_SHARED = 100
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Something unconstrained through which shared parameters enter the groups' models."""
+
+    name: str
+    placeholder: Var
+    value: Var  # from the shared parameters
+    logarithm: bool
+
+
+def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
+    """Restate the stage 1 terms in features, in which a likelihood is nearer to quadratic.
+
+    A feature is a shared parameter on its unconstrained scale, or for a non-centred crossed
+    factor the product of offsets and scale.
+    """
+    facts, features = joint.facts, []
+    grouped = [var.value for var in (*roles.split, *roles.local)]
+    for var in roles.shared:
+        if var.scale == "plain" and prod(facts.shape(var.value)) > 1:
+            peeler = Peeler(joint, var.value, roles.stage1, grouped)
+            peeled = peeler.peel(frozenset({"mul", "matrix"}))
+            value = peeled and peeled.apply(var.value)
+            if peeled and facts.reads(value) <= {other.value for other in roles.shared}:
+                effect = facts.declare(var.value.type(), facts.at([value])[0])
+                features.append(Feature(var.name, effect, value, False))
+                joint = joint.mapped(
+                    lambda graphs: peeled.stripped(graphs, var.value, effect),  # noqa: B023
+                    roles.stage1,
+                )
+    left = joint.read_by(*(root for name in roles.stage1 for root in joint.terms[name].roots))
+    values = {}
+    for var in roles.shared:
+        if var in left:
+            own_scale = facts.reads(var.backward) <= {var.raw}
+            value = var.forward if own_scale else var.value
+            placeholder = facts.declare(value.type(), facts.at([value])[0])
+            backward = substitute([var.backward], {var.raw: placeholder})[0]
+            values[var.value] = backward if own_scale else placeholder
+            features.append(Feature(var.name, placeholder, value, var.scale == "log"))
+    _limit(joint, features)
+    return joint.mapped(lambda graphs: substitute(graphs, values), roles.stage1), features
+
+
+def _limit(joint: Joint, features: Sequence[Feature]) -> None:
+    sizes = {feature.name: prod(joint.facts.shape(feature.placeholder)) for feature in features}
+    if sum(sizes.values()) > MOST_SHARED:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise SplitError(
+            f"{largest!r} ({sizes[largest]:,} values) is common to all groups and in the "
+            f"likelihood. That makes {sum(sizes.values()):,} shared scalars, and the limit is "
+            f"{MOST_SHARED}. If it is a crossed factor, split at the larger one; with two large "
+            "factors use pm.sample."
+        )

@@ -1,0 +1,81 @@
+"""NUTS for the common variables that no conjugate rule covers."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import RaveledVars
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+
+from pymc_twostage.compat import GradientFunction
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.newton import rescaled
+from pymc_twostage.stage2.target import Point
+
+WHITEN_AT = (0, 15, 60)  # tuning iterations at which the curvature is measured anew
+MOST_WHITENED = 200
+
+
+class NUTS(pm.NUTS):
+    """PyMC's NUTS, on a precompiled density and in coordinates whitened during tuning."""
+
+    def __init__(self, vars: Any, *, model: Any, **kwargs: Any) -> None:
+        self.target, self.conditional = model.target, model.conditional
+        self.bound = self.conditional.bind(self.target, model.start)
+        size = self.conditional.size
+        self.layout = (("whitened", (size,), size, np.dtype(float)),)
+        super().__init__(
+            vars,
+            model=model,
+            logp_dlogp_func=GradientFunction(self._density),
+            potential=QuadPotentialDiagAdapt(
+                size, np.zeros(size), np.ones(size), 20, dtype="float64"
+            ),
+            initial_point=model.start,
+            step_scale=1.0,
+            **kwargs,
+        )
+        self.reset_tuning()
+
+    def reset_tuning(self, start: Any = None) -> None:
+        super().reset_tuning()
+        self.count, self.origin = 0, np.zeros(self.conditional.packing.size)
+        self.paths = np.eye(len(self.origin), self.conditional.size)
+        self.whitener = np.eye(self.conditional.size)
+
+    def _density(self, y: Array) -> tuple[float, Array]:
+        logp, gradient = self.bound(self.base + self.paths @ y)
+        return logp[0], gradient @ self.paths
+
+    def _whiten(self, x: Array) -> None:
+        def density(points: Array) -> tuple[Array, Array]:
+            logp, gradient = self.bound(points[0])
+            return logp, gradient[None]
+
+        factor, size = 0.1 * np.eye(len(x))[None], self.conditional.size
+        with np.errstate(all="ignore"):
+            for _ in range(12):
+                factor, settled = rescaled(density, x[None], factor)
+                if settled.all():
+                    break
+            else:
+                return
+        self.paths = np.linalg.qr(factor[0].T, mode="r").T[:, :size]  # a Cholesky factor's columns
+        self.whitener, self.origin = np.linalg.inv(self.paths[:size]), x
+        self.step_adapt.reset()
+        self.potential.reset()
+
+    def step(self, point: Point) -> tuple[dict[str, Array], Any]:
+        packing, size = self.conditional.packing, self.conditional.size
+        for array, now in zip(
+            self.bound.arrays, self.conditional.changing(self.target, point), strict=False
+        ):
+            array[...] = now
+        x = packing.pack(point)
+        if self.tune and self.count in WHITEN_AT and len(x) <= MOST_WHITENED:
+            self._whiten(x)
+        self.count += 1
+        y = self.whitener @ (x - self.origin)[:size]
+        self.base = x - self.paths @ y
+        moved, stats = self.astep(RaveledVars(y, self.layout))
+        return packing.unpack(self.base + self.paths @ moved.data, point), stats
