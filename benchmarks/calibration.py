@@ -1,4 +1,4 @@
-"""Simulation-based calibration: ``python -m benchmarks.calibration [replications]``.
+"""Simulation-based calibration: ``python -m benchmarks.calibration [replications [model ...]]``.
 
 Each replication draws parameters and data from the model, fits them, and ranks the true values
 among thinned posterior draws. If the sampler is right, the ranks are uniform.
@@ -66,9 +66,9 @@ def ranks(kind, seed):
     }
 
 
-def main(replications=200):
+def main(replications=200, *kinds):
     print("| model | p-value of a chi-squared test that the ranks are uniform |\n| --- | --- |")
-    for kind in ("normal", "wrong ratio", "logistic", "shared"):
+    for kind in kinds or ("normal", "wrong ratio", "logistic", "shared"):
         with ProcessPoolExecutor() as processes:
             found = list(processes.map(partial(ranks, kind), range(int(replications))))
         counts = {

@@ -130,7 +130,7 @@ def densities(samples: Sequence[Array], size: float) -> tuple[Array, list[Array]
     return (edges[1:] + edges[:-1]) / 2, masses, steps
 
 
-def distances(ours: Array, theirs: Array, noise: float) -> tuple[float, ...]:
+def distances(ours: Array, theirs: Array, noise: float) -> tuple[Array, ...]:
     """Relative L1, its expected size from noise alone, and the same for L2.
 
     ``noise`` is the sum of the two reciprocal ESS. A kernel estimate of the density ``p`` has

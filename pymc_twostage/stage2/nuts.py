@@ -60,7 +60,8 @@ class NUTS(pm.NUTS):
                     break
             else:
                 return
-        self.paths = np.linalg.qr(factor[0].T, mode="r").T[:, :size]  # a Cholesky factor's columns
+        upper: Array = np.linalg.qr(factor[0].T, mode="r")  # a Cholesky factor, transposed
+        self.paths = upper[:size].T
         self.whitener, self.origin = np.linalg.inv(self.paths[:size]), x
         self.step_adapt.reset()
         self.potential.reset()
