@@ -11,6 +11,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
@@ -70,6 +71,11 @@ def random_source_like(original: Any, source: Any) -> Any:
     if original.type == source.type:
         return source
     return import_module("pytensor.xtensor.random.type").rng_to_xrng(source)
+
+
+def without_c_compiler() -> Any:
+    """A context in which PyTensor folds constants in Python. PyMC 5 would call g++ for each."""
+    return pytensor.config.change_flags(cxx="")
 
 
 class Step(BlockedStep):

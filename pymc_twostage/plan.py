@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 
 import pandas as pd
 import pymc as pm
-import pytensor
 from pymc.backends.arviz import find_constants, find_observations
 
+from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Array
@@ -132,8 +132,7 @@ class Plan:
 
 
 def make_plan(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, data: Any) -> Plan:
-    # PyMC evaluates some graphs once while it builds others. A C compiler would only slow that.
-    with deep_graphs(), pytensor.config.change_flags(cxx=""):
+    with deep_graphs(), without_c_compiler():
         blueprint = draw_up(model, at, placeholders=data is not None)
         if priors := working_priors(blueprint, stage1_prior or {}):
             blueprint = replace(blueprint, working_priors=priors)

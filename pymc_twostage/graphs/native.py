@@ -7,6 +7,7 @@ therefore skips differentiation and PyTensor's rewrites as well as Numba.
 
 import ctypes
 import importlib.util
+import itertools
 import os
 import sys
 import tempfile
@@ -25,6 +26,7 @@ import pytensor
 import pytensor.tensor as pt
 from numba.extending import intrinsic
 
+from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.graphs.walk import Array, Var, rewritten
 
@@ -32,6 +34,29 @@ _DOUBLES = numba.types.CPointer(numba.float64)
 # (parameters, table, log densities out, gradient out) -> 0, or 1 after an exception
 SIGNATURE = numba.int64(_DOUBLES, numba.types.CPointer(numba.int64), _DOUBLES, _DOUBLES)
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
+# The try block holds a single call, because Numba takes minutes to analyse a long one.
+_MODULE = f"""import numba
+import numpy as np
+from {__name__} import pointer
+
+@numba.njit
+def write(values, out, at):
+    for value in values.flat:
+        out[at] = value
+        at += 1
+    return at
+
+@numba.njit
+def unpacked(x, table, logp, gradient):
+    {{body}}
+
+def density(x, table, logp, gradient):
+    try:
+        unpacked(x, table, logp, gradient)
+    except Exception:
+        return 1
+    return 0
+"""
 _LOADED: dict[str, Any] = {}
 _LOCK = threading.Lock()
 
@@ -76,7 +101,7 @@ class Native:
         return Bound(self, shapes, arrays, size)
 
     def _source(self) -> str:
-        cells = iter(range(2, 10**6))
+        cells = itertools.count()
 
         def shape(var: Var) -> str:
             return "(" + "".join(f"table[{next(cells)}], " for _ in range(var.ndim)) + ")"
@@ -87,24 +112,15 @@ class Native:
             start = f"table[{next(cells)}]"
             start = f"numba.carray(x, 1).ctypes.data + {start}" if var in self.parameters else start
             views.append(f"a{n} = numba.carray(pointer({start}), {shape(var)}, np.{var.dtype})")
-        copies = [
-            f"for value in results[{n + 1}].flat:\n            gradient[at] = value; at += 1"
-            for n in range(len(self.parameters))
-        ]
+        count = len(self.parameters)
         body = [
             *views,
             f"results = graph({', '.join(f'a{n}' for n in range(len(inputs)))})",
-            "for at in range(table[1]):\n            logp[at] = results[0][at]",
+            "write(results[0], logp, 0)",
             "at = 0",
-            *copies,
+            *(f"at = write(results[{n + 1}], gradient, at)" for n in range(count)),
         ]
-        return (
-            "import numba\nimport numpy as np\n"
-            f"from {__name__} import pointer\n\n"
-            "def density(x, table, logp, gradient):\n    try:\n"
-            + "".join(f"        {line}\n" for line in body).replace("np.bool)", "np.bool_)")
-            + "    except Exception:\n        return 1\n    return 0\n"
-        )
+        return _MODULE.format(body="\n    ".join(body).replace("np.bool)", "np.bool_)"))
 
     def _load(self) -> Any:
         name = f"twostage_{self.key}"
@@ -125,7 +141,8 @@ class Native:
             warnings.simplefilter("ignore", numba.NumbaWarning)
             with suppress(numba.TypingError):  # without `graph`, only a cache hit succeeds
                 return compile_(module.density)
-            module.graph = self._jitted()
+            with without_c_compiler():
+                module.graph = self._jitted()
             return compile_(module.density)
 
     def _jitted(self) -> Any:
@@ -146,7 +163,7 @@ class Bound:
         self.native, self.shapes, self.arrays, self.size = native, shapes, arrays, size
         offsets = np.cumsum([0, *map(prod, shapes)])
         self.length = int(offsets[-1])
-        table = [self.length, size]
+        table: list[int] = []
         for offset, shape in zip(offsets, shapes, strict=False):
             table += [8 * offset, *shape]
         for array in arrays:

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var, substitute
@@ -55,7 +56,7 @@ def stage2_model(
         )
         for rule in rules
     ]
-    with model:
+    with model, without_c_compiler():
         _Builder(blueprint, model).build(pools, deterministics)
     return model
 
