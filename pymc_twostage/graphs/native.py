@@ -134,16 +134,18 @@ class Native:
         spec: Any = importlib.util.spec_from_file_location(name, path)
         module: Any = importlib.util.module_from_spec(spec)
         sys.modules[name] = module
-        spec.loader.exec_module(module)
-        module.density.__qualname__ = name
-        compile_ = numba.cfunc(SIGNATURE, cache=True)
+
+        def compiled() -> Any:
+            spec.loader.exec_module(module)  # anew each time, as Numba remembers a failure
+            return numba.cfunc(SIGNATURE, cache=True)(module.density)
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             with suppress(numba.TypingError):  # without `graph`, only a cache hit succeeds
-                return compile_(module.density)
+                return compiled()
             with without_c_compiler():
                 module.graph = self._jitted()
-            return compile_(module.density)
+            return compiled()
 
     def _jitted(self) -> Any:
         passes = ["canonicalize", "stabilize", "local_elemwise_alloc"]
