@@ -1,6 +1,7 @@
 """The only module that tells PyMC 5 from PyMC 6, or touches private parts of a dependency."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
@@ -168,6 +169,13 @@ def nutpie_model(
         _n_dim=size,
     )
     return CompiledPyMCModel(**fields)
+
+
+def nutpie_low_rank() -> dict[str, Any]:
+    """The option for a low-rank mass matrix, which PyMC 5's nutpie spells the old way."""
+    if "adaptation" in inspect.signature(import_module("nutpie").sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
 
 
 def default_steps(model: pm.Model, point: Mapping[str, Any]) -> Sequence[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 
+from pymc_twostage.compat import nutpie_low_rank
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array
@@ -180,7 +181,7 @@ class Worker:
         block.tailor(np.arange(block.length, size), prior)
         chain = run_chain(
             block, start.frame, lambda rng: rng.uniform(-0.01, 0.01, size), size, self.cancelled,
-            draws=50, tune=200, maxdepth=7, adaptation="low_rank", seed=int(rng.integers(2**63)),
+            draws=50, tune=200, maxdepth=7, seed=int(rng.integers(2**63)), **nutpie_low_rank(),
         )  # fmt: skip
         return np.median(chain.draws[:, block.length :], axis=0)
 
