@@ -17,7 +17,7 @@ import pymc as pm
 
 from benchmarks.workloads import WORKLOADS
 
-CHAINS, ITERATIONS, SHORT_TUNE, SHORT_DRAWS = 4, 1000, 150, 50
+CHAINS, ITERATIONS, SHORT_TUNE, SHORT_DRAWS = 4, 1000, 120, 30
 CORES = os.cpu_count()
 
 
@@ -65,10 +65,10 @@ def ours(model, split, **options):
     }  # fmt: skip
 
 
-def peer(model, sampler, tune=ITERATIONS, draws=ITERATIONS):
+def peer(model, sampler, tune=ITERATIONS, draws=ITERATIONS, chains=CHAINS):
     with Meter() as meter:
         idata = pm.sample(
-            draws, tune=tune, chains=CHAINS, cores=CORES, nuts_sampler=sampler, model=model,
+            draws, tune=tune, chains=chains, cores=CORES, nuts_sampler=sampler, model=model,
             random_seed=1, progressbar=False, compute_convergence_checks=False,
             discard_tuned_samples=sampler != "nutpie",
         )  # fmt: skip
@@ -80,10 +80,11 @@ def peer(model, sampler, tune=ITERATIONS, draws=ITERATIONS):
         figures["gradients"] = done = sampling + int(idata.warmup_sample_stats.n_steps.sum())
         if draws < ITERATIONS:  # the missing iterations cost what those after tuning did
             figures["gradients"] += sampling / draws * (2 * ITERATIONS - tune - draws)
+            figures["gradients"] *= CHAINS / chains
             extra = idata.posterior.attrs["sampling_time"] * (figures["gradients"] / done - 1)
             figures["wall"] += extra
             figures["cpu"] += extra * CORES
-            figures["ess"] *= ITERATIONS / draws
+            figures["ess"] *= ITERATIONS * CHAINS / (draws * chains)
             figures["extrapolated"] = True
     return figures
 
@@ -110,8 +111,8 @@ def main(name, sampler, share):
     special = {
         "ours": lambda: ours(model, workload.split),
         "plain": lambda: ours(model, workload.split, kernels=False),
-        "short": lambda: peer(model, "nutpie", SHORT_TUNE, SHORT_DRAWS),
-        "warmup": lambda: peer(model, "nutpie", 2, 2),
+        "short": lambda: peer(model, "nutpie", SHORT_TUNE, SHORT_DRAWS, min(CORES, CHAINS)),
+        "warmup": lambda: peer(model, "nutpie", 2, 2, 2),
         "gradient": lambda: gradient_seconds(model),
     }
     print(json.dumps(special.get(sampler, lambda: peer(model, sampler))()))

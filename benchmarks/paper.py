@@ -22,7 +22,7 @@ STUDIES = {  # the model, its split variable, and the draws per chain of every a
     "Eq. 20, 50 groups": (lambda: workloads.normal(50, 100_000, True), "theta", 1000),
     "Eq. 20, 100 groups": (lambda: workloads.normal(100, 100_000, True), "theta", 1000),
     "Eq. 22, Wishart": (lambda: workloads.logistic(20, 10_000, True), "beta", 1000),
-    "Eq. 24, flights": (lambda: workloads.flights(1), "theta", 3000),
+    "Eq. 24, flights": (lambda: workloads.flights(1), "theta", 2000),
 }
 
 
@@ -57,7 +57,7 @@ def study(model, split, draws):
 
     versus = [pts.compare(half(a, [0, 1]), half(full, [2, 3]), names) for a in (ours, full)]
     distances = [" / ".join(f"{t[norm].mean():.3f}" for t in versus) for norm in ("l1", "l2")]
-    longer = pts.sample(5 * draws, split=split, model=model, **QUIET).posterior
+    longer = pts.sample(3 * draws, split=split, model=model, **QUIET).posterior
     gap = max(
         float(
             (

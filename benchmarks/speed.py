@@ -42,7 +42,7 @@ def seconds(figures):
     if not figures:
         return "not run"
     if "wall" in figures:
-        return f"{figures['wall']:,.{int(figures['wall'] < 100)}f}" + "*" * (
+        return f"{figures['wall']:,.{int(figures['wall'] < 100)}f}" + "†" * (
             "extrapolated" in figures
         )
     return f"≥ {figures['at_least']:,.0f}" if "at_least" in figures else "slower"
@@ -57,7 +57,8 @@ def tables(results):
     for name, result in results.items():
         ours, (_, peer), title = result["ours"], fastest_peer(result), WORKLOADS[name].title
         times = [seconds(result.get(part)) for part in (*PEERS, "ours", "cold", "plain")]
-        speed.append([title, *times[:4], f"**{peer['wall'] / ours['wall']:.1f}x**", *times[4:]])
+        ratio = f"{peer['wall'] / ours['wall']:.1f}x" + "†" * ("extrapolated" in peer)
+        speed.append([title, *times[:4], ratio, *times[4:]])
         gap = max(abs(np.subtract(ours["median"], peer["median"]) / peer["sd"]))
         pairs = [
             " / ".join(form.format(value(side)) for side in (ours, peer))
@@ -69,7 +70,7 @@ def tables(results):
             ]
         ]
         stages = ", ".join(f"{value:.1f}" for value in ours["stages"].values())
-        detail.append([title, *pairs, f"{gap:.2f}" + "*" * ("extrapolated" in peer), stages])
+        detail.append([title, *pairs, "-" if "extrapolated" in peer else f"{gap:.2f}", stages])
     return "\n\n".join(map(markdown, (speed, detail)))
 
 

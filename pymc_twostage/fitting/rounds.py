@@ -107,7 +107,7 @@ class Rounds:
         return self.tailor.from_pilot(states)
 
     def _improve(self, repair: bool) -> None:
-        repaired: set[int] = set()
+        repaired = {g for g in self.stage1.sampled if self.pools[g].record.prior == "pilot"}
         few: list[int] | None = None
         trace: Trace | None = None
         for left in reversed(range(MOST_ROUNDS)):

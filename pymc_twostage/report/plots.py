@@ -5,6 +5,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from pymc_twostage.compat import InferenceData, group_of
 from pymc_twostage.errors import listing
@@ -148,6 +149,9 @@ def plot_diagnostics(idata: InferenceData, var_name: str | None = None, *, ax: A
 
     sizes.axvline(LEAST_ESS, color=GREY, ls=":")
     sizes.set(xscale="log", xlabel="weighted pool ESS", title="Pool coverage")
+    sizes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    sizes.xaxis.set_major_formatter("{x:,.0f}")
+    sizes.tick_params(which="minor", labelbottom=False, labelleft=False)
     sizes.legend(fontsize="small", loc="upper left")
     if count <= MOST_NAMED:
         sizes.set_yticks(rank, labels, fontsize="small", **PLAIN)
