@@ -5,6 +5,7 @@ Equation 20 is written as a panel, the form in which the full model samples fast
 """
 
 import logging
+import sys
 
 import numpy as np
 import pymc as pm
@@ -85,6 +86,7 @@ def main():
     for title, (build, split, draws) in STUDIES.items():
         for table, row in zip(tables, study(build(), split, draws), strict=True):
             table.append([title, *row])
+            print(table[-1], file=sys.stderr)
     print("\n\n".join(map(markdown, tables)))
 
 

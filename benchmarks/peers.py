@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.workloads import WORKLOADS
 
-WORTH_RACING = 90
+WORTH_RACING = 60
 
 
 def fit(name, sampler, share, timeout=None, env=None):

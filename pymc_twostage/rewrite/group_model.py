@@ -53,7 +53,7 @@ class GroupModel:
         factors = {factor.name: factor for factor in template.factors}
         with self.model:
             for piece in template.pieces:
-                self._add_variable(piece, factors.pop(piece.name, None), values)
+                self._add_variable(piece, factors.pop(piece.name, piece.discrete_prior), values)
             for factor in factors.values():
                 if factor.op is None or factor.kind != "observed":
                     pm.Potential(factor.name, self.bind(factor.logp)[0])
@@ -94,6 +94,6 @@ class GroupModel:
             rv = (pm.HalfFlat if piece.scale == "log" else pm.Flat).dist(shape=start.shape)
         rv = self.model.register_rv(rv, piece.name, default_transform=transform, initval=start)
         self.bound[piece.value] = pt.cast(rv[None] if piece.regular else rv, piece.value.dtype)
-        density = prior.logp if prior and not plain else piece.working_prior
-        if density is not None:
+        density = prior.logp if prior else piece.working_prior
+        if density is not None and not plain:
             pm.Potential(f"{piece.name}_prior", self.bind(density)[0])

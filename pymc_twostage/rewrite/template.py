@@ -36,6 +36,7 @@ class Piece:
     forward: Var
     jacobian: Var  # per group
     working_prior: Var  # per group; None where it is flat, and for local variables
+    discrete_prior: "Factor | None"  # the same as a distribution, for PyMC to choose a step by
     owners: Var
     start: Var
     nested: bool  # whether its prior depends on other variables of the group
@@ -145,6 +146,7 @@ def _piece(
             forward=groups_first(var.forward),
             jacobian=slicer.per_group([var.jacobian]),
             working_prior=prior and slicer.per_group(prior.parts),
+            discrete_prior=_factor(prior, slicer) if prior and var.discrete else None,
             owners=slicer.owners(at.axis),
             start=slicer.slot(Slot("rows", at.axis, pt.constant(start)), "float64", raw.type.shape),
             nested=not split

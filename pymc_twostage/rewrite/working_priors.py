@@ -17,11 +17,9 @@ def working_priors(blueprint: Blueprint, given: Mapping[Any, Var]) -> dict[str, 
     """The user's working priors as terms. A discrete variable gets its population prior."""
     joint, split = blueprint.joint, blueprint.roles.split
     fixed = {v.value: pt.constant(joint.facts.point[v.value]) for v in blueprint.commons}
-    priors = {}
-    for var in split:
-        if var.discrete:
-            density = sum(part.sum() for part in substitute(joint.terms[var.name].parts, fixed))
-            priors[var.name] = Term(var.name, "prior", extra=density)
+    names = [var.name for var in split if var.discrete]
+    frozen = joint.mapped(lambda graphs: substitute(graphs, fixed), names)
+    priors = {name: frozen.terms[name] for name in names}
     for key, dist in given.items():
         var = _split_variable(blueprint, key)
         priors[var.name] = _term(blueprint, var, fixed_distribution(var.name, dist))

@@ -89,3 +89,16 @@ def test_ctrl_c_stops_the_run(call):
         finally:
             process.kill()
     assert errors.splitlines()[-1] == "KeyboardInterrupt"
+
+
+def test_discrete_split_variable():
+    y = np.array([1.5, -0.3, 0.4])
+    with pm.Model() as model:
+        kind = pm.Bernoulli("kind", pm.Beta("share", 2, 3), shape=3)
+        pm.Normal("y", pm.math.constant([-1.0, 1.0])[kind], 1, observed=y)
+    share = np.linspace(0, 1, 2001)[:, None]
+    high, low = share * np.exp(y), (1 - share) * np.exp(-y)
+    mass = share * (1 - share) ** 2 * (high + low).prod(axis=1, keepdims=True)
+    exact = (mass * high / (high + low)).sum(axis=0) / mass.sum()
+    rows = pts.diagnose(fit(model, "kind")).parameters.filter(like="kind", axis=0)
+    assert (abs(rows["mean"] - exact) < 4 * rows.mcse).all()

@@ -12,7 +12,7 @@ from benchmarks import workloads
 from tests.forms import SPLITS
 from tests.harness import assert_matches, fit, full_nuts
 
-QUICK = ("learning_over_time", "missing_outcomes", "discrete_split_variable")
+QUICK = ("learning_over_time", "missing_outcomes")
 
 
 def assert_agrees(model, split, draws=2500):
