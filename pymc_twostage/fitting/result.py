@@ -119,7 +119,7 @@ def _groups(
         ),
     }
     for name, compute in (
-        ("log_likelihood", pm.compute_log_likelihood),
+        ("log_likelihood", pm.stats.compute_log_likelihood),
         ("log_prior", pm.stats.compute_log_prior),
     ):
         if wanted := request.options.get(name):

@@ -1,7 +1,7 @@
 """The outcome of the rewrite: everything that the two stages need to know of the model."""
 
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -99,10 +99,10 @@ class Blueprint:
     def shared_size(self) -> int:
         return len(self.logarithms)
 
-    def of_raws(self, graphs: Sequence[Var], fold: Callable[[Var], Var] | None = None) -> list[Var]:
+    def of_raws(self, graphs: Sequence[Var]) -> list[Var]:
         """The graphs over the raw common values, with their data as constants."""
         graphs = substitute(graphs, self.joint.naturals(self.commons))
-        return self.joint.facts.folded(graphs, fold)
+        return self.joint.facts.folded(graphs)
 
     def is_pooled(self, graph: Var) -> bool:
         return any(var in self.pooled for var in self.joint.read_by(graph))

@@ -21,7 +21,6 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Argmax, Dot
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.sort import ArgSortOp, SortOp
 
@@ -100,14 +99,6 @@ def _blockwise(op: Any, node: Apply, facts: Facts) -> Links:
         cores = {n: [None] * len(core) for n, core in enumerate(op.inputs_sig)}
         result = [None] * len(op.outputs_sig[0])
     return {n: along(v, batch + cores[n]) for n, v in enumerate(node.inputs)}, batch + result
-
-
-@links.register(RandomVariable)
-def _distribution(op: Any, node: Apply, facts: Facts) -> Links:
-    batch: Labels = list(range(op.batch_ndim(node)))
-    cores = enumerate(op.ndims_params, start=2)
-    inputs = {n: along(node.inputs[n], batch + [None] * ndim) for n, ndim in cores}
-    return inputs, batch + [None] * op.ndim_supp
 
 
 @links.register(Reshape)

@@ -18,7 +18,6 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_twostage.compat import GATHERS, SCATTERS
@@ -163,15 +162,10 @@ class Slicer:
 
         if isinstance(op, SpecifyShape):
             return argument(0)
-        if isinstance(op, Alloc | Reshape | RandomVariable):
+        if isinstance(op, Alloc | Reshape):
             sizes = self._sizes(var, at) if at else self._shape(var, None)
-            if isinstance(op, RandomVariable):
-                return op(*map(argument, inputs), size=sizes[: op.batch_ndim(node)])
-            return (
-                pt.alloc(argument(0), *sizes)
-                if isinstance(op, Alloc)
-                else argument(0).reshape(sizes)
-            )
+            source = argument(0)
+            return pt.alloc(source, *sizes) if isinstance(op, Alloc) else source.reshape(sizes)
         if made_by(var, ps.Cast) and var.dtype == "float32":
             return argument(0).astype("float64")
         return op.make_node(*map(argument, range(len(node.inputs)))).outputs[var.index]

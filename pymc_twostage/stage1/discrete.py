@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.step_methods.compound import CompoundStep
 
 from pymc_twostage.compat import default_steps, start_chain
 from pymc_twostage.graphs.walk import Array
@@ -35,7 +36,7 @@ class CompoundSampler:
             self.group.bound |= raws
             logp -= sum(self.group.bind(graph).sum() for graph in replaced if graph is not None)
             pm.Potential("tailored_prior", used[0] * logp, model=model)
-        self.step = pm.CompoundStep(default_steps(model, self._point(block, block.start)))
+        self.step = CompoundStep(default_steps(model, self._point(block, block.start)))
 
     @staticmethod
     def _values(block: BlockDensity) -> dict[Any, Array]:

@@ -15,6 +15,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from pymc_twostage.compat import start_chain
@@ -63,7 +64,7 @@ class Trace:
 
 def pilot(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Trace:
     """One short chain, to judge the pools by."""
-    step, states = pm.CompoundStep(steps_for(model)), []
+    step, states = CompoundStep(steps_for(model)), []
     point = starting_point(blueprint, model.target, rng)
     start_chain(step, rng.spawn(1)[0], PILOT_TUNE, PILOT_DRAWS)
     for n in range(-PILOT_TUNE, PILOT_DRAWS):

@@ -196,8 +196,8 @@ def steps_for(model: Stage2Model) -> list[Any]:
         if var.discrete:
             family = getattr(model[var.name].owner.op, "name", None)
             kinds = {
-                "bernoulli": pm.BinaryGibbsMetropolis,
-                "categorical": pm.CategoricalGibbsMetropolis,
+                "bernoulli": pm.step_methods.BinaryGibbsMetropolis,
+                "categorical": pm.step_methods.CategoricalGibbsMetropolis,
             }
             steps.append(kinds.get(str(family), pm.Metropolis)([model[var.name]], model=model))
     return [*steps, PoolMetropolis(model=model)]
