@@ -85,11 +85,11 @@ def plot(results, path):
         ours, peer = result["ours"]["wall"], fastest_peer(result)[1]
         ax.plot([ours, peer["wall"]], [row, row], color="0.8", zorder=0)
         ax.scatter(ours, row, color="#0072B2", label=None if row else "pts.sample")
-        ax.scatter(peer["wall"], row, color="#555555", label=None if row else "fastest full NUTS")
+        ax.scatter(peer["wall"], row, color="#555555", label=None if row else "full-model NUTS")
         note = f"{peer['wall'] / ours:.1f}x" + " (extrapolated)" * ("extrapolated" in peer)
         ax.annotate(note, (max(ours, peer["wall"]), row), (8, -3), textcoords="offset points")
     ax.set_yticks(range(len(results)), [WORKLOADS[name].title for name in results])
-    ax.set(xscale="log", xlabel="wall time on two cores, seconds", xlim=(1, 5e4))
+    ax.set(xscale="log", xlabel="wall time on two cores, seconds", xlim=(1, 3e5))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
