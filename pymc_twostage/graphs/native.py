@@ -141,6 +141,7 @@ class Native:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
+            warnings.filterwarnings("ignore", "Loop fusion failed")  # harmless, and not the user's
             with suppress(numba.TypingError):  # without `graph`, only a cache hit succeeds
                 return compiled()
             with without_c_compiler():
