@@ -42,7 +42,8 @@ def logistic(groups: int, rows: int, wishart: bool = False) -> pm.Model:
             chol, _, _ = pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
             spread = {"chol": chol}
         elif pm.__version__.startswith("5."):
-            spread = {"tau": pm.WishartBartlett("precision", 100 * np.eye(3), 4)}
+            # Its chi-squared variables have two degrees of freedom fewer than Bartlett's.
+            spread = {"tau": pm.WishartBartlett("precision", 100 * np.eye(3), 4 + 2)}
         else:
             spread = {"tau": pm.Wishart("precision", nu=4, V=100 * np.eye(3))}
         beta = pm.MvNormal("beta", mu, **spread, dims=("group", "predictor"))

@@ -178,7 +178,7 @@ def ensure_finite(joint: Joint, placeholders: bool) -> None:
         if not broken or placeholders:
             joint.facts.point.update(point)
             return
-    term = broken[-1]
+    term = broken[0]
     suspects = [
         var.name or f"an array of shape {value.shape}"
         for var in value_ancestors(term.roots)
