@@ -23,7 +23,7 @@ def late_flights() -> pd.DataFrame:
     return pd.DataFrame(
         {
             "airline": late.carrier,
-            "weekday": pd.to_datetime(late[["year", "month", "day"]]).dt.weekday,
+            "weekday": pd.to_datetime(late[["year", "month", "day"]]).dt.day_of_week,
             "log_delay": np.log(late.arr_delay),
         }
     )
