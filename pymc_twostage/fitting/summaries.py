@@ -7,6 +7,7 @@ import xarray as xr
 
 from pymc_twostage.compat import dataset
 from pymc_twostage.display import label_index
+from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.coverage import Coverage
@@ -28,9 +29,9 @@ def group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage)
         "pareto_k": coverage.pareto_k,
         "working_prior": [pool.record.prior for pool in pools],
     }
-    labels = label_index(blueprint.labels)
+    labels: Array = label_index(blueprint.labels)
     if labels.dtype.kind not in "iufM" or getattr(labels, "tz", None):  # netCDF lacks the type
-        labels = label_index([str(label) for label in labels])
+        labels = np.array([str(label) for label in labels])
     table = xr.Dataset(
         {name: ("group", np.asarray(c)) for name, c in columns.items()},
         {"group": np.asarray(labels)},
