@@ -24,7 +24,7 @@ CHUNK = 512  # a product of this many factors up to 2 cannot overflow
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _inline = numba.njit(forceinline=True, **_OPTIONS)
 _LOG2 = log(2)
-_EXP = tuple(1 / factorial(n) for n in range(12, -1, -1))
+_EXP = tuple(1 / factorial(n) for n in range(13, -1, -1))
 _ATANH = tuple(2 / n for n in range(19, 0, -2))
 
 
@@ -41,19 +41,19 @@ def _reinterpret(typing_context: Any, value: Any) -> Any:
 
 @_inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    """Horner's rule on the odd and the even powers, which the processor can overlap."""
+    odd, even, square = 0.0, 0.0, x * x
+    for n in range(0, len(coefficients), 2):
+        odd, even = odd * square + coefficients[n], even * square + coefficients[n + 1]
+    return odd * x + even
 
 
 @_inline
 def _exp(x: float) -> float:
     x = -708.0 if x < -708 else 709.0 if x > 709 else x
-    twos = np.floor(x * (1 / _LOG2) + 0.5)
-    return _polynomial(_EXP, x - twos * _LOG2) * _reinterpret(
-        (np.int64(np.int32(twos)) + 1023) << 52
-    )
+    twos = np.rint(x * (1 / _LOG2))
+    exponent = _reinterpret(twos + (2.0**52 + 1023))  # the sum holds it in its lowest bits
+    return _polynomial(_EXP, x - twos * _LOG2) * _reinterpret(exponent << 52)
 
 
 @_inline
