@@ -13,12 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_twostage.compat import GATHERS
-from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
 from pymc_twostage.rewrite.slots import Slot
 from pymc_twostage.rewrite.template import BlockData, Factor, Template
-from pymc_twostage.stage1.families import Cells, Form, Rows, forms
+from pymc_twostage.stage1.cells import Cells, Cheap, Form, Rows
+from pymc_twostage.stage1.families import forms
+from pymc_twostage.stage1.panels import panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,8 @@ class Column:
         return prod(self.shape)
 
 
-class Collapsed:
-    """A cheap equivalent of a factor: ``logp`` per group, from ``inputs`` that ``prepare`` fills.
-
-    Rows share a cell if they agree on the group and the ``keys``. The axes of a panel in
-    ``repeats`` hold further rows of the same cell.
-    """
+class Indexed(Cheap):
+    """For a vector of rows. They share a cell if they agree on the group and the ``keys``."""
 
     def __init__(
         self,
@@ -60,32 +57,21 @@ class Collapsed:
         keys: list[Column],
         covariates: list[Column],
         lengths: list[Var],
-        repeats: list[int],
     ) -> None:
-        self.factor, self.form, self.keys = factor, form, keys
-        self.covariates, self.repeats = covariates, repeats
+        self.keys, self.covariates = keys, covariates
         self.width = sum(column.width for column in covariates)
-        self.cell_owners, self.made_up = pt.lvector(), pt.lscalar()
+        self.owners, self.made_up = pt.lvector(), pt.lscalar()
         stand_ins = {column.slot: column.stand_in for column in keys + covariates}
         params = substitute(
             [form.predictor, *form.others], stand_ins | dict.fromkeys(lengths, self.made_up)
         )
-        count = self.cell_owners.shape[0]
-        kept = [d for d in range(factor.value.ndim) if d not in (factor.dim, *repeats)]
-        self.order = [factor.dim, *kept, *repeats]
-        shape = [self.made_up, *(factor.value.type.shape[d] for d in kept)]
-        predictor, *others = (
-            pt.broadcast_to(p.dimshuffle(self.order[: len(shape)]), shape).astype("float64").ravel()
-            for p in params
-        )
-        coef = predictor[:, None]
-        if self.width:
+        predictor, *others = (pt.broadcast_to(p, [self.made_up]).astype("float64") for p in params)
+        coef, count = predictor[:, None], self.owners.shape[0]
+        if covariates:
             values = predictor.reshape((self.width + 1, count)).T
             coef = pt.concatenate([values[:, :1], values[:, 1:] - values[:, :1]], axis=1)
             others = [other[:count] for other in others]
-        self.cells = Cells(coef, others, self.width)
-        self.logp = pt.zeros(template.size, "float64")[self.cell_owners].inc(form.logp(self.cells))
-        self.inputs = [self.cell_owners, self.made_up, *stand_ins.values(), *self.cells.statistics]
+        super().__init__(template, factor, form, Cells(coef, others, bool(covariates)), self.owners)
 
     def _sorted(self, data: BlockData) -> tuple[Array, Array]:
         """The order that sorts rows by cell, and where each cell starts in it."""
@@ -100,25 +86,16 @@ class Collapsed:
     def pays(self, data: BlockData) -> bool:
         """Whether the made-up rows are clearly fewer than the real ones."""
         made_up = len(self._sorted(data)[1]) * (self.width + 1)
-        return bool(self.repeats) or 2 * made_up <= len(data[self.factor.owners])
+        return 2 * made_up <= len(data[self.factor.owners])
 
-    def prepare(self, data: BlockData) -> list[Array]:
-        y, trials = evaluate([self.factor.value, pt.as_tensor(self.form.trials)], data)
-        trials = np.broadcast_to(trials, y.shape)
-        owners, made_up = data[self.factor.owners], []
-        if self.repeats:
-            y, trials = y.transpose(self.order), trials.transpose(self.order)
-            length = prod(y.shape[-len(self.repeats) :])
-            first, order, starts = np.arange(len(y)), slice(None), np.arange(0, y.size, length)
-            owners = np.repeat(owners, prod(y.shape[1 : -len(self.repeats)]))
-        else:
-            order, starts = self._sorted(data)
-            first = np.arange(len(y))[order][starts]
-            owners = owners[first]
+    def prepare(self, data: BlockData) -> BlockData:
+        (y, trials), (order, starts) = self.outcomes(data), self._sorted(data)
+        first = np.arange(len(y))[order][starts]
         x = np.vstack([np.empty((0, y.size)), *(c.matrix(data)[:, order] for c in self.covariates)])
-        rows = Rows(
-            y.ravel()[order].astype(float), trials.reshape(-1)[order], x, np.append(starts, y.size)
-        )
+        rows = Rows(y[order].astype(float), trials[order], x, np.append(starts, y.size))
+        again = np.tile(first, self.width + 1)
+        values = {c.stand_in: np.take(data[c.slot], again, axis=c.dim) for c in self.keys}
+        values |= {self.owners: data[self.factor.owners][first], self.made_up: len(again)}
         if self.covariates:
             means, x = rows.centred(x)
             scale = np.sqrt((x**2).sum(axis=1, keepdims=True) / max(y.size, 1))
@@ -126,16 +103,15 @@ class Collapsed:
             rows.x, steps = x / scale, np.eye(self.width + 1)[1:] * scale
             points = (means[:, None, :] + steps[:, :, None]).reshape(self.width, -1)
             parts = np.split(points, np.cumsum([column.width for column in self.covariates]))
-            made_up = [c.shaped(part) for c, part in zip(self.covariates, parts, strict=False)]
-        again = np.tile(first, self.width + 1)
-        keys = [np.take(data[column.slot], again, axis=column.dim) for column in self.keys]
-        statistics = [compute(rows) for compute in self.cells.statistics.values()]
-        return [owners, len(again), *keys, *made_up, *statistics]
+            values |= {
+                c.stand_in: c.shaped(p) for c, p in zip(self.covariates, parts, strict=False)
+            }
+        return values | self.cells.filled(rows)
 
 
 def collapse(
     template: Template, recipes: dict[Var, Slot], factor: Factor, sample: BlockData | None
-) -> Collapsed | None:
+) -> Cheap | None:
     """The cheapest form of a factor, judged on a ``sample`` block if there is one."""
     if factor.kind != "observed" or factor.op is None:
         return None
@@ -143,13 +119,11 @@ def collapse(
         if not inputs_of(factor.value, pt.as_tensor(form.trials)) <= set(recipes):
             continue
         if factor.value.ndim > 1:
-            params = [form.predictor, *form.others]
-            dims = [d for d, n in enumerate(factor.value.type.shape) if d != factor.dim and n > 1]
-            if repeats := [d for d in dims if all(p.broadcastable[d] for p in params)]:
-                return Collapsed(template, factor, form, [], [], [], repeats)
+            if cheap := panel(template, recipes, factor, form):
+                return cheap
             continue
         for keys, covariates, lengths in _columns(template, recipes, factor, form):
-            found = Collapsed(template, factor, form, keys, covariates, lengths, [])
+            found = Indexed(template, factor, form, keys, covariates, lengths)
             by_group = all(recipes[column.slot].into for column in keys)
             if by_group if sample is None else found.pays(sample):
                 return found

@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from math import prod
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import Program, over_draws
@@ -71,11 +72,10 @@ class Density:
         self.summaries = on_floats(
             given, lasting, jacobian, *(piece.value for piece in template.pieces)
         )
-        self.summary_inputs = [var for cheap in self.collapsed for var in cheap.inputs]
-        used = set(ancestors([logp]))
-        inputs = [v for v in [self.keep, *template.slots, *self.summary_inputs] if v in used]
+        parameters = [*self.raws, *template.features]
+        inputs = [var for var in explicit_graph_inputs([logp]) if var not in parameters]
         version = digest([inspect.getsource(kernels)])
-        self.native = Native([*self.raws, *template.features], inputs, logp, version)
+        self.native = Native(parameters, inputs, logp, version)
 
     @cached_property
     def describe(self) -> Program:
@@ -140,6 +140,10 @@ class BlockDensity:
         """Which of the block's own coordinates belong to some of the pieces."""
         return np.repeat(wanted, np.diff(self.ends[: len(wanted)], prepend=0))
 
+    def member(self, x: Array, n: int) -> Array:
+        """Rows of vectors, cut to what a block of the ``n``-th group alone would have."""
+        return x[..., np.append(self.owner == n, np.ones(len(self.anchor), dtype=bool))]
+
     def unpack(self, x: Array) -> list[Array]:
         """The pieces and features in a vector, or in rows of vectors."""
         parts = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
@@ -147,8 +151,9 @@ class BlockDensity:
 
     @cached_property
     def _values(self) -> dict[Var, Array]:
-        arrays = [array for cheap in self.density.collapsed for array in cheap.prepare(self.data)]
-        return self.data | dict(zip(self.density.summary_inputs, arrays, strict=True))
+        return reduce(
+            or_, (cheap.prepare(self.data) for cheap in self.density.collapsed), self.data
+        )
 
     def _bind(self, keep: Array) -> Bound:
         native, values = self.density.native, self._values | {self.density.keep: keep}

@@ -1,14 +1,6 @@
-"""Cheap forms of common likelihoods, each equal to PyMC's up to a constant.
-
-A cell is a set of rows whose parameters are equal, except that the predictor may be linear in
-covariates. A family gets the cells' parameters and returns each cell's log-likelihood. It asks
-for what it needs of the data through ``Cells.statistic``, which is computed once per block.
-"""
+"""Cheap forms of common likelihoods, each equal to PyMC's up to a constant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -16,60 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 
 from pymc_twostage.graphs.walk import Array, Var, made_by
-from pymc_twostage.stage1.kernels import RowSum
-
-
-@dataclass
-class Rows:
-    """A block's rows, sorted by cell. ``x`` is ``[covariate, row]`` and centred in each cell."""
-
-    y: Array
-    trials: Array
-    x: Array
-    bounds: Array
-
-    @cached_property
-    def count(self) -> Array:
-        return np.diff(self.bounds)
-
-    def total(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.bounds[:-1], axis=-1, dtype=float)
-
-    def centred(self, values: Array) -> tuple[Array, Array]:
-        mean = self.total(values) / self.count
-        return mean, values - np.repeat(mean, self.count, axis=-1)
-
-
-@dataclass
-class Cells:
-    """``coef`` is the predictor at each cell's mean covariates, then its slopes."""
-
-    coef: Var
-    others: list[Var]
-    covariates: int
-    statistics: dict[Var, Callable[[Rows], Array]] = field(default_factory=dict)
-
-    def statistic(self, compute: Callable[[Rows], Array], like: Any = pt.dvector) -> Var:
-        self.statistics[var := like()] = compute
-        return var
-
-    @cached_property
-    def count(self) -> Var:
-        return self.statistic(lambda rows: rows.count)
-
-    @cached_property
-    def total(self) -> Var:
-        return self.statistic(lambda rows: rows.total(rows.y))
-
-    def row_sum(self, kind: str, coef: Var, extra: Var, second: str = "y") -> Var:
-        return RowSum(kind).make_node(
-            coef,
-            pt.broadcast_to(pt.as_tensor(extra).astype("float64"), coef.shape[:1]),
-            self.statistic(lambda rows: rows.x, pt.dmatrix),
-            self.statistic(lambda rows: rows.y),
-            self.statistic(lambda rows: getattr(rows, second)),
-            self.statistic(lambda rows: rows.bounds, pt.lvector),
-        ).outputs[0]  # fmt: skip
+from pymc_twostage.stage1.cells import Cells, Form, Rows
 
 
 def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var:
@@ -143,17 +82,6 @@ def _tally(rows: Rows) -> Array:
     cell = np.repeat(np.arange(len(rows.count)), rows.count)
     keys, repeats = np.unique(cell * base + rows.y.astype(np.int64), return_counts=True)
     return np.array([*np.divmod(keys, base), repeats])
-
-
-class Form(NamedTuple):
-    """One way to compute a likelihood. A ``linear`` one allows covariates in its predictor."""
-
-    predictor: Var
-    others: list[Var]
-    logp: Callable[[Cells], Var]
-    linear: bool
-    passes_rows: bool = False
-    trials: Var = 1
 
 
 def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:

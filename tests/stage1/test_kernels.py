@@ -27,6 +27,19 @@ def slopes(theta):
     return theta[idx] + (pm.Normal("slopes", shape=(G, 2))[idx] * x).sum(axis=1)
 
 
+T = N // 4
+design, time = rng.normal(size=(G, T, 2)), np.linspace(1990, 2020, T)
+site = np.array([2, 0, 1, 0])  # the group of each of four series
+
+
+def wide(values, series=G):
+    return values[: series * T].reshape(series, T)
+
+
+def panel_slopes(theta):
+    return theta[:, None] + (pm.Normal("slopes", shape=(G, 2))[:, None] * design).sum(axis=-1)
+
+
 LIKELIHOODS = {
     "normal": lambda t: pm.Normal("y", t[idx], scale(), observed=y),
     "normal far from zero": lambda t: pm.Normal("y", t[idx] + 1e6, scale(), observed=y + 1e6),
@@ -34,6 +47,33 @@ LIKELIHOODS = {
         "y", t[idx] + pm.Normal("d", shape=(G, 2))[idx, cell], scale(), observed=y
     ),
     "normal panel": lambda t: pm.Normal("y", t, 2, observed=y[:999].reshape(-1, G)),
+    "panel of cells": lambda t: pm.Normal(
+        "y",
+        (t[:, None] + pm.Normal("d", shape=(G, 2)))[..., None],
+        2,
+        observed=wide(y).reshape(G, 2, -1),
+    ),
+    "panel regression": lambda t: pm.Normal(
+        "y", panel_slopes(t), pm.HalfNormal("scale", shape=G)[:, None], observed=wide(y)
+    ),
+    "panel trend, groups last": lambda t: pm.Normal(
+        "y", t + pm.Normal("trend", shape=G) * time[:, None] / 1e3, 2, observed=wide(y).T
+    ),
+    "panel with one design": lambda t: pm.LogNormal(
+        "y", t[:, None] + pm.Normal("b", shape=(G, 2)) @ design[0].T, observed=wide(positive)
+    ),
+    "panel by einsum": lambda t: pm.Bernoulli(
+        "y",
+        logit_p=t[:, None] + pt.einsum("gk,gtk->gt", pm.Normal("b", shape=(G, 2)), design),
+        observed=wide(cell),
+    ),
+    "panel of series within groups": lambda t: pm.Normal(
+        "y", t[site][:, None] * wide(x[:, 0], 4), 2, observed=wide(y, 4)
+    ),
+    "panel logistic": lambda t: pm.Bernoulli("y", logit_p=panel_slopes(t), observed=wide(cell)),
+    "panel with exposure": lambda t: pm.Poisson(
+        "y", pt.exp(t[:, None] + np.log(wide(positive))), observed=wide(counts)
+    ),
     "regression": lambda t: pm.Normal("y", slopes(t) + t[idx] * days, scale(), observed=y),
     "lognormal": lambda t: pm.LogNormal("y", slopes(t), scale(), observed=positive),
     "poisson": lambda t: pm.Poisson("y", pt.exp(t)[idx], observed=counts),
@@ -49,8 +89,11 @@ LIKELIHOODS = {
     ),
     "student": lambda t: pm.StudentT("y", nu=2 + scale(), mu=slopes(t), sigma=2, observed=y),
 }
-COMPILED = ["logistic", "negative binomial"]
-COMPILED += [pytest.param(name, marks=pytest.mark.slow) for name in ("regression", "student")]
+COMPILED = ["logistic", "panel regression", "negative binomial"]
+COMPILED += [
+    pytest.param(name, marks=pytest.mark.slow)
+    for name in ("regression", "student", "panel of cells", "panel with exposure")
+]
 
 
 def block_of(likelihood, use_kernels=True):
@@ -116,5 +159,9 @@ def test_kernels_at_extreme_predictors(eta):
 def test_nonlinear_covariates_and_the_switch_keep_the_general_path():
     _, curved = block_of(lambda t: pm.Normal("y", pt.sin(t[idx] * x[:, 0]), observed=y))
     _, switched_off = block_of(LIKELIHOODS["logistic"], use_kernels=False)
+    _, gathered = block_of(  # each row of the panel reads the coefficient of another
+        lambda t: pm.Normal("y", (t[:, None] * time)[site], observed=wide(y, 4))
+    )
+    assert not gathered.density.collapsed
     assert not curved.density.collapsed
     assert not switched_off.density.collapsed

@@ -1,0 +1,106 @@
+"""What the cheap forms of a likelihood have in common.
+
+A cell is a set of rows whose parameters are equal, except that the predictor may be linear in
+covariates. A form gets the cells' parameters and returns each cell's log-likelihood. It asks
+for what it needs of the data through ``Cells.statistic``, which is computed once per block.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.rewrite.template import BlockData, Factor, Template
+from pymc_twostage.stage1.kernels import RowSum
+
+
+@dataclass
+class Rows:
+    """A block's rows, sorted by cell. ``x`` is ``[covariate, row]`` and centred in each cell."""
+
+    y: Array
+    trials: Array
+    x: Array
+    bounds: Array
+
+    @cached_property
+    def count(self) -> Array:
+        return np.diff(self.bounds)
+
+    def total(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1, dtype=float)
+
+    def centred(self, values: Array) -> tuple[Array, Array]:
+        mean = self.total(values) / self.count
+        return mean, values - np.repeat(mean, self.count, axis=-1)
+
+
+@dataclass
+class Cells:
+    """``coef`` is the predictor at each cell's mean covariates, then its slopes."""
+
+    coef: Var
+    others: list[Var]
+    covariates: bool
+    statistics: dict[Var, Callable[[Rows], Array]] = field(default_factory=dict)
+
+    def statistic(self, compute: Callable[[Rows], Array], like: Any = pt.dvector) -> Var:
+        self.statistics[var := like()] = compute
+        return var
+
+    def filled(self, rows: Rows) -> BlockData:
+        return {var: compute(rows) for var, compute in self.statistics.items()}
+
+    @cached_property
+    def count(self) -> Var:
+        return self.statistic(lambda rows: rows.count)
+
+    @cached_property
+    def total(self) -> Var:
+        return self.statistic(lambda rows: rows.total(rows.y))
+
+    def row_sum(self, kind: str, coef: Var, extra: Var, second: str = "y") -> Var:
+        return RowSum(kind).make_node(
+            coef,
+            pt.broadcast_to(pt.as_tensor(extra).astype("float64"), coef.shape[:1]),
+            self.statistic(lambda rows: rows.x, pt.dmatrix),
+            self.statistic(lambda rows: rows.y),
+            self.statistic(lambda rows: getattr(rows, second)),
+            self.statistic(lambda rows: rows.bounds, pt.lvector),
+        ).outputs[0]  # fmt: skip
+
+
+class Form(NamedTuple):
+    """One way to compute a likelihood. A ``linear`` one allows covariates in its predictor."""
+
+    predictor: Var
+    others: list[Var]
+    logp: Callable[[Cells], Var]
+    linear: bool
+    passes_rows: bool = False
+    trials: Var = 1
+
+
+class Cheap(ABC):
+    """An equivalent of a factor, up to a constant. ``owners`` gives each cell's group."""
+
+    def __init__(
+        self, template: Template, factor: Factor, form: Form, cells: Cells, owners: Var
+    ) -> None:
+        self.factor, self.form, self.cells = factor, form, cells
+        self.logp = pt.zeros(template.size, "float64")[owners].inc(form.logp(cells))
+
+    def outcomes(self, data: BlockData) -> tuple[Array, Array]:
+        """The observed values, and the number of trials for each."""
+        y, trials = evaluate([self.factor.value, pt.as_tensor(self.form.trials)], data)
+        return y, np.broadcast_to(trials, y.shape)
+
+    @abstractmethod
+    def prepare(self, data: BlockData) -> BlockData:
+        """The values of the inputs that ``logp`` has beyond the template's."""
