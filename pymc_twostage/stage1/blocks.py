@@ -37,7 +37,7 @@ class Blocks:
         passes_rows = density.general or any(c.form.passes_rows for c in density.collapsed)
         room = MOST_ROWS if passes_rows else MOST_COLLAPSED_ROWS
         share = np.maximum(coordinates / MOST_COORDINATES, rows / room)
-        least = 1 if single or streamed or blueprint.features else 1 / ceil(count / FEWEST_BLOCKS)
+        least = 1 if single or streamed else 1 / ceil(count / FEWEST_BLOCKS)
         self.share = np.maximum(share, least)  # of a block, for each group
 
     def of(self, groups: Sequence[int], attempt: int) -> Iterator[list[int]]:

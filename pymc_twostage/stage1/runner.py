@@ -177,10 +177,12 @@ class Stage1:
             block for some in kinds for block in self.blocks.of(some, orders[some[0]].attempt)
         ]
         for n, groups in enumerate(blocks):
-            order = orders[groups[0]]
+            order, priors = orders[groups[0]], [orders[group].prior for group in groups]
+            members = zip(groups, priors, strict=True) if len(anchor) and len(groups) > 1 else ()
             yield (
                 replace(
-                    self._job(groups, [orders[group].prior for group in groups], anchor),
+                    self._job(groups, priors, anchor),
+                    members=[self._job([group], [prior], anchor) for group, prior in members],
                     seed=np.random.SeedSequence(self.seed, spawn_key=(wave, groups[0])),
                     draws=order.draws,
                     tune=settings.tune,

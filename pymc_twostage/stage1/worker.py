@@ -52,6 +52,7 @@ class Job:
     target_accept: float = 0.8
     verify: bool = False
     unless: str = ""  # the fingerprint of a pool that is already there
+    members: Sequence["Job"] = ()  # each group alone, to expand in the shared parameters
 
 
 def fingerprint(template: Template, data: BlockData) -> str:
@@ -101,7 +102,8 @@ class Worker:
                 if block.size == 1:
                     raise
                 return [Verdict.POSTPONED] * block.size
-        return self._pools(block, chains, rows, mark)
+        alone = [self._block(member) for member in job.members] or [block]
+        return self._pools(block, alone, chains, rows, mark)
 
     def _compound_chain(self, block: BlockDensity, job: Job, rng: np.random.Generator) -> Chain:
         with self._lock:
@@ -131,7 +133,12 @@ class Worker:
             )
 
     def _pools(
-        self, block: BlockDensity, chains: list[Chain], rows: Array, mark: str
+        self,
+        block: BlockDensity,
+        alone: list[BlockDensity],
+        chains: list[Chain],
+        rows: Array,
+        mark: str,
     ) -> list[Pool]:
         x, diverging = (np.array(part) for part in zip(*chains, strict=True))
         lead, flat = x.shape[:2], x.reshape(-1, x.shape[-1])
@@ -168,7 +175,7 @@ class Worker:
                 if prior or given
                 else np.broadcast_to(0.0, lead)
             )
-            expansion = shared.expand(block, x) if len(block.anchor) else None
+            expansion = shared.expand(alone[n], block.member(x, n)) if len(block.anchor) else None
             pools.append(Pool(draws, density, diverging[..., n].copy(), record, expansion))
         return pools
 
