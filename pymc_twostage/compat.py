@@ -16,6 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.hmc.base_hmc import DivergenceInfo, HMCStepData
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import subtensor
 
@@ -112,6 +113,23 @@ class GradientFunction:
     def __init__(self, function: Callable[[Any], tuple[Any, Any]]) -> None:
         self._pytensor_function = function
         self._extra_vars_shared: dict[str, Any] = {}
+
+
+class TreeNUTS(pm.NUTS):
+    """``pm.NUTS``, with its adaptation and statistics, around another way to build the tree."""
+
+    def tree(self, momentum: Any, step: float, deepest: int) -> tuple[Any, bool, dict[str, Any]]:
+        """The move from the current point, whether it diverged, and the tree's statistics."""
+        raise NotImplementedError
+
+    def _hamiltonian_step(self, start: Any, p0: Any, step_size: float) -> HMCStepData:
+        early = self.tune and self.iter_count < 200
+        deepest = self.early_max_treedepth if early else self.max_treedepth
+        move, diverged, stats = self.tree(p0, float(step_size), deepest)
+        stats["reached_max_treedepth"] = not self.tune and stats["depth"] == deepest
+        end = start._replace(q=start.q._replace(data=start.q.data + move))
+        info = DivergenceInfo("The energy error is too large.", None, None, None)
+        return HMCStepData(end, stats["mean_tree_accept"], info if diverged else None, stats)
 
 
 def coords_of(model: pm.Model) -> dict[str, Any]:

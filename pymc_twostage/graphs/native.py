@@ -24,6 +24,7 @@ import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from llvmlite import ir
 from numba.extending import intrinsic
 
 from pymc_twostage.compat import without_c_compiler
@@ -69,6 +70,19 @@ def pointer(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return numba.types.voidptr(address), generate
+
+
+@intrinsic
+def call(typing_context: Any, function: Any, x: Any, table: Any, logp: Any, gradient: Any) -> Any:
+    """Call a compiled density, given five addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = context.get_value_type(numba.types.voidptr)
+        kind = ir.FunctionType(ir.IntType(64), [address] * 4).as_pointer()
+        pointers = [builder.inttoptr(argument, address) for argument in arguments[1:]]
+        return builder.call(builder.inttoptr(arguments[0], kind), pointers)
+
+    return numba.int64(function, x, table, logp, gradient), generate
 
 
 class Native:
@@ -188,3 +202,19 @@ class Bound:
         if function(*addresses):
             logp[:] = gradient[:] = np.nan
         return logp.copy(), gradient.copy()
+
+    def at_each(self, points: Array) -> tuple[Array, Array]:
+        """Log densities and gradients at many points, without the GIL."""
+        points = np.ascontiguousarray(points, dtype=float)
+        logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
+        _each(self.native.address, self.table, points, logp, gradient)
+        return logp, gradient
+
+
+@numba.njit(cache=True, nogil=True)
+def _each(function: int, table: Array, points: Array, logp: Array, gradient: Array) -> None:
+    for n in range(len(points)):
+        outputs = logp[n].ctypes.data, gradient[n].ctypes.data
+        if call(function, points[n].ctypes.data, table.ctypes.data, outputs[0], outputs[1]):
+            for i in range(logp.shape[1]):
+                logp[n, i] = np.nan

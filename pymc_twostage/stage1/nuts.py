@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
 from pymc_twostage.compat import nutpie_model
-from pymc_twostage.graphs.native import Bound, pointer
+from pymc_twostage.graphs.native import call, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage1.density import BlockDensity
 
@@ -41,19 +39,6 @@ class Chain(NamedTuple):
     diverging: Array  # [draw, group]
 
 
-@intrinsic
-def _call(typing_context: Any, function: Any, x: Any, table: Any, logp: Any, gradient: Any) -> Any:
-    """Call a compiled density, given five addresses."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = context.get_value_type(numba.types.voidptr)
-        kind = ir.FunctionType(ir.IntType(64), [address] * 4).as_pointer()
-        pointers = [builder.inttoptr(argument, address) for argument in arguments[1:]]
-        return builder.call(builder.inttoptr(arguments[0], kind), pointers)
-
-    return numba.int64(function, x, table, logp, gradient), generate
-
-
 def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
     header = numba.carray(header_, 10, np.int64)
     length, groups, d = header[2], header[3], header[4]
@@ -73,7 +58,7 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
             for j in range(d):
                 total += factor[g, i, j] * y[whitened[g, j]]
             x[whitened[g, i]] = total
-    if _call(header[0], x.ctypes.data, header[1], heights.ctypes.data, slope.ctypes.data):
+    if call(header[0], x.ctypes.data, header[1], heights.ctypes.data, slope.ctypes.data):
         return 1
     logp = 0.0
     for i in range(free, np.int64(size)):
@@ -114,23 +99,6 @@ def _callbacks() -> tuple[Any, Any]:
         numba.cfunc(numba.int64(size, doubles, doubles, doubles, data), **options)(_logp),
         numba.cfunc(numba.int64(size, size, doubles, doubles, data), **options)(_copy),
     )
-
-
-@numba.njit(cache=True, nogil=True)
-def _each(function: int, table: Array, points: Array, logp: Array, gradient: Array) -> None:
-    for n in range(len(points)):
-        outputs = logp[n].ctypes.data, gradient[n].ctypes.data
-        if _call(function, points[n].ctypes.data, table.ctypes.data, outputs[0], outputs[1]):
-            for i in range(logp.shape[1]):
-                logp[n, i] = np.nan
-
-
-def at_each(bound: Bound, points: Array) -> tuple[Array, Array]:
-    """Log densities and gradients at many points, without the GIL."""
-    points = np.ascontiguousarray(points, dtype=float)
-    logp, gradient = np.empty((len(points), bound.size)), np.zeros(points.shape)
-    _each(bound.native.address, bound.table, points, logp, gradient)
-    return logp, gradient
 
 
 _FIRST_USE = threading.Lock()

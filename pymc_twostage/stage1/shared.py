@@ -7,7 +7,6 @@ import numpy as np
 from pymc_twostage.graphs.walk import Array, inputs_of
 from pymc_twostage.pools.pool import Expansion
 from pymc_twostage.stage1.density import BlockDensity
-from pymc_twostage.stage1.nuts import at_each
 
 CURVATURE_DRAWS = 32
 
@@ -32,7 +31,7 @@ def expand(block: BlockDensity, draws: Array) -> Expansion:
     posterior that is how the mean moves, so a pool taken at the anchor keeps covering its target.
     """
     x, n = draws.reshape(-1, draws.shape[-1]), block.length
-    _, gradient = at_each(block.likelihood, x)
+    _, gradient = block.likelihood.at_each(x)
     movable = block.mask([p.scale in ("plain", "log") and not p.discrete for p in block.pieces])
     own = (gradient + block.tailored(x)[1])[:, :n][:, movable]
     own -= own.mean(axis=0)
@@ -50,7 +49,7 @@ def expand(block: BlockDensity, draws: Array) -> Expansion:
     size = np.sqrt((gradient[:, n:] ** 2).mean(axis=0))
     steps = 1e-2 / np.maximum(size, 1 / (1 + abs(block.anchor)))
     up, down = (
-        np.array([at_each(block.likelihood, x[some] + move)[1].mean(axis=0) for move in moves])
+        np.array([block.likelihood.at_each(x[some] + move)[1].mean(axis=0) for move in moves])
         @ paths
         for moves in ((paths * steps).T, -(paths * steps).T)
     )
@@ -80,6 +79,6 @@ def true_change(
     )
     move = delta @ np.vstack([part.reshape(-1, delta.shape[1]) for part in shear]).T
     heights = [
-        at_each(block.likelihood, x)[0][:, 0] for x in (before, before + np.hstack([move, delta]))
+        block.likelihood.at_each(x)[0][:, 0] for x in (before, before + np.hstack([move, delta]))
     ]
     return heights[1] - heights[0] + move[:, _log_split(block)].sum(axis=1)

@@ -3,21 +3,21 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pymc.blocking import RaveledVars
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pymc_twostage.compat import GradientFunction
+from pymc_twostage.compat import GradientFunction, TreeNUTS
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.newton import rescaled
 from pymc_twostage.stage2.target import Point
+from pymc_twostage.stage2.trajectory import trajectory
 
 WHITEN_AT = (0, 15, 60)  # tuning iterations at which the curvature is measured anew
 MOST_WHITENED = 200
 
 
-class NUTS(pm.NUTS):
-    """PyMC's NUTS, on a precompiled density and in coordinates whitened during tuning."""
+class NUTS(TreeNUTS):
+    """PyMC's NUTS, with compiled trajectories and in coordinates whitened during tuning."""
 
     def __init__(self, vars: Any, *, model: Any, **kwargs: Any) -> None:
         self.target, self.conditional = model.target, model.conditional
@@ -47,6 +47,13 @@ class NUTS(pm.NUTS):
         logp, gradient = self.bound(self.base + self.paths @ y)
         return logp[0], gradient @ self.paths
 
+    def tree(self, momentum: Array, step: float, deepest: int) -> tuple[Array, bool, dict]:
+        scale = np.sqrt(self.potential.velocity(np.ones(len(momentum))))
+        paths = np.multiply(self.paths, scale, order="C")
+        space = self.bound.native.address, self.bound.table, self.x, paths
+        z, diverged, stats = trajectory(space, momentum * scale, step, deepest, self.Emax, self.rng)
+        return z * scale, diverged, stats
+
     def _whiten(self, x: Array) -> None:
         def density(points: Array) -> tuple[Array, Array]:
             logp, gradient = self.bound(points[0])
@@ -66,13 +73,14 @@ class NUTS(pm.NUTS):
         self.step_adapt.reset()
         self.potential.reset()
 
+    @np.errstate(invalid="ignore", over="ignore")  # a divergent trajectory may overflow
     def step(self, point: Point) -> tuple[dict[str, Array], Any]:
         packing, size = self.conditional.packing, self.conditional.size
         for array, now in zip(
             self.bound.arrays, self.conditional.changing(self.target, point), strict=False
         ):
             array[...] = now
-        x = packing.pack(point)
+        self.x = x = packing.pack(point)
         if self.tune and self.count in WHITEN_AT and len(x) <= MOST_WHITENED:
             self._whiten(x)
         self.count += 1

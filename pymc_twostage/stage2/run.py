@@ -28,14 +28,7 @@ from pymc_twostage.stage2.target import INDEX, Point
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
 WORTH_SPAWNING = 1000  # groups from which a new interpreter per chain pays for itself
-KEPT_STATS = (
-    "pool_accept",
-    "pool_proposals",
-    "conjugate_updates",
-    "diverging",
-    "step_size",
-    "tree_depth",
-)
+KEPT_STATS = ("pool_accept", "pool_proposals", "conjugate_updates", "diverging", "step_size")
 
 
 @dataclass(frozen=True)
@@ -107,6 +100,8 @@ class _Chains:
         if next(done) <= self.tune + self.draws:  # pm.sample swallows Ctrl-C
             raise KeyboardInterrupt
         stats = {k: trace.get_sampler_stats(k) for k in KEPT_STATS if k in trace.stat_names}
+        if "depth" in trace.stat_names:
+            stats["tree_depth"] = trace.get_sampler_stats("depth")  # ArviZ's name
         stats.setdefault("diverging", np.zeros(self.draws, dtype=bool))
         states = {name: trace.get_values(name) for name in start}
         return states | {INDEX: states[INDEX].astype(np.int32)}, stats
