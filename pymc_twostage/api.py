@@ -16,8 +16,8 @@ from pymc_twostage.fitting.result import Clock, posterior
 from pymc_twostage.fitting.rounds import Rounds
 from pymc_twostage.plan import Plan, make_plan
 from pymc_twostage.pools.pools import Pools
+from pymc_twostage.process import available_cores, frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import stage1_problems
-from pymc_twostage.stage1.dispatch import available_cores, one_blas_thread
 from pymc_twostage.stage1.runner import Settings
 
 CHAINS, STAGE2_TUNE = 4, 500
@@ -105,7 +105,7 @@ def sample(
         plan, max(draws, 1000) if stage1_draws is None else stage1_draws, None, CHAINS, cores,
         target_accept, kernels, executor=executor, store=store,
     )  # fmt: skip
-    with Progress(bool(progressbar)) as progress, one_blas_thread:
+    with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
         with clock.timing("stage 1"):
             rounds = Rounds(plan, settings, rng.spawn(1)[0], progress)
             pools = rounds.run(repair)
@@ -165,7 +165,7 @@ def sample_stage1(
         plan, draws, tune, CHAINS if chains is None else chains, cores, target_accept, kernels,
         executor=executor, store=store, fingerprints=True,
     )  # fmt: skip
-    with Progress(bool(progressbar)) as progress, one_blas_thread:
+    with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
         rounds = Rounds(plan, settings, _generator(random_seed).spawn(1)[0], progress)
         rounds.run(repair)
         pools = Pools(dict(zip(plan.groups, rounds.measured(), strict=True)))
@@ -197,7 +197,7 @@ def sample_stage2(
         plan._blueprint.has_data and ordered[0].record.source == "data"
     )
     wanted = request(plan, var_names, idata_kwargs, draws * sampling["chains"], streamed)
-    with Progress(bool(progressbar)) as progress, one_blas_thread:
+    with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
         idata, found = posterior(
             plan, ordered, wanted, _generator(random_seed), progress, Clock(), None,
             mp_ctx=mp_ctx, **sampling,

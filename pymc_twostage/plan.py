@@ -16,6 +16,7 @@ from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.pools.pools import Pools
+from pymc_twostage.process import frozen_heap
 from pymc_twostage.report.roles import captions, role_table
 from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
 from pymc_twostage.rewrite.check import check
@@ -132,7 +133,7 @@ class Plan:
 
 
 def make_plan(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, data: Any) -> Plan:
-    with deep_graphs(), without_c_compiler():
+    with deep_graphs(), without_c_compiler(), frozen_heap():
         blueprint = draw_up(model, at, placeholders=data is not None)
         if priors := working_priors(blueprint, stage1_prior or {}):
             blueprint = replace(blueprint, working_priors=priors)

@@ -104,22 +104,28 @@ def _split_density(blueprint: Blueprint, point: dict[Var, Array]) -> dict[str, f
 
     shuffled = np.random.default_rng(0).permutation(groups)
     count = min(2 + blueprint.rows.sum() // ROWS_PER_BLOCK, len(groups) - 1)
-    blocks = [(blueprint.blocks, part) for part in np.array_split(shuffled[1:], count)]
-    for sliced, part in [(blueprint.singles, shuffled[:1]), *blocks]:
-        for name, value in _group_densities(blueprint, sliced, part, point).items():
+    blocks = np.array_split(shuffled[1:], count)
+    for sliced, parts in [(blueprint.singles, [shuffled[:1]]), (blueprint.blocks, blocks)]:
+        for name, value in _group_densities(blueprint, sliced, parts, point).items():
             totals[name] += value
     return totals
 
 
 def _group_densities(
-    blueprint: Blueprint, sliced: Sliced, groups: Array, point: dict[Var, Array]
+    blueprint: Blueprint, sliced: Sliced, blocks: list[Array], point: dict[Var, Array]
 ) -> dict[str, float]:
+    """Each stage 1 term, summed over the blocks of groups."""
     template, facts = sliced.template, blueprint.joint.facts
-    values, block = sliced.data(groups), Block(groups, facts.value)
-    for var, piece in zip(blueprint.pooled, template.pieces, strict=True):
-        dim, axis = blueprint.layout(var)
-        values[piece.value] = np.moveaxis(point[var.value], dim, 0)[block.positions(axis)]
+    inputs = [*(piece.value for piece in template.pieces), *template.features, *template.slots]
+    program = Program(inputs, [factor.logp.sum() for factor in template.factors])
     features = facts.at([feature.value for feature in blueprint.features], point)
-    values |= zip(template.features, features, strict=True)
-    totals = evaluate([factor.logp for factor in template.factors], values)
-    return {f.name: total.sum() for f, total in zip(template.factors, totals, strict=True)}
+
+    def densities(groups: Array) -> list[Array]:
+        block, values = Block(groups, facts.value), []
+        for var in blueprint.pooled:
+            dim, axis = blueprint.layout(var)
+            values.append(np.moveaxis(point[var.value], dim, 0)[block.positions(axis)])
+        return program(*values, *features, *sliced.data(groups).values())
+
+    totals = np.sum([densities(groups) for groups in blocks], axis=0)
+    return {factor.name: total for factor, total in zip(template.factors, totals, strict=True)}

@@ -1,23 +1,17 @@
 """Hand jobs to threads, or to the user's executor, a few at a time."""
 
-import os
 import pickle
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import ThreadpoolController
 
+from pymc_twostage.process import one_blas_thread
 from pymc_twostage.stage1.worker import Worker
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Dispatcher:
@@ -78,26 +72,3 @@ def _run(parcel: Worker | bytes, method: str, call: tuple[Any, ...]) -> Any:
     worker = parcel if isinstance(parcel, Worker) else _unpacked(parcel)
     with one_blas_thread:
         return getattr(worker, method)(*call)
-
-
-class _OneBlasThread:
-    """Keeps BLAS to one thread for as long as any job runs in this process."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.controller = cache(ThreadpoolController)
-
-    def __enter__(self) -> None:
-        with self.lock:
-            self.users += 1
-            if self.users == 1:
-                self.limit = self.controller().limit(limits=1)
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.limit.restore_original_limits()
-
-
-one_blas_thread = _OneBlasThread()
