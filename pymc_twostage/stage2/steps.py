@@ -98,13 +98,15 @@ class PoolMetropolis(Step):
         if len(self.history) % WINDOW:
             return
         groups, history = len(accepted), np.array(self.history[len(self.history) // 3 :])
-        recent = history[-WINDOW:] - history.mean(axis=0)
+        # Until the ensemble move is on, all of the history comes from much the same kernel.
+        recent = history[-WINDOW if self.ensemble else 0 :] - history.mean(axis=0)
         lag_one = (recent[1:] * recent[:-1]).sum(axis=0) / np.maximum(
             (recent**2).sum(axis=0), 1e-300
         )
         slowest, room = min(lag_one.max(initial=0), 0.97), min(MOST_IN_ENSEMBLE // groups, 512)
         joining = np.flatnonzero(lag_one > SLUGGISH)
-        if slowest > SLOW and room >= 8 and len(self.history) > WINDOW:
+        noise = 0 if self.ensemble else 6 / len(recent)
+        if slowest > SLOW + noise and room >= 8 and len(self.history) > WINDOW:
             growth = (1 + slowest) / (1 - slowest) / 2
             self.proposals = min(max(ceil(self.proposals * growth), 8, 1000 // groups), room)
             if self.ensemble:
