@@ -13,7 +13,7 @@ from pymc_twostage.stage2.coverage import Coverage
 
 # ESS as shares of the pool size that was asked for. A stored pool is held to a lower standard,
 # so that the noise of a pilot run does not condemn one that passed before.
-GROUP_ESS, COMMON_ESS, AIM, STORED = 0.45, 0.25, 0.6, 0.3
+GROUP_ESS, COMMON_ESS, AIM, STORED = 0.5, 0.25, 0.65, 0.3
 WELL_COVERED, HEAVY_TAIL = 0.8, 0.7
 MOST_GROWTH, MOST_VALUES = 16, 1e8
 

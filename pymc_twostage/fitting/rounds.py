@@ -25,7 +25,7 @@ from pymc_twostage.stage2.target import INDEX, Target
 MOST_ROUNDS, MOST_ANCHOR_ROUNDS = 4, 6
 TRIAL_DRAWS = 150
 USABLE_ESS = 30
-FEW = 0.05  # of the groups
+FEW = 0.1  # of the groups
 WEAK = 0.4  # share of a trial pool that its weights leave
 NEAR, SETTLED, SETTLED_IN_STORE = 3.0, 1.0, 1.5  # distances of the anchor, in posterior sds
 
