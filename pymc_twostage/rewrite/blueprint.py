@@ -130,17 +130,9 @@ class Blueprint:
     @cached_property
     def rows(self) -> Array:
         """The number of observed values in each group."""
-        terms = [self.joint.terms[name] for name in self.roles.stage1]
-        kind = "observed" if any(term.kind == "observed" for term in terms) else "potential"
-        return sum(
-            (row_counts(term, self.tracer) for term in terms if term.kind == kind),
-            np.zeros(len(self.labels), dtype=int),
-        )
-
-
-def row_counts(term: Term, tracer: Tracer) -> Array:
-    part, at = next((part, at) for part in term.parts if (at := tracer.layout(part)))
-    return at.axis.counts * int(np.prod(np.delete(tracer.facts.shape(part), at.dim)))
+        recipes, counted = self.blocks.recipes, self.blocks.template.counted
+        counts = (recipes[f.owners].axis.counts * f.width for f in counted)  # type: ignore[union-attr]
+        return sum(counts, np.zeros(len(self.labels), dtype=int))
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,8 +53,8 @@ class Factor:
     name: str
     kind: str
     logp: Var  # per group
-    rows: Var  # per group
     owners: Var
+    width: int  # the number of values for each entry of ``owners``
     op: Any = None  # the distribution, if the term is a plain one
     family: str | None = None
     value: Var = None
@@ -76,12 +76,16 @@ class Template:
         """The likelihood and local priors of each group, on the variables' own scale."""
         return pt.add(pt.zeros(self.size, "float64"), *(factor.logp for factor in self.factors))
 
+    @property
+    def counted(self) -> list[Factor]:
+        """The factors whose values count as a group's rows."""
+        observed = [factor for factor in self.factors if factor.kind == "observed"]
+        return observed or [factor for factor in self.factors if factor.kind == "potential"]
+
     @cached_property
     def rows(self) -> Var:
-        kinds = ["observed"] if any(f.kind == "observed" for f in self.factors) else ["potential"]
-        return pt.add(
-            pt.zeros(self.size, "int64"), *(f.rows for f in self.factors if f.kind in kinds)
-        )
+        zero = pt.zeros(self.size, "int64")
+        return sum((zero[factor.owners].inc(factor.width) for factor in self.counted), zero)
 
     @cached_property
     def digest(self) -> str:
@@ -161,14 +165,13 @@ def _factor(term: Term, slicer: Slicer) -> Factor:
         part, at = next((part, at) for part in term.parts if (at := tracer.layout(part)))
         owners = slicer.owners(at.axis)
         width = int(np.prod(np.delete(facts.shape(part), at.dim)))
-        rows = pt.zeros(slicer.length(tracer.root), "int64")[owners].inc(width)
         op = term.rv.owner.op if term.params and term.extra is None else None
         if op is None or op.batch_ndim(term.rv.owner) != part.ndim:
-            return Factor(term.name, term.kind, logp, rows, owners)
+            return Factor(term.name, term.kind, logp, owners, width)
         value, *params = (
             slicer.part(var, None if var.broadcastable[at.dim] else at)
             for var in (term.value, *term.params)
         )
     return Factor(
-        term.name, term.kind, logp, rows, owners, op, term.family, value, (*params,), at.dim
+        term.name, term.kind, logp, owners, width, op, term.family, value, (*params,), at.dim
     )

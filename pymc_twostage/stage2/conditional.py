@@ -81,10 +81,10 @@ def _graph(
     for var, table in zip(target.variables, target.tables.values(), strict=True):
         shape = len(table.owner), *table.rows.shape[1:]
         stored.append(value := pt.tensor(dtype=table.rows.dtype.name, shape=shape))
+        shear = None
         if table.shear is not None:
             fixed[shear := pt.tensor(dtype="float64", shape=table.shear.shape)] = table.shear
-            value = table.moved(value, (shear * target.delta).sum(-1), pt.exp)
-        values[var.value] = pt.moveaxis(value, 0, table.dim)
+        values[var.value] = table.graph(value, shear, target.delta)
     logp = pt.as_tensor(sum(part.sum() for part in substitute(parts, values, checks_as_switches)))
     if target.surrogate:
         logp += target.surrogate.curvature + (gradient * target.psi).sum()

@@ -119,9 +119,7 @@ class _Builder:
             table = target.tables.get(var.name) or Table(blueprint, var, pools)
             stored = pytensor.shared(table.rows, borrow=True, shape=(None, *table.rows.shape[1:]))
             value = stored[table.first + index[table.owner] * table.step]
-            if table.shear is not None:
-                value = table.moved(value, (table.shear * delta).sum(-1), pt.exp)
-            self.bound[var.value] = pt.moveaxis(value, 0, table.dim).astype(var.value.dtype)
+            self.bound[var.value] = table.graph(value, table.shear, delta).astype(var.value.dtype)
         parts = [p for name, ps in blueprint.stage2_parts.items() if name not in real for p in ps]
         pm.Potential("pool_weights", logp + sum(self.bind(part).sum() for part in parts))
         if deterministics:

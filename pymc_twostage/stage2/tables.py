@@ -4,9 +4,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_twostage.errors import listing
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
@@ -41,6 +42,12 @@ class Table:
 
     def moved(self, values: Any, shift: Any, exp: Any = np.exp) -> Any:
         return values * exp(shift) if self.log else values + shift
+
+    def graph(self, stored: Var, shear: Any, delta: Var) -> Var:
+        """What ``values`` computes from ``at``, as a graph."""
+        if shear is not None:
+            stored = self.moved(stored, (shear * delta).sum(-1), pt.exp)
+        return pt.moveaxis(stored, 0, self.dim)
 
     def values(self, index: Array, delta: Array) -> Array:
         """The variable as the model has it, for one state or for rows of states."""
