@@ -14,8 +14,8 @@ PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
 LAYERS = [
-    *("errors", "compat", "display", "graphs", "numerics", "rewrite", "pools", "stage1", "stage2"),
-    *("report", "plan", "fitting", "api", "__init__"),
+    *("errors", "compat", "display", "process", "graphs", "numerics", "rewrite", "pools"),
+    *("stage1", "stage2", "report", "plan", "fitting", "api", "__init__"),
 ]
 
 
