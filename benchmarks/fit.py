@@ -1,4 +1,4 @@
-"""One timed fit in a process of its own, so that no cache or memory carries over.
+"""One timed fit in a process of its own, so that no memory or compiled code carries over.
 
 ``python -m benchmarks.fit WORKLOAD SAMPLER SHARE`` prints one line of JSON.
 """
@@ -6,55 +6,37 @@
 import json
 import os
 import sys
-import threading
 import timeit
-from contextlib import suppress
 
 import arviz as az
 import numpy as np
-import psutil
 import pymc as pm
 
+import pymc_twostage as pts
+from benchmarks.meter import Meter
 from benchmarks.workloads import WORKLOADS
+from pymc_twostage.numerics.mixing import mixing
+from pymc_twostage.report.diagnostics import POOL_ESS
 
-CHAINS, ITERATIONS, SHORT_TUNE, SHORT_DRAWS = 4, 1000, 120, 30
-CORES = os.cpu_count()
-
-
-class Meter:
-    """Wall time, CPU time and peak memory of this process and its children."""
-
-    def __enter__(self):
-        self.peak, self.done = 0, threading.Event()
-        self.watcher = threading.Thread(target=self._watch, daemon=True)
-        self.watcher.start()
-        self.start = os.times()
-        return self
-
-    def _watch(self):
-        me = psutil.Process()
-        while not self.done.wait(0.2):
-            with suppress(psutil.Error):  # a child may end while we read it
-                own = sum(child.memory_full_info().uss for child in me.children(recursive=True))
-                self.peak = max(self.peak, me.memory_info().rss + own)
-
-    def __exit__(self, *_):
-        used = np.subtract(os.times(), self.start)
-        self.done.set()
-        self.watcher.join()
-        self.figures = {"wall": used[4], "cpu": used[:4].sum(), "gb": self.peak / 1e9}
+CHAINS, ITERATIONS, CORES = 4, 1000, os.cpu_count()
+SHORT = {"tune": 250, "draws": 50, "chains": min(CORES, CHAINS)}
+COMPARED = 20  # scalars of each variable
 
 
 def moments(idata, model):
-    """Medians and sds of up to 20 scalars of each free variable, to check agreement."""
-    draws = [idata.posterior[rv.name].values for rv in model.free_RVs]
-    flat = np.hstack([d.reshape(d.shape[0] * d.shape[1], -1)[:, :20] for d in draws])
-    return {"median": np.median(flat, axis=0).tolist(), "sd": flat.std(axis=0).tolist()}
+    """What it takes to check agreement, for the first scalars of each free variable."""
+
+    def scalars(group, *lead):
+        arrays = [idata[group][rv.name].values.reshape(*lead, -1) for rv in model.free_RVs]
+        return np.concatenate([array[..., :COMPARED] for array in arrays], axis=-1)
+
+    draws = scalars("posterior", idata.posterior.sizes["chain"], idata.posterior.sizes["draw"])
+    error = 1 / mixing(draws)[1] + (1 / scalars(POOL_ESS) if POOL_ESS in idata else 0)
+    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+    return {"mean": mean.tolist(), "sd": sd.tolist(), "mcse": (sd * error**0.5).tolist()}
 
 
 def ours(model, split, **options):
-    import pymc_twostage as pts
-
     with Meter() as meter:
         idata = pts.sample(split=split, model=model, random_seed=1, progressbar=False, **options)
     report = pts.diagnose(idata)
@@ -65,38 +47,50 @@ def ours(model, split, **options):
     }  # fmt: skip
 
 
-def peer(model, sampler, tune=ITERATIONS, draws=ITERATIONS, chains=CHAINS):
+def full_model(model, sampler, tune=ITERATIONS, draws=ITERATIONS, chains=CHAINS):
     with Meter() as meter:
         idata = pm.sample(
             draws, tune=tune, chains=chains, cores=CORES, nuts_sampler=sampler, model=model,
             random_seed=1, progressbar=False, compute_convergence_checks=False,
-            discard_tuned_samples=sampler != "nutpie",
+            discard_tuned_samples=sampler != "nutpie",  # to count its gradients
         )  # fmt: skip
+    return idata, meter.figures
+
+
+def peer(model, sampler, **lengths):
+    idata, figures = full_model(model, sampler, **lengths)
     ess = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
-    figures = meter.figures | moments(idata, model)
-    figures["ess"] = min(float(ess[name].min()) for name in ess.data_vars)
+    figures |= moments(idata, model) | {"ess": min(float(ess[v].min()) for v in ess.data_vars)}
     if sampler == "nutpie":
-        sampling = int(idata.sample_stats.n_steps.sum())
-        figures["gradients"] = done = sampling + int(idata.warmup_sample_stats.n_steps.sum())
-        if draws < ITERATIONS:  # the missing iterations cost what those after tuning did
-            figures["gradients"] += sampling / draws * (2 * ITERATIONS - tune - draws)
-            figures["gradients"] *= CHAINS / chains
-            extra = idata.posterior.attrs["sampling_time"] * (figures["gradients"] / done - 1)
-            figures["wall"] += extra
-            figures["cpu"] += extra * CORES
-            figures["ess"] *= ITERATIONS * CHAINS / (draws * chains)
-            figures["extrapolated"] = True
+        tuning, sampling = idata.warmup_sample_stats.n_steps, idata.sample_stats.n_steps
+        figures["gradients"] = int(tuning.sum() + sampling.sum())
+        if lengths:
+            return extrapolated(figures, sampling, idata.posterior.attrs["sampling_time"])
     return figures
 
 
+def extrapolated(figures, steps, seconds):
+    """From a short run. Each missing iteration costs what those after its tuning did."""
+    missing = SHORT["chains"] * (2 * ITERATIONS - SHORT["tune"] - SHORT["draws"])
+    gradients = (figures["gradients"] + missing * float(steps.mean())) * CHAINS / SHORT["chains"]
+    extra = seconds * (gradients / figures["gradients"] - 1)
+    return figures | {
+        "wall": figures["wall"] + extra,
+        "cpu": figures["cpu"] + extra * CORES,
+        "ess": figures["ess"] * ITERATIONS * CHAINS / steps.size,
+        "gradients": gradients,
+        "extrapolated": True,
+    }
+
+
 def gradient_seconds(model):
-    """What one gradient costs in the backend of each of the other peers."""
+    """What one log density with its gradient costs PyMC's NUTS and NumPyro."""
     import jax
     from pymc.sampling.jax import get_jaxified_logp
 
     point = model.initial_point()
     values = [point[var.name] for var in model.value_vars]
-    native = model.compile_dlogp()
+    native = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
     jitted = jax.jit(jax.value_and_grad(get_jaxified_logp(model)))
     calls = {
         "pymc": lambda: native(point),
@@ -111,8 +105,8 @@ def main(name, sampler, share):
     special = {
         "ours": lambda: ours(model, workload.split),
         "plain": lambda: ours(model, workload.split, kernels=False),
-        "short": lambda: peer(model, "nutpie", SHORT_TUNE, SHORT_DRAWS, min(CORES, CHAINS)),
-        "warmup": lambda: peer(model, "nutpie", 2, 2, 2),
+        "short": lambda: peer(model, "nutpie", **SHORT),
+        "start-up": lambda: full_model(model, "nutpie", tune=2, draws=1, chains=1)[1],
         "gradient": lambda: gradient_seconds(model),
     }
     print(json.dumps(special.get(sampler, lambda: peer(model, sampler))()))

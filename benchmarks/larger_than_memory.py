@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pymc as pm
 
 import pymc_twostage as pts
-from benchmarks.fit import Meter
+from benchmarks.meter import Meter
 
 GROUPS, ROWS = 270, 1_000_000
 INTERCEPTS = np.random.default_rng(0).normal(5, 2, GROUPS)

@@ -1,4 +1,4 @@
-"""Tables 1 to 3 of Wei and Conlon: ``python -m benchmarks.paper``.
+"""Tables 1 to 3 of Wei and Conlon: ``python -m benchmarks.paper [--quick]``.
 
 The full analysis is nutpie with four chains, whose halves serve as two independent full fits.
 Equation 20 is written as a panel, the form in which the full model samples fastest.
@@ -6,89 +6,100 @@ Equation 20 is written as a panel, the form in which the full model samples fast
 
 import logging
 import sys
-
-import numpy as np
-import pymc as pm
+from functools import partial
 
 import pymc_twostage as pts
 from benchmarks import workloads
-from benchmarks.fit import CORES, Meter
-from benchmarks.speed import markdown
+from benchmarks.fit import full_model
+from benchmarks.meter import Meter
+from benchmarks.race import SAMPLE
+from benchmarks.tables import markdown, number
 from pymc_twostage.compat import group_of
 from pymc_twostage.report.diagnostics import POOL_ESS
 
 QUIET = {"random_seed": 1, "progressbar": False}
-STUDIES = {  # the model, its split variable, and the draws per chain of every analysis
-    "Eq. 20, 20 groups": (lambda: workloads.normal(20, 100_000, True), "theta", 1000),
-    "Eq. 20, 50 groups": (lambda: workloads.normal(50, 100_000, True), "theta", 1000),
-    "Eq. 20, 100 groups": (lambda: workloads.normal(100, 100_000, True), "theta", 1000),
-    "Eq. 22, Wishart": (lambda: workloads.logistic(20, 10_000, True), "beta", 1000),
-    "Eq. 24, flights": (lambda: workloads.flights(1), "theta", 2000),
+FULL_TUNE = 400  # nutpie's default
+
+
+def equation_20(groups, share):
+    return workloads.normal(groups, int(1e5 * share), panel=True)
+
+
+STUDIES = {  # the model for a share of the rows, and its split variable
+    **{f"Eq. 20, {n} groups": (partial(equation_20, n), "theta") for n in (20, 50, 100)},
+    "Eq. 22, Wishart": (lambda share: workloads.logistic(20, int(1e4 * share), True), "beta"),
+    "Eq. 24, flights": (workloads.flights, "theta"),
 }
 
 
-def study(model, split, draws):
-    names = [rv.name for rv in model.free_RVs]
-    plan = pts.split(model, split)
-    pts.sample_stage1(plan, 100, **QUIET)  # fills the cache
-    with Meter() as first:
-        pools = pts.sample_stage1(plan, draws, **QUIET)
-    with Meter() as second:
-        ours = pts.sample_stage2(plan, pools, draws, **QUIET)
-    with Meter() as whole:
-        full = pm.sample(
-            draws, tune=300, chains=4, cores=CORES, nuts_sampler="nutpie", model=model,
-            compute_convergence_checks=False, **QUIET,
-        )  # fmt: skip
-    table = pts.compare(ours, full, names)
+class Study:
+    """Both analyses of one model, with warm compile caches."""
 
-    # The paper gives each group a processor, so a group's efficiency counts its own time only.
-    efficiency = [
-        pools.summary().ess.min() * len(pools) / first.figures["cpu"],
-        table.ess.min() / second.figures["cpu"],
-        table.ess_full.min() / whole.figures["cpu"],
-    ]
-    factor = 0.5 * np.mean(efficiency[:2]) / efficiency[2]
-    times = [f"{m.figures['cpu']:.1f} / {m.figures['wall']:.1f}" for m in (first, second, whole)]
-    saved = 1 - (first.figures["wall"] + second.figures["wall"]) / whole.figures["wall"]
+    def __init__(self, model, split):
+        self.names, plan = [rv.name for rv in model.free_RVs], pts.split(model, split)
+        pts.sample_stage2(plan, pts.sample_stage1(plan, repair=True, **QUIET), **QUIET)
+        full_model(model, "nutpie", tune=2, draws=1, chains=1)
+        with Meter() as first:
+            self.pools = pts.sample_stage1(plan, repair=True, **QUIET)
+        with Meter() as second:
+            self.ours = pts.sample_stage2(plan, self.pools, **QUIET)
+        self.full, whole = full_model(model, "nutpie", tune=FULL_TUNE)
+        self.times = first.figures, second.figures, whole
 
-    def half(fit, chains):
-        groups = {name: group_of(fit, name) for name in ("posterior", POOL_ESS)}
-        return groups | {"posterior": groups["posterior"].isel(chain=chains)}
-
-    versus = [pts.compare(half(a, [0, 1]), half(full, [2, 3]), names) for a in (ours, full)]
-    distances = [" / ".join(f"{t[norm].mean():.3f}" for t in versus) for norm in ("l1", "l2")]
-    longer = pts.sample(3 * draws, split=split, model=model, **QUIET).posterior
-    gap = max(
-        float(
-            (
-                abs(longer[n].median(("chain", "draw")) - d.median(("chain", "draw")))
-                / d.std(("chain", "draw"))
-            ).max()
+    def efficiency(self):
+        """The paper gives each group a processor, so a group is charged its share of stage 1."""
+        table = pts.compare(self.ours, self.full, self.names)
+        ess = (
+            self.pools.summary().ess.min() * len(self.pools),
+            table.ess.min(),
+            table.ess_full.min(),
         )
-        for n in names
-        for d in [full.posterior[n]]
-    )
-    return (
-        [*(f"{e:,.1f}" for e in efficiency), f"{factor:,.0f}"],
-        [*times, f"{saved:.0%}"],
-        [*distances, f"{gap:.2f}"],
-    )
+        first, second, full = (n / time["cpu"] for n, time in zip(ess, self.times, strict=True))
+        average = (first + second) / 2
+        return [[*map(number, (first, second, average, full, 0.5 * average / full))]]
+
+    def time(self):
+        def row(key, title):
+            first, second, full = (time[key] for time in self.times)
+            times = map(number, (first, second, first + second, full))
+            return [title, *times, f"{1 - (first + second) / full:.0%}"]
+
+        return [row("cpu", "CPU"), row("wall", "elapsed")]
+
+    def distances(self):
+        """Two chains of ours, and two of the full fit, against its other two."""
+
+        def half(fit, chains):
+            groups = {name: group_of(fit, name) for name in ("posterior", POOL_ESS)}
+            return groups | {"posterior": groups["posterior"].isel(chain=chains)}
+
+        def pair(name):
+            reference = half(self.full, [2, 3])
+            tables = [
+                pts.compare(half(f, [0, 1]), reference, [name]) for f in (self.ours, self.full)
+            ]
+            return [" / ".join(f"{t[norm].mean():.3f}" for t in tables) for norm in ("l1", "l2")]
+
+        return [[f"`{name}`", *pair(name)] for name in self.names]
 
 
-def main():
+TABLES = {
+    Study.efficiency: ["stage 1, worst group", "stage 2", "average", "full", "factor"],
+    Study.time: ["time", "stage 1", "stage 2", "both", "full", "saved"],
+    Study.distances: ["variable", "L1", "L2"],
+}
+
+
+def main(share):
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    tables = [
-        [["study", "stage 1, worst group", "stage 2", "full", "factor (equation 19)"]],
-        [["study", "stage 1", "stage 2", "full", "wall time saved"]],
-        [["study", "L1", "L2", "largest gap in medians, sd"]],
-    ]
-    for title, (build, split, draws) in STUDIES.items():
-        for table, row in zip(tables, study(build(), split, draws), strict=True):
-            table.append([title, *row])
-            print(table[-1], file=sys.stderr)
-    print("\n\n".join(map(markdown, tables)))
+    rows = {table: [] for table in TABLES}
+    for title, (build, split) in STUDIES.items():
+        print(title, file=sys.stderr)
+        study = Study(build(share), split)
+        for table in TABLES:
+            rows[table] += [["" if n else title, *row] for n, row in enumerate(table(study))]
+    print(*(markdown(["study", *TABLES[table]], rows[table]) for table in TABLES), sep="\n\n")
 
 
 if __name__ == "__main__":
-    main()
+    main(SAMPLE if "--quick" in sys.argv else 1)

@@ -1,7 +1,7 @@
 """Our wall time beside that of the full-model samplers: ``python -m benchmarks.speed``.
 
-A full run takes hours, so the figures of each fit are kept in results.json as they come, and
-the table and plot are made from that file. ``--quick`` uses 2% of the rows and keeps nothing.
+A full run takes over an hour, so each workload's figures go to results.json when it is done,
+and the tables and plot are made from that file.
 """
 
 import argparse
@@ -12,111 +12,117 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.peers import fit, time_peers
+from benchmarks.race import SAMPLE, Race
+from benchmarks.tables import markdown, number
 from benchmarks.workloads import WORKLOADS
 
 RESULTS = Path(__file__).with_name("results.json")
 PLOT = Path(__file__).parents[1] / "docs" / "speed.png"
-PEERS = ("nutpie", "pymc", "numpyro")
-PARTS = ("peers", "cold", "ours", "plain")
+PEERS = {"nutpie": "nutpie", "pymc": "PyMC", "numpyro": "NumPyro"}
 
 
-def measure(name, part, share, longest):
-    if part == "peers":
-        return time_peers(name, share, longest)
-    if part == "cold":
-        with tempfile.TemporaryDirectory() as empty:
-            caches = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
-            return {part: fit(name, "ours", share, env=caches)}
-    # A first fit fills the cache. The width of a panel is compiled in, so that needs all rows.
-    fit(name, part, share if "panel" in name else min(share, 0.05))
-    return {part: fit(name, part, share)}
+def fastest_peer(result, having="wall"):
+    return min((result[p] for p in PEERS if having in result[p]), key=lambda peer: peer["wall"])
 
 
-def fastest_peer(result):
-    finished = {name: result[name] for name in PEERS if "wall" in result[name]}
-    return min(finished.items(), key=lambda item: item[1]["wall"])
+def mark(figures):
+    return "†" if "extrapolated" in figures else ""
 
 
-def seconds(figures):
-    if not figures:
-        return "not run"
-    if "wall" in figures:
-        return f"{figures['wall']:,.{int(figures['wall'] < 100)}f}" + "†" * (
-            "extrapolated" in figures
-        )
-    return f"≥ {figures['at_least']:,.0f}" if "at_least" in figures else "slower"
+def seconds(figures, key="wall"):
+    return number(figures[key]) + mark(figures) if key in figures else "slower"
+
+
+def speed_up(result, ours="ours"):
+    peer = fastest_peer(result)
+    return f"{number(peer['wall'] / result[ours]['wall'])}x{mark(peer)}"
+
+
+def speed_row(result):
+    return [*(seconds(result[part]) for part in (*PEERS, "ours")), speed_up(result)]
+
+
+def source_row(result):
+    stages = map("{:.1f}".format, result["ours"]["stages"].values())
+    cold = seconds(result["cold"]), seconds(result["nutpie"], "cold")
+    return [*stages, " / ".join(cold), f"{seconds(result['plain'])} ({speed_up(result, 'plain')})"]
+
+
+def cost_row(result):
+    sides = ours, peer = result["ours"], fastest_peer(result, having="ess")
+    pairs = [
+        [number(side["cpu"]) for side in sides],
+        [number(side["ess"]) for side in sides],
+        [number(side["ess"] / side["wall"]) for side in sides],
+        [f"{side['gb']:.2f}" for side in sides],
+    ]
+    gap = abs(np.subtract(ours["mean"], peer["mean"]))
+    in_sds, in_errors = max(gap / peer["sd"]), max(gap / np.hypot(ours["mcse"], peer["mcse"]))
+    cells = [*(" / ".join(pair) for pair in pairs), f"{in_sds:.2f} sd, {in_errors:.1f} MCSE"]
+    return [cell + mark(peer) for cell in cells] + ["yes" if ours["warned"] else "no"]
+
+
+TABLES = {
+    speed_row: [*PEERS.values(), "ours", "speed-up"],
+    source_row: [
+        "rewrite",
+        "stage 1",
+        "stage 2",
+        "result",
+        "cold: ours / nutpie",
+        "`kernels=False`",
+    ],
+    cost_row: ["CPU s", "smallest ESS", "ESS / s", "peak GB", "largest gap in means", "warned"],
+}
 
 
 def tables(results):
-    speed = [["workload", *PEERS, "ours", "speed-up", "ours, cold", "ours, `kernels=False`"]]
-    detail = [
-        ["workload", "CPU s", "smallest ESS", "ESS / s", "peak GB", "largest gap in medians, sd"]
+    return [
+        markdown(["workload", *header], [[WORKLOADS[k].title, *row(v)] for k, v in results.items()])
+        for row, header in TABLES.items()
     ]
-    detail[0].append("our rewrite, stage 1, stage 2, result (s)")
-    for name, result in results.items():
-        ours, (_, peer), title = result["ours"], fastest_peer(result), WORKLOADS[name].title
-        times = [seconds(result.get(part)) for part in (*PEERS, "ours", "cold", "plain")]
-        ratio = f"{peer['wall'] / ours['wall']:.1f}x" + "†" * ("extrapolated" in peer)
-        speed.append([title, *times[:4], ratio, *times[4:]])
-        gap = max(abs(np.subtract(ours["median"], peer["median"]) / peer["sd"]))
-        pairs = [
-            " / ".join(form.format(value(side)) for side in (ours, peer))
-            for form, value in [
-                ("{:,.0f}", lambda side: side["cpu"]),
-                ("{:,.0f}", lambda side: side["ess"]),
-                ("{:.3g}", lambda side: side["ess"] / side["wall"]),
-                ("{:.2f}", lambda side: side["gb"]),
-            ]
-        ]
-        stages = ", ".join(f"{value:.1f}" for value in ours["stages"].values())
-        detail.append([title, *pairs, "-" if "extrapolated" in peer else f"{gap:.2f}", stages])
-    return "\n\n".join(map(markdown, (speed, detail)))
-
-
-def markdown(rows):
-    rows = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def plot(results, path):
-    figure, ax = plt.subplots(figsize=(8, 0.42 * len(results) + 1.2), layout="constrained")
-    for row, result in enumerate(results.values()):
-        ours, peer = result["ours"]["wall"], fastest_peer(result)[1]
-        ax.plot([ours, peer["wall"]], [row, row], color="0.8", zorder=0)
-        ax.scatter(ours, row, color="#0072B2", label=None if row else "pts.sample")
-        ax.scatter(peer["wall"], row, color="#555555", label=None if row else "full-model NUTS")
-        note = f"{peer['wall'] / ours:.1f}x" + " (extrapolated)" * ("extrapolated" in peer)
-        ax.annotate(note, (max(ours, peer["wall"]), row), (8, -3), textcoords="offset points")
-    ax.set_yticks(range(len(results)), [WORKLOADS[name].title for name in results])
-    ax.set(xscale="log", xlabel="wall time on two cores, seconds", xlim=(1, 3e5))
+    figure, ax = plt.subplots(figsize=(8, 0.4 * len(results) + 1.2), layout="constrained")
+    rows = np.arange(len(results))
+    ours, plain = (
+        [result[key]["wall"] for result in results.values()] for key in ("ours", "plain")
+    )
+    peers = [fastest_peer(result)["wall"] for result in results.values()]
+    ax.hlines(rows, ours, peers, color="0.8", zorder=0)
+    ax.scatter(plain, rows, facecolor="white", edgecolor="#0072B2", label="kernels=False")
+    ax.scatter(ours, rows, color="#0072B2", label="pts.sample")
+    ax.scatter(peers, rows, color="#555555", label="fastest full-model NUTS")
+    for row, result, *times in zip(rows, results.values(), ours, plain, peers, strict=True):
+        ax.annotate(speed_up(result), (max(times), row), (8, -3), textcoords="offset points")
+    ax.set_yticks(rows, [WORKLOADS[name].title for name in results])
+    ax.set(xscale="log", xlabel="wall time, seconds († extrapolated)", xlim=(1, 4 * max(peers)))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=list(WORKLOADS), help=", ".join(WORKLOADS))
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS, help="what to measure")
+    parser.add_argument("workloads", nargs="*", help=f"by default all: {', '.join(WORKLOADS)}")
+    parser.add_argument("--quick", action="store_true", help="2%% of the data; keeps nothing")
+    parser.add_argument("--show", action="store_true", help="print and plot results.json only")
     parser.add_argument("--longest", type=float, default=15, help="minutes, before extrapolating")
     options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
-    for name in options.workloads:
-        for part in options.parts:
-            share = 0.02 if options.quick else 1
-            results.setdefault(name, {}).update(measure(name, part, share, 60 * options.longest))
-            if not options.quick:
-                RESULTS.write_text(json.dumps(results) + "\n")
-    done = {
-        name: results[name]
-        for name in WORKLOADS
-        if {"ours", "nutpie"} <= set(results.get(name, ()))
-    }
-    print(tables(done))
-    plot(done, Path(tempfile.gettempdir(), PLOT.name) if options.quick else PLOT)
+    names = options.workloads or (["normal", "logistic", "schools"] if options.quick else WORKLOADS)
+    for name in () if options.show else names:
+        share = SAMPLE if options.quick else 1
+        results[name] = Race(name, share).ours() | Race(name, share).peers(60 * options.longest)
+        if not options.quick:
+            RESULTS.write_text(json.dumps(results) + "\n")
+    results = {name: results[name] for name in WORKLOADS if name in results}
+    plot(results, path := Path(tempfile.gettempdir(), PLOT.name) if options.quick else PLOT)
+    print(*tables(results), f"The plot is in {path}.", sep="\n\n")
 
 
 if __name__ == "__main__":
