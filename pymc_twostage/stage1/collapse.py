@@ -103,9 +103,8 @@ class Indexed(Cheap):
             rows.x, steps = x / scale, np.eye(self.width + 1)[1:] * scale
             points = (means[:, None, :] + steps[:, :, None]).reshape(self.width, -1)
             parts = np.split(points, np.cumsum([column.width for column in self.covariates]))
-            values |= {
-                c.stand_in: c.shaped(p) for c, p in zip(self.covariates, parts, strict=False)
-            }
+            for column, part in zip(self.covariates, parts, strict=False):
+                values[column.stand_in] = column.shaped(part)
         return values | self.cells.filled(rows)
 
 

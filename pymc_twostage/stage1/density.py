@@ -2,9 +2,8 @@
 
 import inspect
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from math import prod
-from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -151,9 +150,8 @@ class BlockDensity:
 
     @cached_property
     def _values(self) -> dict[Var, Array]:
-        return reduce(
-            or_, (cheap.prepare(self.data) for cheap in self.density.collapsed), self.data
-        )
+        prepared = [cheap.prepare(self.data) for cheap in self.density.collapsed]
+        return self.data | {var: array for arrays in prepared for var, array in arrays.items()}
 
     def _bind(self, keep: Array) -> Bound:
         native, values = self.density.native, self._values | {self.density.keep: keep}

@@ -39,14 +39,15 @@ def trajectory(
     return z, diverged, dict(zip(STATS, stats, strict=True))
 
 
-@register_jitable
+@register_jitable(fastmath={"reassoc"})
 def _log_density(space: Space, z: Array, gradient: Array) -> float:
     function, table, origin, paths = space
     x, slope, logp = np.empty(len(origin)), np.empty(len(origin)), np.empty(1)
     for i in range(len(x)):
-        x[i] = origin[i]
+        shift = 0.0
         for j in range(len(z)):
-            x[i] += paths[i, j] * z[j]
+            shift += paths[i, j] * z[j]
+        x[i] = origin[i] + shift
     if call(function, x.ctypes.data, table.ctypes.data, logp.ctypes.data, slope.ctypes.data):
         return np.nan
     for j in range(len(z)):
