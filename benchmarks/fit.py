@@ -19,7 +19,8 @@ from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report.diagnostics import POOL_ESS
 
 CHAINS, ITERATIONS, CORES = 4, 1000, os.cpu_count()
-SHORT = {"tune": 250, "draws": 50, "chains": min(CORES, CHAINS)}
+# Tuning is never cut: a sampler that is badly tuned takes several times as many steps a draw.
+SHORT = {"draws": 200, "chains": min(CORES, CHAINS)}
 COMPARED = 20  # scalars of each variable
 
 
@@ -70,8 +71,8 @@ def peer(model, sampler, **lengths):
 
 
 def extrapolated(figures, steps, seconds):
-    """From a short run. Each missing iteration costs what those after its tuning did."""
-    missing = SHORT["chains"] * (2 * ITERATIONS - SHORT["tune"] - SHORT["draws"])
+    """From a short run. Each missing draw, and each missing chain, costs what those run did."""
+    missing = SHORT["chains"] * (ITERATIONS - SHORT["draws"])
     gradients = (figures["gradients"] + missing * float(steps.mean())) * CHAINS / SHORT["chains"]
     extra = seconds * (gradients / figures["gradients"] - 1)
     return figures | {

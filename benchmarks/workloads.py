@@ -100,9 +100,7 @@ class Workload:
 
 
 WORKLOADS = {
-    "normal": Workload(
-        "Eq. 20, 20 x 100,000, indexed", lambda s: normal(20, int(1e5 * s)), slow=True
-    ),
+    "normal": Workload("Eq. 20, 20 x 100,000, indexed", lambda s: normal(20, int(1e5 * s))),
     "panel": Workload("Eq. 20, 20 x 100,000, panel", lambda s: normal(20, int(1e5 * s), True)),
     "panel100": Workload("Eq. 20, 100 x 100,000, panel", lambda s: normal(100, int(1e5 * s), True)),
     "logistic": Workload("Eq. 22, LKJ, 20 x 10,000", lambda s: logistic(20, int(1e4 * s)), "beta"),
