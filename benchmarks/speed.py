@@ -114,7 +114,7 @@ def main():
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
-    names = options.workloads or (["normal", "logistic", "schools"] if options.quick else WORKLOADS)
+    names = options.workloads or (["normal", "schools"] if options.quick else WORKLOADS)
     for name in () if options.show else names:
         share = SAMPLE if options.quick else 1
         results[name] = Race(name, share).ours() | Race(name, share).peers(60 * options.longest)
