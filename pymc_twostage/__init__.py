@@ -3,12 +3,12 @@
 from importlib.metadata import version as _version
 
 from pymc_twostage.api import sample, sample_stage1, sample_stage2, split
+from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, TwoStageWarning
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.report.comparison import compare
 from pymc_twostage.report.diagnostics import diagnose
 from pymc_twostage.report.plots import plot_compare, plot_diagnostics
-from pymc_twostage.stage1.parquet import ParquetGroups
 from pymc_twostage.stage2.steps import ConjugateGibbs, PoolMetropolis
 
 __version__ = _version("pymc_twostage")

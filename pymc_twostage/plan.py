@@ -11,6 +11,7 @@ import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_twostage.compat import without_c_compiler
+from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Array
@@ -24,7 +25,6 @@ from pymc_twostage.rewrite.drafting import draw_up
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.working_priors import working_priors
 from pymc_twostage.stage1.runner import own_fingerprint
-from pymc_twostage.stage1.streaming import Streamed
 from pymc_twostage.stage1.worker import OWN_ROWS
 from pymc_twostage.stage2.conjugate import Rule, find_rules
 from pymc_twostage.stage2.model import Stage2Model, stage2_model

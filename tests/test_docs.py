@@ -15,7 +15,8 @@ PAGES = [
 ]
 LAYERS = [
     *("errors", "compat", "display", "process", "graphs", "numerics", "rewrite", "pools"),
-    *("stage1", "stage2", "report", "plan", "fitting", "api", "__init__"),
+    *("data", "likelihood", "shared", "stage1", "stage2", "report", "plan", "fitting"),
+    *("clients", "api", "__init__"),
 ]
 
 

@@ -6,8 +6,8 @@ from math import ceil
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import Tailored
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.stage1.density import Tailored
 from pymc_twostage.stage1.runner import Order
 from pymc_twostage.stage2.coverage import Coverage
 

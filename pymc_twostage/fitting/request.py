@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import psutil
 
+from pymc_twostage.data.streaming import row_data
 from pymc_twostage.errors import TwoStageWarning, listing
 from pymc_twostage.graphs.walk import Var, value_ancestors
 from pymc_twostage.plan import Plan
-from pymc_twostage.stage1.streaming import row_data
 
 LARGE = 250e6  # bytes
 KNOWN_OPTIONS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")

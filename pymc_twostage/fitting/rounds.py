@@ -12,9 +12,9 @@ from pymc_twostage.errors import listing
 from pymc_twostage.fitting.repair import repairs
 from pymc_twostage.fitting.tailoring import Tailor
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import Tailored
 from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.stage1.density import Tailored
 from pymc_twostage.stage1.runner import Order, Settings, Stage1
 from pymc_twostage.stage2.correction import anchor_distance, anchor_offset, corrected
 from pymc_twostage.stage2.coverage import Coverage, assess

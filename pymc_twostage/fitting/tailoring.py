@@ -8,10 +8,10 @@ import scipy.stats
 
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.likelihood.density import Tailored
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
-from pymc_twostage.stage1.density import Tailored
 
 State = Mapping[Var, Array]
 SIMULATIONS = 250

@@ -5,8 +5,8 @@ from math import ceil
 
 import numpy as np
 
+from pymc_twostage.likelihood.density import Density
 from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
-from pymc_twostage.stage1.density import Density
 
 # A block shares the sampler's fixed costs, but needs more gradients per draw than one group.
 MOST_COORDINATES, MOST_ROWS, MOST_COLLAPSED_ROWS, FEWEST_BLOCKS = 128, 2_000, 500_000, 8

@@ -12,8 +12,8 @@ from pymc.step_methods.compound import CompoundStep
 
 from pymc_twostage.compat import default_steps, start_chain
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import BlockDensity
 from pymc_twostage.rewrite.group_model import GroupModel
-from pymc_twostage.stage1.density import BlockDensity
 from pymc_twostage.stage1.nuts import Chain
 
 

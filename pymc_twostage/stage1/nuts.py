@@ -12,7 +12,7 @@ import numpy as np
 from pymc_twostage.compat import nutpie_model
 from pymc_twostage.graphs.native import call, pointer
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.stage1.density import BlockDensity
+from pymc_twostage.likelihood.density import BlockDensity
 
 # In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
 # Normal coordinates are added up to this number.

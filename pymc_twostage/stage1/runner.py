@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
+from pymc_twostage.data.streaming import Loader, Streamed
 from pymc_twostage.display import Progress
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import Tailored
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.pools.store import Store, encode
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage1.blocks import Blocks
-from pymc_twostage.stage1.density import Tailored
 from pymc_twostage.stage1.dispatch import Dispatcher
-from pymc_twostage.stage1.streaming import Loader, Streamed
 from pymc_twostage.stage1.worker import Job, Verdict, Worker, fingerprint
 
 ANCHOR_GROUPS, ANCHOR_ROWS = 64, 20_000

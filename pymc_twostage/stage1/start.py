@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import BlockDensity
 from pymc_twostage.numerics.newton import Peak, climb, falls_away
-from pymc_twostage.stage1.density import BlockDensity
 from pymc_twostage.stage1.nuts import Frame
 
 RIVAL = 15  # a mode this many nats below the best is not worth a chain

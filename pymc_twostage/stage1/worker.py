@@ -12,18 +12,18 @@ import pymc as pm
 import pytensor
 
 from pymc_twostage.compat import nutpie_low_rank
+from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import BlockDensity, Density, Tailored
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.pools.pool import Pool, Record
 from pymc_twostage.rewrite.template import BlockData, Template
-from pymc_twostage.stage1 import shared
-from pymc_twostage.stage1.density import BlockDensity, Density, Tailored
+from pymc_twostage.shared import derivatives
 from pymc_twostage.stage1.discrete import CompoundSampler
 from pymc_twostage.stage1.nuts import Chain, run_chain
 from pymc_twostage.stage1.start import Start, survey
-from pymc_twostage.stage1.streaming import Streamed
 
 OWN_ROWS = f"pymc {pm.__version__}, pytensor {pytensor.__version__}"
 
@@ -175,7 +175,9 @@ class Worker:
                 if prior or given
                 else np.broadcast_to(0.0, lead)
             )
-            expansion = shared.expand(alone[n], block.member(x, n)) if len(block.anchor) else None
+            expansion = (
+                derivatives.expand(alone[n], block.member(x, n)) if len(block.anchor) else None
+            )
             pools.append(Pool(draws, density, diverging[..., n].copy(), record, expansion))
         return pools
 
@@ -193,4 +195,4 @@ class Worker:
         return np.median(chain.draws[:, block.length :], axis=0)
 
     def true_change(self, job: Job, stored: list[Array], shear: list[Array], delta: Array) -> Array:
-        return shared.true_change(self._block(job), stored, shear, delta)
+        return derivatives.true_change(self._block(job), stored, shear, delta)

@@ -18,7 +18,7 @@ from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.slots import Block
-from pymc_twostage.stage2.expansion import Surrogate
+from pymc_twostage.shared.expansion import Surrogate
 from pymc_twostage.stage2.tables import Table
 
 INDEX = "pool_index"

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 
 from pymc_twostage.graphs.walk import Array, Var, made_by
-from pymc_twostage.stage1.cells import Cells, Form, Rows
+from pymc_twostage.likelihood.cells import Cells, Form, Rows
 
 
 def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var:

@@ -15,11 +15,11 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_twostage.compat import GATHERS
 from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
+from pymc_twostage.likelihood.cells import Cells, Cheap, Form, Rows
+from pymc_twostage.likelihood.families import forms
+from pymc_twostage.likelihood.panels import panel
 from pymc_twostage.rewrite.slots import Slot
 from pymc_twostage.rewrite.template import BlockData, Factor, Template
-from pymc_twostage.stage1.cells import Cells, Cheap, Form, Rows
-from pymc_twostage.stage1.families import forms
-from pymc_twostage.stage1.panels import panel
 
 
 @dataclass(frozen=True, eq=False)

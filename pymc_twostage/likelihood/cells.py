@@ -16,8 +16,8 @@ import pytensor.tensor as pt
 
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.likelihood.kernels import RowSum
 from pymc_twostage.rewrite.template import BlockData, Factor, Template
-from pymc_twostage.stage1.kernels import RowSum
 
 
 @dataclass

@@ -14,11 +14,11 @@ from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import Program, over_draws
 from pymc_twostage.graphs.native import Bound, Native
 from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.likelihood import kernels
+from pymc_twostage.likelihood.collapse import collapse
 from pymc_twostage.pools.pool import Record
 from pymc_twostage.rewrite.blueprint import Sliced
 from pymc_twostage.rewrite.template import BlockData
-from pymc_twostage.stage1 import kernels
-from pymc_twostage.stage1.collapse import collapse
 
 
 class Tailored(NamedTuple):

@@ -8,8 +8,8 @@ import scipy.special
 
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
-from pymc_twostage.stage1.density import BlockDensity, Density
-from pymc_twostage.stage1.kernels import RowSum
+from pymc_twostage.likelihood.density import BlockDensity, Density
+from pymc_twostage.likelihood.kernels import RowSum
 from tests.harness import model_logp
 
 rng = np.random.default_rng(0)

@@ -5,8 +5,8 @@ from math import prod
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array, inputs_of
+from pymc_twostage.likelihood.density import BlockDensity
 from pymc_twostage.pools.pool import Expansion
-from pymc_twostage.stage1.density import BlockDensity
 
 CURVATURE_DRAWS = 32
 

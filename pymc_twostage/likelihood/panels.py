@@ -11,9 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
+from pymc_twostage.likelihood.cells import Cells, Cheap, Form, Rows
 from pymc_twostage.rewrite.slots import Slot
 from pymc_twostage.rewrite.template import BlockData, Factor, Template
-from pymc_twostage.stage1.cells import Cells, Cheap, Form, Rows
 
 
 class Panel(Cheap):

@@ -1,0 +1,1 @@
+"""A group's log-likelihood by the cheapest way that is right."""
