@@ -96,7 +96,7 @@ class Step(BlockedStep):
 
 def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Do for any step method what ``pm.sample`` does before a chain."""
-    if PYMC6:
+    if hasattr(BlockedStep, "setup_chain"):  # from PyMC 6.3
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
