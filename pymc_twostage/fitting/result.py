@@ -2,7 +2,6 @@
 
 import json
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -10,11 +9,10 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import xarray as xr
 
-from pymc_twostage.compat import InferenceData, dataset, group_of, inference_data
+from pymc_twostage.compat import InferenceData, inference_data
 from pymc_twostage.display import Progress
+from pymc_twostage.fitting.groups import result_groups
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.fitting.summaries import group_table, stage1_sample
 from pymc_twostage.graphs.walk import Array
@@ -80,7 +78,7 @@ def posterior(
             ),
             *problems.shared_problems([var.name for var in blueprint.roles.shared], shared),
         ]
-        groups = _groups(plan, request, draws, ess, trace)
+        groups = result_groups(plan, request, draws, ess, trace)
         groups[diagnostics.GROUPS] = table
         groups[diagnostics.STAGE1] = stage1_sample(blueprint, pools)
     groups["posterior"].attrs.update(
@@ -103,39 +101,3 @@ def _corrected(
         trace, correction = corrected(target, trace, true_change(target, trace), rng)
     figures = {key: float(value) for key, value in asdict(correction).items()}
     return trace, figures | {"anchor_distance": anchor_distance(target, trace)}
-
-
-def _groups(
-    plan: Plan, request: Request, draws: dict[str, Array], ess: dict[str, Array], trace: Trace
-) -> dict[str, xr.Dataset]:
-    coords = plan._blueprint.coords | request.options.get("coords", {})
-    dims = plan._blueprint.dims | request.options.get("dims", {})
-    groups = {
-        "posterior": dataset(
-            {name: draws[name] for name in request.graphs}, coords, dims, draws=True
-        ),
-        "sample_stats": dataset(
-            {k: trace.by_chain(v) for k, v in trace.stats.items()}, {}, {}, draws=True
-        ),
-    }
-    for name, compute in (
-        ("log_likelihood", pm.stats.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ):
-        if wanted := request.options.get(name):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Numba will use object mode")
-                done = compute(
-                    inference_data(groups), var_names=None if wanted is True else wanted,
-                    model=plan._model, progressbar=False,
-                )  # fmt: skip
-            groups[name] = group_of(done, name)  # type: ignore[assignment]
-    groups["posterior"] = groups["posterior"][request.names]
-    observed = {} if request.placeholders else plan._observed
-    constant = {k: v for k, v in plan._constant.items() if k not in request.placeholders}
-    for name, arrays in (("observed_data", observed), ("constant_data", constant)):
-        if arrays:
-            groups[name] = dataset(arrays, coords, dims, draws=False)
-    template = groups["posterior"].isel(chain=0, draw=0, drop=True)
-    groups[diagnostics.POOL_ESS] = template.copy(data={name: ess[name] for name in request.names})
-    return groups

@@ -1,33 +1,26 @@
 """Run the chains of stage 2."""
 
 import itertools
-import multiprocessing
-import pickle
-import signal
-import sys
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ProcessPoolExecutor, wait
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
 from pymc.step_methods.compound import CompoundStep
-from threadpoolctl import threadpool_limits
 
 from pymc_twostage.compat import start_chain
 from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.model import Stage2Model, starting_point
+from pymc_twostage.stage2.processes import run_each
 from pymc_twostage.stage2.steps import steps_for
 from pymc_twostage.stage2.target import INDEX, Point
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
-WORTH_SPAWNING = 1000  # groups from which a new interpreter per chain pays for itself
 KEPT_STATS = ("pool_accept", "pool_proposals", "conjugate_updates", "diverging", "step_size")
 
 
@@ -107,46 +100,6 @@ class _Chains:
         return states | {INDEX: states[INDEX].astype(np.int32)}, stats
 
 
-_IN_PROCESS: dict[str, Any] = {}
-
-
-def _set_up(chains: _Chains | bytes, counts: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    _IN_PROCESS.update(chains=pickle.loads(chains) if isinstance(chains, bytes) else chains)
-    _IN_PROCESS.update(counts=counts, blas=threadpool_limits(1))
-
-
-def _run_in_process(chain: int, start: Point, seed: int) -> tuple[dict, dict]:
-    counts = _IN_PROCESS["counts"]
-
-    def count() -> None:
-        if counts[-1]:
-            raise CancelledError
-        counts[chain] += 1
-
-    return _IN_PROCESS["chains"].run(start, seed, count)
-
-
-def _in_parallel(
-    chains: _Chains, jobs: Sequence[tuple[Point, int]], cores: int, context: Any, progress: Progress
-) -> list[tuple[dict, dict]]:
-    counts = context.RawArray("q", len(jobs) + 1)  # the last entry tells the chains to stop
-    parcel = chains if context.get_start_method() == "fork" else cloudpickle.dumps(chains)
-    with ProcessPoolExecutor(cores, context, _set_up, (parcel, counts)) as processes:
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*fork")
-                futures = [processes.submit(_run_in_process, n, *job) for n, job in enumerate(jobs)]
-            while (state := wait(futures, 0.25, FIRST_EXCEPTION)).not_done:
-                for future in state.done:
-                    future.result()
-                progress.advance(sum(counts) - progress.done)
-            progress.advance(progress.total - progress.done)
-            return [future.result() for future in futures]
-        finally:
-            counts[-1] = 1
-
-
 def run_chains(
     blueprint: Blueprint,
     model: Stage2Model,
@@ -170,15 +123,8 @@ def run_chains(
     ]
     progress.phase("Stage 2", chains * (tune + draws))
     runner, cores = _Chains(model, draws, tune), min(cores, chains)
-    if mp_ctx is None and sys.platform == "linux":
-        mp_ctx = "fork"
-    elif mp_ctx is None and len(blueprint.labels) >= WORTH_SPAWNING:
-        mp_ctx = "spawn"
-    if cores > 1 and mp_ctx and not multiprocessing.current_process().daemon:
-        context = multiprocessing.get_context(mp_ctx) if isinstance(mp_ctx, str) else mp_ctx
-        results = _in_parallel(runner, jobs, cores, context, progress)
-    else:
-        results = [runner.run(*job, lambda: progress.advance(1)) for job in jobs]
+    groups = len(blueprint.labels)
+    results = run_each(runner, jobs, progress, cores=cores, groups=groups, mp_ctx=mp_ctx)
     states, stats = (
         {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         for tables in zip(*results, strict=True)
