@@ -148,6 +148,61 @@ def nested_effects_added():
     observe(pm.Normal("b0") + u[parent[child]] + v[child])
 
 
+def scaled(name, dims):
+    return pm.HalfNormal(f"{name}_sd") * pm.Normal(name, dims=dims)
+
+
+def two_factors(outer=parent[child]):
+    return pm.Normal("b0") + scaled("u", "g")[outer] + scaled("v", "child")[child]
+
+
+@splits("v", groups=len(parent))
+def nested_factors_split_at_the_inner_one():
+    observe(two_factors())
+
+
+@splits(["u", "v"], groups=len(parent))
+def nested_factors_both_named():
+    observe(two_factors())
+
+
+@splits(["u", "v"], shared={"sigma"}, groups=len(parent))
+def nested_factors_both_named_with_a_shared_scale():
+    observe(two_factors(), pm.HalfNormal("sigma"))
+
+
+@splits("v", shared={"u", "u_sd"}, groups=len(parent))
+def factors_nested_but_for_one_row():
+    outer = parent[child]
+    outer[0] = (outer[0] + 1) % G
+    observe(two_factors(outer))
+
+
+@splits("v", groups=len(parent))
+def three_nested_factors_scaled_after_indexing():
+    top = pm.Normal("top", 0, pm.HalfNormal("top_sd"), shape=2)[parent[child] % 2]
+    middle = pm.HalfNormal("u_sd") * offsets("u")[parent[child]]
+    observe(top + pm.Normal("v", 0, pm.HalfNormal("v_sd"), dims="child")[child] - middle)
+
+
+@splits("child", groups=len(parent))
+def nested_factors_with_slopes():
+    u = (cholesky(2) @ offsets("u", shape=(2, G))).T[parent[child]]
+    slope = scaled("v1", "child")[child] * x + u[:, 1] * x
+    observe(u[:, 0] + scaled("v0", "child")[child] + slope)
+
+
+@splits("child", groups=len(parent))
+def nested_factors_with_design_matrices():
+    u, v = scaled("u", ("g", "k")), scaled("v", ("child", "k"))
+    observe((u[parent[child]] * X).sum(1) + (v[child] * X).sum(1))
+
+
+@splits("v", shared={"u", "u_sd"}, groups=len(parent))
+def outer_slope_without_an_inner_one():
+    observe(scaled("u", "g")[parent[child]] * x + scaled("v", "child")[child])
+
+
 @splits(conjugate={"mu", "precision"})
 def population_differs_by_group():
     kind = np.array([0, 1, 0, 1, 1])
@@ -638,10 +693,10 @@ def outcome_outside_the_support():
     pm.Poisson("y", pt.exp(theta()[idx]), observed=counts - 2)
 
 
-@refused("'item'.*limit is 100")
+@refused("'item'.*limit is 1,000")
 def large_crossed_factor():
-    rows = np.arange(1000)
-    observe(theta()[rows % G] + pm.Normal("item", shape=201)[rows % 201], values=rows / 1000)
+    rows = np.arange(6000)
+    observe(theta()[rows % G] + pm.Normal("item", shape=1001)[rows % 1001], values=rows / 6000)
 
 
 @refused("'item' crosses", at=["theta", "item"])

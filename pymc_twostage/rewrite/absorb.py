@@ -3,10 +3,11 @@
 In ``b * x + v[idx] * x`` or ``gamma * w + a[idx]``, with ``w`` constant within groups, the
 graph does not show that the common coefficient only shifts a group effect. The data do: in
 each group, its design matrix ``W`` equals ``D M`` for that of the group effects ``D``. Then
-``theta + M b`` can replace ``theta``, and ``b`` leaves the likelihood.
+``theta + M b`` can replace ``theta``, and ``b`` leaves the likelihood. The effect of a factor
+that the groups are nested in is such a coefficient too, with its own value in each group.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -16,12 +17,14 @@ from pytensor.graph.traversal import toposort
 from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Variable
+from pymc_twostage.rewrite.nesting import OuterEffect, outer_effects
 from pymc_twostage.rewrite.peel import Peeled, Step
 from pymc_twostage.rewrite.recentre import recentred
 from pymc_twostage.rewrite.tracing import Axis, Tracer
 
 MOST_CELLS = 5e7  # of a design matrix
 TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
+Shifts = dict[Variable, Var]  # what to add to each group effect
 
 
 def absorbed(
@@ -32,121 +35,180 @@ def absorbed(
     terms: Sequence[str],
 ) -> Joint:
     """The joint after ``effects`` have absorbed each of ``commons`` that they can."""
-    roots = [root for name in terms for root in joint.terms[name].roots]
-    shifts: dict[Variable, Var] = {}
-    zeros = {}
+    if not effects or not commons:
+        return joint
+    found = _outer_shifts(joint, tracer, effects, terms)
+    joint = _zeroed(joint, list(found), terms)
+    roots = _roots(joint, terms)
+    own: dict[Var, Shifts] = {}
     for common in commons:
-        maps = _Design(joint, tracer, effects, common, roots).maps() if effects else None
-        if maps is not None:
-            zeros[common.value] = pt.zeros(joint.facts.shape(common.value), common.value.dtype)
-            for effect, matrix in zip(effects, maps, strict=True):
-                if matrix.any():
-                    shift = pt.constant(matrix) * common.value.ravel()
-                    shifts[effect] = shifts.get(effect, 0.0) + shift.sum(-1)
-    joint = joint.mapped(lambda graphs: substitute(graphs, zeros), terms)
-    for effect, shift in shifts.items():
-        peeled = Peeled([Step("add", shift)], {})
-        joint, centred = recentred(joint, joint.variables[effect.name], peeled, terms)
-        tracer.seed({centred.value: tracer.seeds[effect.value]})
+        if common.value in joint.facts.reads(*roots):
+            maps = _Design(tracer, effects, common.value, None, roots).maps()
+            if maps is not None:
+                flat = common.value.ravel()
+                own[common.value] = {e: (pt.constant(m) * flat).sum(-1) for e, m in maps.items()}
+    joint = _zeroed(joint, list(own), terms)
+    for effect in effects:
+        parts = [shifts[effect] for shifts in (found | own).values() if effect in shifts]
+        if parts:
+            peeled = Peeled([Step("add", sum(parts[1:], parts[0]))], {})
+            joint, centred = recentred(joint, joint.variables[effect.name], peeled, terms)
+            tracer.seed({centred.value: tracer.seeds[effect.value]})
     return joint
 
 
+def _roots(joint: Joint, terms: Sequence[str]) -> list[Var]:
+    return [root for name in terms for root in joint.terms[name].roots]
+
+
+def _zeroed(joint: Joint, expressions: Sequence[Var], terms: Sequence[str]) -> Joint:
+    zeros = {var: pt.zeros(joint.facts.shape(var), var.dtype) for var in expressions}
+    return joint.mapped(lambda graphs: substitute(graphs, zeros), terms)
+
+
+def _outer_shifts(
+    joint: Joint, tracer: Tracer, effects: Sequence[Variable], terms: Sequence[str]
+) -> dict[Var, Shifts]:
+    """The shifts for each outer effect whose absorption takes a variable out of the terms."""
+    facts, roots, found = joint.facts, _roots(joint, terms), {}
+    for outer in outer_effects(joint, tracer, terms):
+        maps = _Design(tracer, effects, outer.by_row, outer.dim, roots).maps()
+        if maps is not None:
+            found[outer.by_row] = {
+                effect: _outer_shift(outer, matrix, tracer.seeds[effect.value].dim)
+                for effect, matrix in maps.items()
+            }
+    staying = facts.reads(*_roots(_zeroed(joint, list(found), terms), terms))
+
+    def frees_a_factor(var: Var) -> bool:
+        return any(prod(facts.shape(read)) > 1 for read in facts.reads(var) - staying)
+
+    return {var: shifts for var, shifts in found.items() if frees_a_factor(var)}
+
+
+def _outer_shift(outer: OuterEffect, matrix: Array, dim: int) -> Var:
+    """``M`` times each group's value of the outer effect, with the groups along ``dim``."""
+    axes = [0 if d == dim else "x" for d in range(matrix.ndim - 1)]
+    if outer.by_group.ndim > 1:
+        values = pt.moveaxis(outer.by_group, outer.dim, 0).flatten(2)
+        return (pt.constant(matrix) * values.dimshuffle([*axes, 1])).sum(-1)
+    values = outer.by_group.dimshuffle(axes) if len(axes) > 1 else outer.by_group
+    return values if (matrix == 1).all() else pt.constant(matrix[..., 0]) * values
+
+
 class _Design:
-    """The places where the linear predictors meet anything that is not linear."""
+    """The places where the linear predictors meet anything that is not linear.
+
+    ``common`` is the coefficient. If it is given row by row, its rows run along ``dim``.
+    """
 
     def __init__(
         self,
-        joint: Joint,
         tracer: Tracer,
         effects: Sequence[Variable],
-        common: Variable,
+        common: Var,
+        dim: int | None,
         roots: list[Var],
     ) -> None:
-        self.facts, self.tracer, self.effects, self.common = joint.facts, tracer, effects, common
-        self.directions = {var.value: var.value.type() for var in (*effects, common)}
+        self.facts, self.tracer, self.effects, self.common = tracer.facts, tracer, effects, common
+        self.dims = {var.value: tracer.seeds[var.value].dim for var in effects} | {common: dim}
+        self.directions = {var: var.type() for var in self.dims}
         found = tangents(roots, self.directions)
         linear = {var: t for var, t in found.items() if self.facts.is_data(t)}
-        live = set(value_ancestors(roots))
-        used = [
-            var
-            for node in toposort(roots)
-            if any(
-                out in live and out not in linear and self.facts.reads(out) for out in node.outputs
-            )
-            for var in node.inputs
-        ]
-        self.exits = {var: linear[var] for var in [*roots, *used] if var in linear}
+        live = set(value_ancestors(roots, blockers=[common]))
+        used = list(roots)
+        for node in toposort(roots, blockers=[common]):
+            outputs = [out for out in node.outputs if out in live and out not in linear]
+            if self.facts.reads(*outputs):
+                used += node.inputs
+        self.exits = {var: linear[var] for var in used if var in linear}
 
-    def maps(self) -> list[Array] | None:
-        """For each effect, ``M`` in its shape with one more axis; None if there is none."""
-        layouts = [self.tracer.layout(var) for var in self.exits]
-        shapes = [self._group_shape(effect) for effect in self.effects]
-        size = prod(self.facts.shape(self.common.value))
+    def maps(self) -> Mapping[Variable, Array] | None:
+        """``M`` for each effect that it shifts, in its shape with one more axis; or None."""
+        shapes = [self._unit_shape(effect.value) for effect in self.effects]
+        widths = [prod(shape) for shape in shapes]
+        size = prod(self._unit_shape(self.common))
         cells = sum(prod(self.facts.shape(var)) for var in self.exits)
-        if not all(layouts) or cells * (size + sum(map(prod, shapes))) > MOST_CELLS:
+        rows = self._rows() if cells * (size + sum(widths)) <= MOST_CELLS else None
+        if rows is None:
             return None
-        owners = [
-            np.broadcast_to(_on(at.axis.owner, at.dim, var.ndim), self.facts.shape(var)).ravel()
-            for var, at in zip(self.exits, layouts, strict=True)
-            if at
-        ]
-        rows = Axis(np.concatenate(owners), self.tracer.root.groups)
         design = np.column_stack(
             [
-                self._column(effect, np.expand_dims(unit.reshape(shape), self._dim(effect)))
-                for effect, shape in zip(self.effects, shapes, strict=True)
-                for unit in np.eye(prod(shape))
+                self._column(effect.value, unit)
+                for effect, width in zip(self.effects, widths, strict=True)
+                for unit in np.eye(width)
             ]
         )
-        for weights in np.random.default_rng(0).normal(size=(1, size)), np.eye(size):
-            shape = self.facts.shape(self.common.value)
-            target = np.column_stack([self._column(self.common, w.reshape(shape)) for w in weights])
-            if (solution := self._solve(design, target, rows)) is None:
+        # Most coefficients fail on one random mixture of their columns, which is cheap to try.
+        trials = [np.random.default_rng(0).normal(size=(1, size))] if size > 1 else []
+        for weights in [*trials, np.eye(size)]:
+            target = np.column_stack([self._column(self.common, row) for row in weights])
+            solution = _solve(design, target, rows, TOLERANCE[self.common.dtype])
+            if solution is None:
                 return None
-        pieces = np.split(solution, np.cumsum([prod(shape) for shape in shapes])[:-1], axis=1)
-        return [
-            np.moveaxis(piece.reshape(len(piece), *shape, size), 0, self._dim(effect))
+        pieces = np.split(solution, np.cumsum(widths)[:-1], axis=1)
+        return {
+            effect: np.moveaxis(piece.reshape(len(piece), *shape, size), 0, self.dims[effect.value])
             for piece, shape, effect in zip(pieces, shapes, self.effects, strict=True)
-        ]
+            if piece.any()
+        }
 
-    def _dim(self, effect: Variable) -> int:
-        return self.tracer.seeds[effect.value].dim
+    def _rows(self) -> Axis | None:
+        """The owner of each element of the exits, unless some exit is common to all groups."""
+        owners = []
+        for var in self.exits:
+            at = self.tracer.layout(var)
+            if at is None:
+                return None
+            owner = at.axis.owner.reshape([-1 if d == at.dim else 1 for d in range(var.ndim)])
+            owners.append(np.broadcast_to(owner, self.facts.shape(var)).ravel())
+        return Axis(np.concatenate(owners), self.tracer.root.groups)
 
-    def _group_shape(self, effect: Variable) -> tuple[int, ...]:
-        return tuple(np.delete(self.facts.shape(effect.value), self._dim(effect)).tolist())
+    def _unit_shape(self, var: Var) -> tuple[int, ...]:
+        """The shape of what one group has of ``var``."""
+        return tuple(n for d, n in enumerate(self.facts.shape(var)) if d != self.dims[var])
 
-    def _column(self, variable: Variable, direction: Array) -> Array:
+    def _column(self, moving: Var, weights: Array) -> Array:
+        """The change in the exits when ``moving`` changes by ``weights`` in every group."""
+        direction = weights.reshape(self._unit_shape(moving))
+        if self.dims[moving] is not None:
+            direction = np.expand_dims(direction, self.dims[moving])
         point = {
-            tangent: np.broadcast_to(
-                direction if var is variable.value else 0.0, self.facts.shape(var)
-            )
+            tangent: np.broadcast_to(direction if var is moving else 0.0, self.facts.shape(var))
             for var, tangent in self.directions.items()
         }
         return np.concatenate([v.ravel() for v in self.facts.at([*self.exits.values()], point)])
 
-    def _solve(self, design: Array, target: Array, rows: Axis) -> Array:
-        """One ``M`` for all groups if that will do, as it also suits those with few rows."""
-        tolerance = TOLERANCE[self.common.value.dtype]
-        if (shared := _exact(design, target, tolerance)) is not None:
-            return shared[None]
-        solution = np.zeros((rows.groups, design.shape[1], target.shape[1]))
-        for group in np.argsort(-rows.counts)[: np.count_nonzero(rows.counts)]:
-            mine = rows.order[rows.starts[group] :][: rows.counts[group]]
-            if (found := _exact(design[mine], target[mine], tolerance)) is None:
-                return None
-            solution[group] = found
-        return solution
 
+def _solve(design: Array, target: Array, rows: Axis, tolerance: float) -> Array:
+    """``M`` for each group; one for all if that will do, as it also suits those with few rows."""
 
-def _on(vector: Array, dim: int, ndim: int) -> Array:
-    return vector.reshape([-1 if d == dim else 1 for d in range(ndim)])
+    def of_groups(groups: Array) -> Array:
+        """Groups with equally many rows are solved at once."""
+        mine = rows.order[rows.starts[groups, None] + np.arange(rows.counts[groups[0]])]
+        return _exact(design[mine], target[mine], tolerance)
+
+    if (shared := _exact(design[None], target[None], tolerance)) is not None:
+        return shared
+    solution = np.zeros((rows.groups, design.shape[1], target.shape[1]))
+    for count in np.unique(rows.counts[rows.counts > 0])[::-1]:
+        groups = np.flatnonzero(rows.counts == count)
+        if (found := of_groups(groups)) is None:
+            return None
+        solution[groups] = found
+    return solution
 
 
 def _exact(design: Array, target: Array, tolerance: float) -> Array:
-    """``M`` with ``design @ M == target`` up to rounding, or None."""
-    scale = np.maximum(abs(design).max(axis=0, initial=0), 1e-300)
-    size = abs(target).max(axis=0, initial=0)
-    solution = np.linalg.lstsq(design / scale, target, rcond=1e-9)[0]
+    """For stacks of matrices, ``M`` with ``design @ M == target`` up to rounding, or None."""
+    scale = np.maximum(abs(design).max(axis=1, initial=0, keepdims=True), 1e-300)
+    size = abs(target).max(axis=1, initial=0, keepdims=True)
+    scaled = design / scale
+    left, values, right = np.linalg.svd(scaled, full_matrices=False)
+    values[values <= 1e-9 * values[:, :1]] = np.inf
+    solution = right.mT @ (left.mT @ target / values[..., None])
     solution[abs(solution) < 1e-3 * tolerance * size] = 0
-    error = abs(design / scale @ solution - target).max(axis=0, initial=0)
-    return solution / scale[:, None] if (error <= tolerance * size).all() else None
+    solution /= scale.mT
+    solution[abs(solution - 1) < 1e-2 * tolerance] = 1
+    error = abs(design @ solution - target).max(axis=1, initial=0, keepdims=True)
+    return solution if (error <= tolerance * size).all() else None

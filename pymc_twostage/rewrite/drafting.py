@@ -32,7 +32,13 @@ def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
             break
     if not found:  # report on the longest axis, which is most likely the one that was meant
         raise errors[max(errors)]
-    return min(found, key=lambda blueprint: bool(blueprint.features))
+    return min(found, key=lambda blueprint: _rank(blueprint, readings[0].named))
+
+
+def _rank(blueprint: Blueprint, named: tuple[str, ...]) -> tuple[bool, int]:
+    """Exact readings come first, then those that split at the finest of nested levels."""
+    above = [name for name in named if assigning.is_above(blueprint.joint, blueprint.roles, name)]
+    return bool(blueprint.features), -len(above)
 
 
 def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) -> Blueprint:

@@ -10,7 +10,7 @@ from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.peel import Peeler
 from pymc_twostage.rewrite.roles import Roles
 
-MOST_SHARED = 100
+MOST_SHARED = 1000
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,6 @@ def _limit(joint: Joint, features: Sequence[Feature]) -> None:
         raise SplitError(
             f"{largest!r} ({sizes[largest]:,} values) is common to all groups and in the "
             f"likelihood. That makes {sum(sizes.values()):,} shared scalars, and the limit is "
-            f"{MOST_SHARED}. If it is a crossed factor, split at the larger one; with two large "
+            f"{MOST_SHARED:,}. If it is a crossed factor, split at the larger one; with two large "
             "factors use pm.sample."
         )

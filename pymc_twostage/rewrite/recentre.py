@@ -28,7 +28,7 @@ def recentred(
     joint = joint.mapped(lambda graphs: peeled.stripped(graphs, z.value, theta), terms)
     joint = joint.mapped(lambda graphs: substitute(graphs, {z.value: inverse}))
     term = joint.terms[z.name]
-    if scalings and (normal := _normal(prior, z, peeled.steps, theta, facts)):
+    if normal := _normal(prior, z, peeled.steps, theta, facts):
         term = normal
     elif scalings:
         term = replace(term, extra=-log_volume if term.extra is None else term.extra - log_volume)
@@ -76,7 +76,8 @@ def _normal(prior: Term, z: Variable, steps: list[Step], theta: Var, facts: Fact
     dim, factor = next(iter(dims), 0), None
     for step in steps:
         if step.kind == "add":
-            mean, zero = step.apply(mean), False
+            mean = pt.atleast_Nd(step.operand, n=theta.ndim) if zero else step.apply(mean)
+            zero = False
             continue
         if step.kind == "matrix":
             first = factor is None

@@ -123,6 +123,8 @@ def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
     marked = listing(mark.named or mark.axes)
     for name in mark.named:
         own = [var for var in joint.read_by(joint.outputs[name]) if var.value in tracer.seeds]
+        if not own and is_above(joint, roles, name):
+            continue
         if not own:
             raise SplitError(
                 f"{marked} do not share one set of groups: {name!r} crosses the others. "
@@ -146,6 +148,13 @@ def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
                 f"{var.name!r} is discrete and common to all groups' likelihoods. "
                 "Marginalise it, or use pm.sample."
             )
+
+
+def is_above(joint: Joint, roles: Roles, name: str) -> bool:
+    """Whether the named array is a level above the split, which the likelihood does not see."""
+    read = joint.read_by(joint.outputs[name])
+    arrays = [var for var in read if prod(joint.facts.shape(var.value)) > 1]
+    return bool(arrays) and all(var in roles.hyper for var in arrays)
 
 
 def _no_hyperparameters(names: str) -> SplitError:

@@ -89,6 +89,10 @@ class Slicer:
             self._done[var, at] = self._build(var, at)
         return self._done[var, at]
 
+    def requests(self) -> list[tuple[Var, Layout | None]]:
+        """Every expression that has been asked for so far, with the layout to cut it by."""
+        return list(self._done)
+
     def _static(self, axis: Axis) -> int | None:
         return 1 if self.single and axis.is_groups else None
 
