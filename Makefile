@@ -3,8 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
 BIN := $(VENV)/bin
+UV := $(BIN)/uv
+PYTHONS ?= 3.11 3.12 3.13
+CORE_TESTS ?= tests/data tests/pools tests/report tests/stage1 tests/stage2/test_posterior.py \
+	tests/test_api.py
 
-.PHONY: demo test test-all lint notebooks
+.PHONY: demo test test-all test-hssm test-lowest test-install lint notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights.py
@@ -14,6 +18,24 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n $(JOBS) $(ARGS)
+
+# HSSM narrows the versions of PyMC and JAX, so it gets an environment of its own.
+test-hssm:
+	$(MAKE) VENV=$(VENV)-hssm $(VENV)-hssm/.hssm
+	$(VENV)-hssm/bin/python -m pytest tests/clients/test_hssm.py $(ARGS)
+
+# Every dependency at the oldest version allowed. For the oldest PyMC 6, or for another release:
+# make test-lowest PYTHON=python3.12 WITH='pymc>=6'
+test-lowest: $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) $(VENV)-lowest
+	$(UV) pip install --python $(VENV)-lowest --resolution lowest-direct --only-binary :all: \
+		--requirements pyproject.toml --extra dask $(foreach one,$(WITH),'$(one)')
+	$(UV) pip install --quiet --python $(VENV)-lowest --editable . pytest pytest-xdist polars duckdb
+	$(VENV)-lowest/bin/python -m pytest -n $(JOBS) -m "not slow" $(CORE_TESTS) $(ARGS)
+
+# A wheel of this folder and a git URL of its last commit each run the README's first example.
+test-install: $(UV)
+	$(BIN)/python tests/install.py $(PYTHONS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -25,6 +47,9 @@ notebooks: $(VENV)/.test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(UV): | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
