@@ -1,0 +1,220 @@
+"""Linear algebra on stacks of matrices, with the pullbacks of Giles (2008) and Murray (2016).
+
+A factorisation that fails gives NaN. It passes no gradient unless its result is used.
+"""
+
+from collections.abc import Callable, Sequence
+from math import prod
+
+import numpy as np
+
+from pymc_twostage.graphs.tape import machine
+from pymc_twostage.graphs.tape.loops import Call, loop_of
+from pymc_twostage.graphs.tape.machine import Instruction
+from pymc_twostage.graphs.tape.reductions import total
+from pymc_twostage.graphs.tape.registers import steps_of
+from pymc_twostage.graphs.tape.traced import (
+    Traced,
+    Unsupported,
+    Value,
+    broadcast,
+    recorder_of,
+    where,
+)
+
+_FEW_PRODUCTS = 32  # per matrix; up to here a call of BLAS costs more than it saves
+
+
+def _lapack(name: str) -> np.ufunc:
+    ufunc = getattr(getattr(np.linalg, "_umath_linalg", None), name, None)
+    if not isinstance(ufunc, np.ufunc):
+        raise Unsupported(f"NumPy has no ufunc for {name}")
+    return ufunc
+
+
+def _stacks(*matrices: Value) -> tuple[list[Traced], tuple[int, ...]]:
+    """Matrices in registers with one batch axis in common, and the shape of that batch."""
+    if any(matrix.size == 0 for matrix in matrices):
+        raise Unsupported("linear algebra on an empty matrix")
+    recorder = recorder_of(*matrices)
+    batch = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    full = [broadcast(recorder.held(matrix), (*batch, *matrix.shape[-2:])) for matrix in matrices]
+    return [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in full], batch
+
+
+def _call(
+    ufunc: np.ufunc,
+    stacks: Sequence[Traced],
+    sizes: Sequence[int],
+    shapes: Sequence[tuple[int, ...]],
+    pullback: Callable[..., None],
+) -> list[Traced]:
+    """A generalised ufunc with core dimensions ``sizes``, whose results have core ``shapes``.
+
+    ``pullback`` is given the adjoint of each result.
+    """
+    loop_of(ufunc)
+    recorder, count = stacks[0].recorder, stacks[0].shape[0]
+    ends = np.cumsum([count * prod(shape) for shape in shapes]).tolist()
+
+    def split(flat: Traced) -> list[Traced]:
+        parts = zip([0, *ends], ends, shapes, strict=False)
+        return [flat[start:end].reshape(count, *shape) for start, end, shape in parts]
+
+    stacks = [stack if _suits_blas(stack) else recorder.packed(stack) for stack in stacks]
+    step = recorder.step(ends[-1], stacks, lambda adjoint: pullback(*split(adjoint)))
+    results = split(recorder.result(step))
+    operands = [operand.at for operand in (*stacks, *results)]
+    spacings = [steps_of(at[(slice(2),) * at.ndim]) or () for at in operands]
+    steps = [spacing[0] for spacing in spacings] + [n for spacing in spacings for n in spacing[1:]]
+    step.instructions.append(Call(ufunc, [at.item(0) for at in operands], [count, *sizes], steps))
+    return results
+
+
+def _suits_blas(stack: Traced) -> bool:
+    steps = steps_of(stack.at)
+    return steps is not None and min(steps[1:]) == 1
+
+
+def _finite(x: Value) -> Value:
+    """Zero for NaN and infinity, which BLAS would spread to results whose adjoint is zero."""
+    return where(abs(x) < np.inf, x, 0.0)
+
+
+def _used(adjoint: Traced) -> Traced:
+    """For each matrix, whether any of it reaches the output."""
+    return (total(adjoint == 0, (1, 2)) < adjoint[0].size)[:, None, None]
+
+
+def matmul(a: Value, b: Value) -> Value:
+    (rows, inner), columns = a.shape[-2:], b.shape[-1]
+    if inner != b.shape[-2]:
+        raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
+    recorder = recorder_of(a, b)
+    if recorder is None:
+        return a @ b
+    if rows * inner * columns <= _FEW_PRODUCTS:
+        return total(a[..., :, None, :] * b.mT[..., None, :, :], -1)
+    (left, right), batch = _stacks(a, b)
+
+    def safe(value: Value, stack: Traced) -> Traced:
+        clean = not recorder.is_active(value) if recorder_of(value) else np.isfinite(value).all()
+        return stack if clean else _finite(stack)
+
+    def pullback(adjoint: Traced) -> None:
+        if recorder.is_active(left):
+            recorder.pull(left, matmul(adjoint, safe(b, right).mT))
+        if recorder.is_active(right):
+            recorder.pull(right, matmul(safe(a, left).mT, adjoint))
+
+    [product] = _call(np.matmul, [left, right], [rows, inner, columns], [(rows, columns)], pullback)
+    return product.reshape(*batch, rows, columns)
+
+
+def _by_columns(solver: Callable[[Value, Value], Value], matrix: Value, right: Value) -> Value:
+    """A solve in which a batch that shares one matrix becomes so many more columns."""
+    order = matrix.shape[-1]
+    if matrix.shape[-2] != order or right.shape[-2] != order:
+        raise ValueError(f"A matrix of shape {matrix.shape} cannot solve for {right.shape}.")
+    if recorder_of(matrix, right) is None:
+        raise Unsupported("a chain of solves that starts with known values")
+    if matrix.size != order**2:
+        return solver(matrix, right)
+    batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    solved = solver(matrix.reshape(order, order), right.mT.reshape(-1, order).mT)
+    return solved.mT.reshape(*batch, right.shape[-1], order).mT
+
+
+def solve_triangular(matrix: Value, right: Value, lower: bool) -> Value:
+    if lower:
+        return _by_columns(_substituted, matrix, right)
+    return _by_columns(_substituted, matrix[..., ::-1, ::-1], right[..., ::-1, :])[..., ::-1, :]
+
+
+def _substituted(matrix: Value, right: Value) -> Traced:
+    (matrix, right), batch = _stacks(matrix, right)
+    recorder, (count, rows, columns) = right.recorder, right.shape
+    matrix, right = recorder.packed(matrix), recorder.packed(right)
+
+    def pullback(flat: Traced) -> None:
+        adjoint = flat.reshape(right.shape)
+        back, used = solve_triangular(matrix.mT, adjoint, lower=False), _used(adjoint)
+        if recorder.is_active(right):
+            recorder.pull(right, back, used)
+        if recorder.is_active(matrix):
+            recorder.pull(matrix, matmul(back, _finite(solved).mT), used * -np.tri(rows))
+
+    step = recorder.step(right.size, [matrix, right], pullback)
+    one = recorder.registers.constant(np.ones(1))
+    copy = Instruction(machine.MULTIPLY, right.size, step.start, 1, right.at.item(0), 1, one)
+    sweep = Instruction(machine.SUBSTITUTE, count, step.start, rows * columns, matrix.at.item(0))
+    step.instructions += [copy, sweep._replace(a_step=rows**2, rows=rows, columns=columns)]
+    solved = recorder.result(step).reshape(right.shape)
+    return solved.reshape(*batch, rows, columns)
+
+
+def solve(matrix: Value, right: Value) -> Value:
+    return _by_columns(_eliminated, matrix, right)
+
+
+def _eliminated(matrix: Value, right: Value) -> Traced:
+    (matrix, right), batch = _stacks(matrix, right)
+    recorder, shape = right.recorder, right.shape[1:]
+
+    def pullback(adjoint: Traced) -> None:
+        back, used = solve(matrix.mT, adjoint), _used(adjoint)
+        if recorder.is_active(right):
+            recorder.pull(right, back, used)
+        if recorder.is_active(matrix):
+            recorder.pull(matrix, matmul(back, _finite(solved).mT), -used)
+
+    [solved] = _call(_lapack("solve"), [matrix, right], shape, [shape], pullback)
+    return solved.reshape(*batch, *shape)
+
+
+def inverse(matrix: Traced) -> Traced:
+    return solve(matrix, np.eye(matrix.shape[-1]))
+
+
+def _squares(matrix: Traced) -> tuple[Traced, tuple[int, ...], int]:
+    """A stack of square matrices, the shape of their batch, and their order."""
+    if matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"A matrix of shape {matrix.shape} is not square.")
+    [stack], batch = _stacks(matrix)
+    return stack, batch, matrix.shape[-1]
+
+
+def cholesky(matrix: Traced) -> Traced:
+    """The lower factor, from the lower triangle."""
+    stack, _, order = _squares(matrix)
+    halved = np.tri(order) - np.eye(order) / 2
+
+    def pullback(adjoint: Traced) -> None:
+        inner = matmul(factor.mT, adjoint) * halved
+        once = solve_triangular(factor.mT, inner + inner.mT, lower=False)
+        twice = solve_triangular(factor.mT, once.mT, lower=False)
+        stack.recorder.pull(stack, twice, _used(adjoint) * halved)
+
+    [factor] = _call(_lapack("cholesky_lo"), [stack], [order], [(order, order)], pullback)
+    return factor.reshape(matrix.shape)
+
+
+def slogdet(matrix: Traced) -> list[Traced]:
+    stack, batch, order = _squares(matrix)
+
+    def pullback(_: Traced, adjoint: Traced) -> None:
+        stack.recorder.pull(stack, adjoint[:, None, None], inverse(stack).mT)
+
+    results = _call(_lapack("slogdet"), [stack], [order], [(), ()], pullback)
+    return [result.reshape(batch) for result in results]
+
+
+def eigenvalues(matrix: Traced) -> Traced:
+    """Of a symmetric matrix, from the lower triangle. PyMC uses them only in checks."""
+    stack, batch, order = _squares(matrix)
+
+    def pullback(_: Traced) -> None:
+        raise Unsupported("the gradient of eigenvalues")
+
+    [values] = _call(_lapack("eigvalsh_lo"), [stack], [order], [(order,)], pullback)
+    return values.reshape(*batch, order)

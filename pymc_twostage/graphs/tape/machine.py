@@ -1,0 +1,186 @@
+"""The loop that runs every tape, compiled once per installation.
+
+It does only what is too quick to be worth a call. The rest it leaves to the C loops inside the
+ufuncs of NumPy and SciPy, which need no compiling. It uses no fast-math, so its results do not
+depend on how it was compiled.
+"""
+
+import threading
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from pymc_twostage.graphs.native import SIGNATURE, call, pointer
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT = range(8)
+PULL, PULL_SUM, SCATTER, GATHER, SUM, SUBSTITUTE, CLEAR, REQUIRE, CALL = range(8, 17)
+
+
+class Instruction(NamedTuple):
+    """``count`` operations. Each operand is a first register and the step to the next one."""
+
+    code: int
+    count: int  # type: ignore[assignment]
+    out: int = 0
+    out_step: int = 1
+    a: int = 0
+    a_step: int = 0
+    b: int = 0
+    b_step: int = 0
+    c: int = 0
+    c_step: int = 0
+    rows: int = 0  # of each matrix, where an operation takes matrices
+    columns: int = 0
+
+
+INSTRUCTION = np.dtype([(name, np.int32) for name in Instruction._fields])
+MOST_OPERANDS = 4
+# The arguments of a ufunc's loop. Some loops advance their pointers, so they get a copy.
+LOOP = np.dtype(
+    [
+        ("function", np.int64),
+        ("data", np.int64),
+        ("operands", np.int64, MOST_OPERANDS),
+        ("pointers", np.int64, MOST_OPERANDS),
+        ("dimensions", np.int64, 4),
+        ("steps", np.int64, 9),
+    ]
+)
+HEADER = np.dtype(
+    [
+        ("registers", np.int64),  # the address of register 0; constants lie below it
+        ("instructions", np.int64),
+        ("instruction_count", np.int64),
+        ("loops", np.int64),
+        ("loop_count", np.int64),
+        ("x", np.int64),  # the first register of the parameters
+        ("gradient", np.int64),
+        ("length", np.int64),
+        ("logp", np.int64),
+        ("size", np.int64),
+    ]
+)
+_LOCK = threading.Lock()
+
+
+@numba.extending.intrinsic
+def _doubles(typing_context: Any, address: Any) -> Any:
+    """An address as a pointer to floats, on which a negative index means what it does in C."""
+    kind = numba.types.CPointer(numba.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+    return kind(address), generate
+
+
+def _run(x: Any, table: Any, logp: Any, gradient: Any) -> int:
+    header = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, HEADER)[0]
+    instructions = numba.carray(pointer(header.instructions), header.instruction_count, INSTRUCTION)
+    loops = numba.carray(pointer(header.loops), header.loop_count, LOOP)
+    r = _doubles(header.registers)
+    for i in range(header.length):
+        r[header.x + i] = x[i]
+
+    for op in instructions:
+        code, count, out, out_step = op.code, op.count, op.out, op.out_step
+        a, a_step, b, b_step = op.a, op.a_step, op.b, op.b_step
+        if code == ADD:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] + r[b + i * b_step]
+        elif code == SUBTRACT:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] - r[b + i * b_step]
+        elif code == MULTIPLY:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] * r[b + i * b_step]
+        elif code == DIVIDE:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] / r[b + i * b_step]
+        elif code == LESS:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] < r[b + i * b_step]
+        elif code == LESS_EQUAL:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] <= r[b + i * b_step]
+        elif code == EQUAL:
+            for i in range(count):
+                r[out + i] = r[a + i * a_step] == r[b + i * b_step]
+        elif code == SELECT:
+            c, c_step = op.c, op.c_step
+            for i in range(count):
+                chosen, other = r[b + i * b_step], r[c + i * c_step]
+                r[out + i] = chosen if r[a + i * a_step] != 0 else other
+        elif code == PULL:
+            for i in range(count):
+                r[out + i * out_step] += _times(r[a + i * a_step], r[b + i * b_step])
+        elif code == PULL_SUM:
+            total = 0.0
+            for i in range(count):
+                total += _times(r[a + i * a_step], r[b + i * b_step])
+            r[out] += total
+        elif code == SCATTER:
+            c, c_step = op.c, op.c_step
+            for i in range(count):
+                r[out + int(r[c + i * c_step])] += _times(r[a + i * a_step], r[b + i * b_step])
+        elif code == GATHER:
+            for i in range(count):
+                r[out + i] = r[int(r[a + i * a_step])]
+        elif code == SUM:  # of the first column of each matrix
+            rows, columns = op.rows, op.columns
+            for i in range(count):
+                total = 0.0
+                for row in range(rows):
+                    total += r[a + i * a_step + row * columns]
+                r[out + i] = total
+        elif code == SUBSTITUTE:  # forwards and in place, by the lower triangle of each matrix
+            rows, columns = op.rows, op.columns
+            for i in range(count):
+                solved = out + i * out_step
+                for row in range(rows):
+                    entries, target = a + i * a_step + row * rows, solved + row * columns
+                    for earlier in range(row):
+                        entry = r[entries + earlier]
+                        for j in range(columns):
+                            r[target + j] -= entry * r[solved + earlier * columns + j]
+                    entry = r[entries + row]
+                    for j in range(columns):
+                        r[target + j] /= entry
+        elif code == CLEAR:
+            for i in range(count):
+                r[out + i] = 0.0
+        elif code == REQUIRE:
+            if r[a] == 0:
+                return 1
+        elif code == CALL:
+            loop = loops[a]
+            for i in range(MOST_OPERANDS):
+                loop.pointers[i] = loop.operands[i]
+            sizes, steps = loop.dimensions.ctypes.data, loop.steps.ctypes.data
+            call(loop.function, loop.pointers.ctypes.data, sizes, steps, loop.data)
+
+    for i in range(header.size):
+        logp[i] = r[header.logp + i]
+    for i in range(header.length):
+        gradient[i] = r[header.gradient + i]
+    return 0
+
+
+@numba.extending.register_jitable
+def _times(adjoint: float, slope: float) -> float:
+    """A product in which zero beats NaN, so that what a switch leaves out stays out."""
+    product = adjoint * slope
+    return 0.0 if (adjoint == 0) | (slope == 0) else product
+
+
+@cache
+def _compiled() -> Any:
+    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_run)
+
+
+def address() -> int:
+    """Of the machine, as a C function whose table is a ``HEADER``."""
+    with _LOCK:
+        return _compiled().address

@@ -1,0 +1,115 @@
+"""Run a graph on a mix of known and traced values, and so record it."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.type import RandomType
+
+import pymc_twostage.graphs.evaluate  # noqa: F401 (gives inner graphs their NumPy forms)
+from pymc_twostage.graphs.numpy_forms import Function, numpy_form
+from pymc_twostage.graphs.tape.rules import traced_form
+from pymc_twostage.graphs.tape.traced import Unsupported, Value, recorder_of, stacked
+from pymc_twostage.graphs.walk import Var, substitute
+
+
+class _Operation:
+    """A node, with whichever of its two forms have been needed so far."""
+
+    def __init__(self, node: Apply) -> None:
+        self.node = node
+        for var in (*node.inputs, *node.outputs):
+            if isinstance(var.type, RandomType) or "complex" in getattr(var, "dtype", ""):
+                raise Unsupported(f"{node.op} is random or complex")
+
+    @cached_property
+    def known(self) -> Function:
+        if isinstance(self.node.op, ps.ScalarOp):
+            return self.node.op.impl
+        return numpy_form(self.node.op, self.node)
+
+    @cached_property
+    def traced(self) -> Function:
+        return traced_form(self.node.op, self.node)
+
+
+class Replay:
+    """A graph as a function of values. A node whose arguments are all known is computed."""
+
+    def __init__(self, inputs: Sequence[Var], outputs: Sequence[Var]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self.operations = [_Operation(node) for node in toposort(outputs, blockers=inputs)]
+
+    def __call__(self, *arguments: Value) -> list[Value]:
+        values = _Values(zip(self.inputs, arguments, strict=True))
+        for operation in self.operations:
+            node = operation.node
+            given = [values[var] for var in node.inputs]
+            results = (operation.traced if recorder_of(*given) else operation.known)(*given)
+            if len(node.outputs) == 1:
+                results = [results]
+            for var, result in zip(node.outputs, results, strict=True):
+                values.setdefault(var, _typed(var, result))
+        return [values[var] for var in self.outputs]
+
+
+class _Values(dict[Var, Value]):
+    def __missing__(self, var: Var) -> Value:
+        if isinstance(var, Constant):
+            return var.data
+        if isinstance(var, SharedVariable):
+            return var.get_value(borrow=True)
+        raise ValueError(f"The graph needs a value for {var}.")
+
+
+def _typed(var: Var, value: Value) -> Value:
+    """A known result in its variable's dtype, which a traced form may have turned to float."""
+    if recorder_of(value) or not hasattr(var, "dtype"):
+        return value
+    return np.asarray(value, "float64" if "float" in var.dtype else var.dtype)[()]
+
+
+@lru_cache(maxsize=32)
+def prepared(inputs: tuple[Var, ...], outputs: tuple[Var, ...]) -> Replay:
+    """The replay of a graph. It is kept, as a graph is often recorded for many sets of data."""
+    roots = {var: var.type() for var in inputs}
+    return Replay([roots[var] for var in inputs], substitute(outputs, roots))
+
+
+@traced_form.register
+def _inlined(op: OpFromGraph | ps.Composite, node: Apply) -> Function:
+    replay = Replay(op.fgraph.inputs, op.fgraph.outputs)
+    return replay if len(node.outputs) > 1 else lambda *values: replay(*values)[0]
+
+
+@traced_form.register
+def _unrolled(op: Scan, node: Apply) -> Function:
+    info = op.info
+    lags = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    if info.as_while or info.n_mit_mot or len(node.outputs) != len(lags) + info.n_nit_sot:
+        raise Unsupported("a scan that stops early, holds a gradient or updates a state")
+    body = prepared(tuple(op.inner_inputs), tuple(op.inner_outputs))
+
+    def unrolled(steps: Value, *values: Value) -> Value:
+        if int(steps) == 0:
+            raise Unsupported("a scan of no steps")
+        sequences, rest = values[: info.n_seqs], values[info.n_seqs :]
+        unchanging = rest[len(node.outputs) :]
+        histories: list[list[Value]] = [[] for _ in node.outputs]
+        for history, start, taps in zip(histories, rest, lags, strict=False):
+            history += [start[n] for n in range(-min(taps))]
+        for t in range(int(steps)):
+            now = [sequence[t] for sequence in sequences]
+            past = [old[tap] for old, taps in zip(histories, lags, strict=False) for tap in taps]
+            for history, result in zip(histories, body(*now, *past, *unchanging), strict=True):
+                history.append(result)
+        results = [stacked(history) for history in histories]
+        return results if len(results) > 1 else results[0]
+
+    return unrolled

@@ -1,0 +1,78 @@
+"""What each scalar op of PyTensor computes, as a function of traced arrays."""
+
+from functools import reduce
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+
+from pymc_twostage.graphs.numpy_forms import Function
+from pymc_twostage.graphs.tape.traced import Unsupported, Value, broadcast, where
+
+
+def _softplus(x: Value) -> Value:
+    """Both sides are exact near 0, so the gradient has no kink there."""
+    positive = x > 0
+    return where(positive, x, 0.0) + np.log1p(np.exp(where(positive, -x, x)))
+
+
+def _log1mexp(x: Value) -> Value:
+    return where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _second(like: Value, value: Value) -> Value:
+    return broadcast(value, np.broadcast_shapes(np.shape(like), np.shape(value)))
+
+
+_SPELT: dict[type, Function] = {
+    ps.Identity: lambda x: x,
+    ps.Second: _second,
+    ps.Switch: where,
+    ps.Clip: lambda x, low, high: where(x < low, low, where(x > high, high, x)),
+    ps.Reciprocal: np.reciprocal,
+    ps.RoundHalfToEven: np.rint,
+    ps.Softplus: _softplus,
+    ps.Log1mexp: _log1mexp,
+}
+_LOGIC: dict[type, Function] = {
+    ps.AND: lambda *values: reduce(np.multiply, values),
+    ps.OR: lambda *values: reduce(np.maximum, values),
+    ps.XOR: np.not_equal,
+    ps.Invert: lambda x: x == 0,
+    ps.Add: lambda *values: reduce(np.maximum, values),
+}
+
+
+def scalar_form(op: Any, given: str, dtype: str) -> Function:
+    """The function of a scalar op whose first input has dtype ``given``, and its result ``dtype``.
+
+    Booleans and integers are held as floats, and single precision as double.
+    """
+    if isinstance(op, ps.Cast):
+        return _cast(given, dtype)
+    if dtype == "bool" and type(op) in _LOGIC:
+        return _LOGIC[type(op)]
+    for kind, function in _SPELT.items():
+        if isinstance(op, kind):
+            return function
+    spec = getattr(op, "nfunc_spec", None)
+    module, _, name = spec[0].rpartition(".") if spec else ("", "", "")
+    ufunc = getattr(import_module(module or "numpy"), name, None)
+    if not isinstance(ufunc, np.ufunc) or ufunc.nout != 1:
+        raise Unsupported(str(op))
+    if isinstance(op, ps.Add | ps.Mul | ps.Maximum | ps.Minimum):
+        return lambda *values: reduce(ufunc, map(_as_float, values))
+    return ufunc
+
+
+def _as_float(value: Value) -> Value:
+    return np.asarray(value, float) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _cast(given: str, dtype: str) -> Function:
+    if dtype == "bool" and given != "bool":
+        return lambda x: x != 0
+    if "int" in dtype and "float" in given:
+        return np.trunc
+    return lambda x: x

@@ -1,0 +1,293 @@
+"""A recorded graph, ready to run."""
+
+import ctypes
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from math import prod
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_twostage.graphs.evaluate import Program
+from pymc_twostage.graphs.native import _each
+from pymc_twostage.graphs.tape import machine
+from pymc_twostage.graphs.tape.loops import Call, linked
+from pymc_twostage.graphs.tape.recorder import Recorder
+from pymc_twostage.graphs.tape.registers import Step
+from pymc_twostage.graphs.tape.replay import prepared
+from pymc_twostage.graphs.tape.traced import Traced, Unsupported
+from pymc_twostage.graphs.walk import Array, Var
+
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
+_NOTHING: Mapping[Var, Array] = MappingProxyType({})
+
+
+class Place(NamedTuple):
+    """Where an array lies in the registers."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: str = "float64"
+
+
+class Listing(NamedTuple):
+    """Instructions, and the calls that they refer to by number. It holds no addresses."""
+
+    instructions: Array
+    calls: list[Call]
+
+    @classmethod
+    def of(cls, steps: Sequence[Step]) -> "Listing":
+        instructions, calls = [], []
+        for step in steps:
+            for entry in step.instructions:
+                if isinstance(entry, Call):
+                    calls.append(entry)
+                    entry = machine.Instruction(machine.CALL, 1, a=len(calls) - 1)
+                instructions.append(entry)
+        return cls(np.array(instructions, machine.INSTRUCTION), calls)
+
+    @property
+    def work(self) -> int:
+        """Elements handled by all the instructions."""
+        count, rows, columns = (
+            self.instructions[f].astype(int) for f in ("count", "rows", "columns")
+        )
+        code = self.instructions["code"]
+        each = np.select(
+            [code == machine.SUM, code == machine.SUBSTITUTE, code == machine.CLEAR],
+            [rows, rows * rows * columns // 2, 0],
+            default=1,
+        )
+        return int(count @ each) + sum(prod(call.dimensions) for call in self.calls)
+
+
+class Recording(NamedTuple):
+    """All that is kept of a graph."""
+
+    constants: Array
+    end: int  # of the registers
+    changing: list[Place]
+    x: Place
+    gradient: Place
+    outputs: list[Place]
+    density: Listing  # the first output and its gradient
+    forward: Listing  # all the outputs
+
+
+def _record(
+    outputs: Sequence[Var],
+    parameters: Mapping[Var, tuple[int, ...]],
+    changing: Mapping[Var, Array],
+    fixed: Mapping[Var, Array],
+) -> Recording:
+    recorder = Recorder()
+    arguments, places = [], []
+    for example in changing.values():
+        step = recorder.input(np.size(example), active=False)
+        places.append(Place(step.start, np.shape(example)))
+        arguments.append(recorder.result(step).reshape(np.shape(example)))
+    x = recorder.input(sum(map(prod, parameters.values())), active=True)
+    rest = recorder.result(x)
+    for shape in parameters.values():
+        arguments.append(rest[: prod(shape)].reshape(tuple(shape)))
+        rest = rest[prod(shape) :]
+    arguments += [_as_data(var, value) for var, value in fixed.items()]
+    inputs = (*changing, *parameters, *fixed)
+    for var, value in zip(inputs, arguments, strict=True):
+        _check_shape(var, np.shape(value))
+
+    results = [recorder.held(value) for value in prepared(inputs, tuple(outputs))(*arguments)]
+    results = [recorder.packed(value) if value.size else value for value in results]
+    registers = recorder.registers
+    writers = [registers.writers(value.at) for value in results]
+    forward = registers.needed_by(set(recorder.requirements).union(*writers))
+    gradient, pulls = recorder.differentiate(results[0], x) if x.size else (0, [])
+    density = registers.needed_by([*recorder.requirements, *writers[0], *pulls])
+    return Recording(
+        constants=registers.constants(),
+        end=registers.end,
+        changing=places,
+        x=Place(x.start, (x.size,)),
+        gradient=Place(gradient, (x.size,)),
+        outputs=[_place(var, value) for var, value in zip(outputs, results, strict=True)],
+        density=Listing.of(density),
+        forward=Listing.of(forward),
+    )
+
+
+def _as_data(var: Var, value: Any) -> Any:
+    if not hasattr(var, "dtype"):
+        return value
+    return np.asarray(value, "float64" if "float" in var.dtype else var.dtype)
+
+
+def _check_shape(var: Var, shape: tuple[int, ...]) -> None:
+    static = getattr(var.type, "shape", shape)
+    if len(static) != len(shape) or any(
+        n not in (m, None) for m, n in zip(shape, static, strict=True)
+    ):
+        raise ValueError(f"An array of shape {shape} came where {var.type} is needed.")
+
+
+def _place(var: Var, value: Traced) -> Place:
+    start = value.at.item(0) if value.size else 0
+    return Place(start, value.shape, "float64" if "float" in var.dtype else var.dtype)
+
+
+class Tape:
+    """A graph for inputs of fixed shapes: its outputs, and the gradient of the first one's sum.
+
+    It stands in for a ``native.Bound``. One tape serves one thread at a time.
+
+    Parameters
+    ----------
+    outputs
+        What to compute.
+    parameters
+        The shapes of the inputs that lie end to end in ``x``.
+    changing
+        First values of inputs that may be overwritten between calls, through ``arrays``.
+    fixed
+        Values of the other inputs. What depends on nothing else is computed here, once.
+
+    Raises
+    ------
+    Unsupported
+        If an op has no rule, or the tape would be too long.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Var],
+        *,
+        parameters: Mapping[Var, tuple[int, ...]],
+        changing: Mapping[Var, Array] = _NOTHING,
+        fixed: Mapping[Var, Array] = _NOTHING,
+    ) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                recording = _record(outputs, parameters, changing, fixed)
+        except NotImplementedError as error:
+            raise Unsupported(str(error)) from error
+        self.__setstate__((recording, list(changing.values())))
+
+    def __getstate__(self) -> tuple[Recording, list[Array]]:
+        return self._recording, self.arrays
+
+    def __setstate__(self, state: tuple[Recording, list[Array]]) -> None:
+        recording, changing = state
+        self._recording, self._kept = recording, list[Array]()
+        self._registers = np.zeros(len(recording.constants) + recording.end)
+        self._registers[: len(recording.constants)] = recording.constants
+        self.arrays = [self._view(place) for place in recording.changing]
+        for array, value in zip(self.arrays, changing, strict=True):
+            array[...] = value
+        self._x, self._gradient = self._view(recording.x), self._view(recording.gradient)
+        self._outputs = [(self._view(place), place.dtype) for place in recording.outputs]
+        self.length, self.size = len(self._x), prod(recording.outputs[0].shape)
+        self.work = recording.density.work
+        self.table = self._table(recording.density, self.length, self.size)
+
+    def _view(self, place: Place) -> Array:
+        start = len(self._recording.constants) + place.start
+        return self._registers[start : start + prod(place.shape)].reshape(place.shape)
+
+    def _table(self, listing: Listing, length: int = 0, size: int = 0) -> Array:
+        """What the machine needs to run a listing, and to copy so many numbers in and out."""
+        recording = self._recording
+        registers = self._registers.ctypes.data + recording.constants.nbytes
+        loops = linked(listing.calls, registers)
+        fields = {
+            "registers": registers,
+            "instructions": listing.instructions.ctypes.data,
+            "instruction_count": len(listing.instructions),
+            "loops": loops.ctypes.data,
+            "loop_count": len(loops),
+            "x": recording.x.start,
+            "gradient": recording.gradient.start,
+            "length": length,
+            "logp": recording.outputs[0].start,
+            "size": size,
+        }
+        table = np.array([fields[name] for name in machine.HEADER.names or ()], np.int64)
+        self._kept += [loops, table]
+        return table
+
+    def _in_place(self, listing: Listing) -> Callable[[], int]:
+        function, table = _PROTOTYPE(self.address), self._table(listing).ctypes.data
+        return lambda: function(None, table, None, None)
+
+    @cached_property
+    def _run_density(self) -> Callable[[], int]:
+        return self._in_place(self._recording.density)
+
+    @cached_property
+    def _run_forward(self) -> Callable[[], int]:
+        return self._in_place(self._recording.forward)
+
+    @property
+    def address(self) -> int:
+        """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
+        return machine.address()
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The first output, flattened, and the gradient of its sum. NaN after a failure."""
+        self._x[:] = x
+        if self._run_density():
+            return np.full(self.size, np.nan), np.full(self.length, np.nan)
+        logp, _ = self._outputs[0]
+        return logp.flatten(), self._gradient.copy()
+
+    def at_each(self, points: Array) -> tuple[Array, Array]:
+        """The same at many points, without the GIL."""
+        points = np.ascontiguousarray(points, dtype=float)
+        if points.shape[1:] != (self.length,):
+            raise ValueError(f"Points of length {self.length} are needed, not {points.shape}.")
+        logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
+        _each(self.address, self.table, points, logp, gradient)
+        return logp, gradient
+
+    def values(self, x: Array) -> list[Array]:
+        """All the outputs. Raises ``ValueError`` if an assertion or an index fails."""
+        self._x[:] = x
+        if self._run_forward():
+            raise ValueError("An assertion in the graph failed, or an index is out of bounds.")
+        return [view.astype(dtype) for view, dtype in self._outputs]
+
+
+def quickened(program: Program, examples: Sequence[Array]) -> Callable[..., list[Array]]:
+    """A stand-in for ``program`` that is quicker on values shaped as ``examples``, or else it."""
+    expected = program(*examples)
+    if not all(hasattr(var, "dtype") for var in (*program.inputs, *program.outputs)):
+        return program
+    try:
+        changing = dict(zip(program.inputs, examples, strict=True))
+        tape = Tape(program.outputs, parameters={}, changing=changing)
+    except Unsupported:
+        return program
+    quick = _Quickened(program, tape)
+    pairs = zip(quick(*examples), expected, strict=True)
+    agrees = all(
+        ours.shape == np.shape(theirs) and np.allclose(ours, theirs, 1e-9, 1e-12, equal_nan=True)
+        for ours, theirs in pairs
+    )
+    return quick if agrees else program
+
+
+class _Quickened(NamedTuple):
+    """A program by its tape. Other shapes, and failures, are left to the program itself."""
+
+    program: Program
+    tape: Tape
+
+    def __call__(self, *values: Array) -> list[Array]:
+        for array, value in zip(self.tape.arrays, values, strict=True):
+            if np.shape(value) != array.shape:
+                return self.program(*values)
+            array[...] = value
+        try:
+            return self.tape.values(0.0)
+        except ValueError:
+            return self.program(*values)
