@@ -1,8 +1,9 @@
 """Reading and rebuilding graphs, always without changing the original."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
@@ -83,10 +84,36 @@ def substitute(
     return [new.get(var, var) for var in outputs]
 
 
+def copied(outputs: Sequence[Var]) -> list[Var]:
+    """Copies of ``outputs`` over the same inputs, which a rewrite may change in place."""
+    return substitute(outputs, {}, lambda node: with_inputs(node, node.inputs, copy=True).outputs)
+
+
 def rewritten(outputs: Sequence[Var], passes: Sequence[str]) -> list[Var]:
     """Copies of ``outputs``, over the same inputs, after some of PyTensor's rewrites."""
-    copies = substitute(outputs, {}, lambda node: with_inputs(node, node.inputs, copy=True).outputs)
-    return list(rewrite_graph(copies, include=tuple(passes)))  # type: ignore[arg-type]
+    return list(rewrite_graph(copied(outputs), include=tuple(passes)))  # type: ignore[arg-type]
+
+
+def merged(outputs: Sequence[Var]) -> list[Var]:
+    """``outputs`` with each computation done once. Earlier outputs keep their nodes."""
+    first: dict[Hashable, Apply] = {}
+
+    def reuse(node: Apply) -> Sequence[Var]:
+        key = (node.op, *map(_identity, node.inputs), *(out.type for out in node.outputs))
+        return first.setdefault(key, node).outputs
+
+    for output in outputs:
+        known = {out for node in first.values() for out in node.outputs}
+        for node in toposort([output], blockers=known):
+            reuse(node)
+    return substitute(outputs, {}, reuse)
+
+
+def _identity(var: Var) -> Hashable:
+    """What two inputs of nodes have in common if one can stand for the other."""
+    if isinstance(var, Constant) and isinstance(var.data, np.ndarray | np.generic):
+        return var.type, var.data.shape, var.data.tobytes()
+    return var
 
 
 def simplify(node: Apply) -> Sequence[Var] | None:
