@@ -2,6 +2,7 @@
 
 from importlib.metadata import version as _version
 
+from pymc_twostage import _caches  # noqa: F401  # first, as the imports below write to caches
 from pymc_twostage.api import sample, sample_stage1, sample_stage2, split
 from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, TwoStageWarning
