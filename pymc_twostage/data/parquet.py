@@ -1,28 +1,33 @@
 """Groups read from Parquet, one at a time."""
 
-import datetime
+import copy
 import os
+import threading
+import time
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
+from pymc_twostage.data.catalogue import Catalogue
+from pymc_twostage.data.files import list_files, wait_for_new_stamps
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 
-_SCAN = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
+FEW_FILES = 100  # no more are listed again on every call
+LISTING_SHARE = 0.05  # of the time, at most, goes to listing a larger dataset again
 
 
 class ParquetGroups:
     """A source for ``data=`` that reads one group's rows from a Parquet file or dataset.
 
+    Each fit uses the files as they are when it starts.
+
     Parameters
     ----------
     path
         One file, or a directory, which may be partitioned in Hive's style (``by=label/``).
-        Reading is fastest if the data are partitioned or sorted by ``by``.
+        Data that are not partitioned by ``by`` may be sorted into a temporary file.
     by
         The column that holds the group labels.
     columns
@@ -41,77 +46,113 @@ class ParquetGroups:
         by: str,
         columns: Mapping[str, str | Sequence[str]] | Sequence[str],
     ) -> None:
-        self.path, self.by = os.path.abspath(path) if os.path.exists(path) else os.fspath(path), by
+        if not isinstance(by, str):
+            raise TypeError(f"by= got {by!r}. Give the name of one column.")
+        path = os.fspath(path)
+        self.path = path if "://" in path else os.path.abspath(os.path.expanduser(path))
+        self.by = by
+        columns = [columns] if isinstance(columns, str) else columns
         self.columns = dict(columns) if isinstance(columns, Mapping) else {c: c for c in columns}
+        self._catalogue: Catalogue | None = None
+        self._made_for: object = None
+        self._frozen, self._list_again_at = False, 0.0
+        self._lock = threading.Lock()
 
-    @cached_property
-    def _dataset(self) -> Any:
-        import pyarrow as pa
-        import pyarrow.dataset as ds
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_list_again_at": 0.0}
 
-        options = ds.ParquetFragmentScanOptions(pre_buffer=False)
-        form = ds.ParquetFileFormat(default_fragment_scan_options=options)
-        dataset = ds.dataset(self.path, format=form, partitioning="hive")
-        first = next(dataset.get_fragments(), None)
-        if first is not None and self.by in dataset.schema.names:
-            if self.by not in first.physical_schema.names:  # as text, or "007" would become 7
-                folders = ds.partitioning(pa.schema([(self.by, pa.string())]), flavor="hive")
-                return ds.dataset(self.path, format=form, partitioning=folders)
-            return dataset
-        raise ValueError(
-            f"{self.path!r} has no column {self.by!r} to group by. "
-            f"It has {listing(dataset.schema.names, 20)}."
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
-    @cached_property
-    def _labels(self) -> dict[str, Any]:
-        """The distinct values of ``by``, under a spelling that ignores their type."""
-        found: set[Any] = set()
-        for batch in self._dataset.to_batches(columns=[self.by], **_SCAN):
-            found.update(batch.column(0).unique().to_pylist())
-        if None in found:
-            raise ValueError(
-                f"Column {self.by!r} has nulls, so some rows have no group. Drop them."
-            )
-        return {_spelling(value): value for value in found}
+    def snapshot(self) -> Self:
+        """A copy that keeps to the present files, so that all passes of a fit see the same rows."""
+        self._current()
+        frozen = copy.copy(self)
+        frozen._frozen = True
+        return frozen
 
     def check(self, labels: Sequence[Hashable]) -> None:
-        """Refuse to go on if rows would be left out because the model lacks their group."""
-        if extra := sorted(set(self._labels) - set(map(_spelling, labels))):
+        """Refuse to go on unless the model's groups and the dataset's are the same."""
+        catalogue = self._current()
+        owners: dict[int, Hashable] = {}
+        empty = []
+        for label in labels:
+            codes = catalogue.labels.find(label)
+            if not codes:
+                empty.append(label)
+            for code in codes:
+                if code in owners:
+                    raise ValueError(
+                        f"Groups {owners[code]!r} and {label!r} would get the same rows of column "
+                        f"{self.by!r}. Give the labels the type that the column has."
+                    )
+                owners[code] = label
+        if extra := [value for value, code in catalogue.keys.codes.items() if code not in owners]:
             raise ValueError(
-                f"Column {self.by!r} has the group {listing(extra)}, which is not in the model's "
-                "coords. Add it there, or leave it out of the dataset."
+                f"Column {self.by!r} has the group {listing(sorted(map(str, extra)))}, which is "
+                "not in the model's coords. Add it there, or leave it out of the dataset."
             )
+        if empty:
+            raise self._no_rows(empty)
 
     def __call__(self, label: Hashable) -> dict[str, Array]:
-        import pyarrow.dataset as ds
-
-        if _spelling(label) not in self._labels:
-            raise ValueError(
-                f"Column {self.by!r} has no rows for group {label!r}. Check its spelling, or take "
-                "it out of the model's coords."
-            )
-        names = [n for c in self.columns.values() for n in ([c] if isinstance(c, str) else c)]
-        if missing := [name for name in names if name not in self._dataset.schema.names]:
+        catalogue = self._catalogue
+        if catalogue is None or self._frozen or not self._recent(catalogue, label):
+            catalogue = self._current()
+        codes = catalogue.labels.find(label)
+        if not codes:
+            raise self._no_rows([label])
+        if missing := [name for name in self._names() if name not in catalogue.types]:
             raise ValueError(
                 f"Group {label!r} has no column {listing(missing)}. "
-                f"The dataset has {listing(self._dataset.schema.names, 20)}."
+                f"The dataset has {listing(catalogue.available, 20)}."
             )
-        rows = ds.field(self.by) == self._labels[_spelling(label)]
-        table = self._dataset.to_table(columns=list(dict.fromkeys(names)), filter=rows, **_SCAN)
-        if nulls := [name for name in names if table[name].null_count]:
+        table = catalogue.rows(codes)
+        if nulls := [name for name in catalogue.types if table[name].null_count]:
             raise ValueError(
                 f"Column {listing(nulls)} of group {label!r} has nulls. Drop or fill those rows."
             )
+        arrays = {name: table[name].to_numpy() for name in catalogue.types}
         return {
-            name: table[c].to_numpy()
+            name: arrays[c].copy()
             if isinstance(c, str)
-            else np.column_stack([table[n] for n in c])
+            else np.column_stack([arrays[n] for n in c])
             for name, c in self.columns.items()
         }
 
+    def _names(self) -> list[str]:
+        lists = [[names] if isinstance(names, str) else names for names in self.columns.values()]
+        return list(dict.fromkeys(name for names in lists for name in names))
 
-def _spelling(label: Any) -> str:
-    if isinstance(label, datetime.date):
-        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
-    return str(label)
+    def _recent(self, catalogue: Catalogue, label: Hashable) -> bool:
+        """Whether the catalogue will do for this group without listing every file again.
+
+        A listing on each call would be quadratic in the groups of a partitioned dataset.
+        """
+        if len(catalogue.files.files) <= FEW_FILES or time.monotonic() > self._list_again_at:
+            return False
+        codes = catalogue.labels.find(label)
+        return bool(codes) and catalogue.files.still_holds(catalogue.paths(codes))
+
+    def _current(self) -> Catalogue:
+        """The catalogue of the files as they are now."""
+        with self._lock:
+            if self._frozen and self._catalogue:
+                return self._catalogue
+            started = time.monotonic()
+            files = list_files(self.path)
+            pause = (time.monotonic() - started) / LISTING_SHARE
+            request = files.files, self.by, self._names()
+            if self._catalogue is None or request != self._made_for:
+                wait_for_new_stamps(files)
+                self._catalogue = Catalogue(files, self.by, self._names())
+                self._made_for = request
+            self._catalogue.files = files  # its folders may have newer stamps
+            self._list_again_at = time.monotonic() + pause
+            return self._catalogue
+
+    def _no_rows(self, labels: Sequence[Hashable]) -> ValueError:
+        return ValueError(
+            f"Column {self.by!r} has no rows for group {listing(labels)}. Check its spelling, or "
+            "take it out of the model's coords."
+        )

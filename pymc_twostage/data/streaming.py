@@ -1,8 +1,8 @@
 """Rows that come from ``data=``, one group at a time, in place of the model's placeholders."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.compat import GATHERS
+from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var, made_by, value_ancestors
 from pymc_twostage.rewrite.blueprint import Sliced
-from pymc_twostage.rewrite.joint import Facts
 from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.rewrite.template import BlockData
 from pymc_twostage.rewrite.tracing import Axis
@@ -36,13 +37,51 @@ def row_data(sliced: Sliced) -> dict[Axis, list[Var]]:
     return found
 
 
+class _OwnRows(Axis):
+    """An axis whose positions all belong to one group, which leaves nothing to sort or count."""
+
+    @cached_property
+    def order(self) -> Array:
+        return np.arange(len(self.owner))
+
+    @cached_property
+    def rank(self) -> Array:
+        return self.order
+
+    @cached_property
+    def counts(self) -> Array:
+        counts = np.zeros(self.groups, dtype=np.int64)
+        counts[self.owner[:1]] = len(self.owner)
+        return counts
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.broadcast_to(0, self.groups)
+
+
+class _Expressions:
+    """Data expressions, prepared once to be evaluated on the rows of any group."""
+
+    def __init__(self, outputs: Sequence[Var], known: Mapping[Var, Array]) -> None:
+        self.outputs = list(dict.fromkeys(outputs))
+        self.known = {var: known[var] for var in ancestors(self.outputs) if var in known}
+        self.program = Program(list(self.known), self.outputs)
+
+    def __call__(self, rows: Mapping[Var, Array]) -> dict[Var, Array]:
+        if not self.outputs:
+            return {}
+        inputs = [rows.get(var, value) for var, value in self.known.items()]
+        return dict(zip(self.outputs, self.program(*inputs), strict=True))
+
+
 class Streamed:
     """Fills a template's slots by running the model's data expressions on one group's rows."""
 
     def __init__(self, sliced: Sliced, loader: Loader) -> None:
-        self.loader, self.recipes = loader, sliced.recipes
+        self.loader = loader.snapshot() if isinstance(loader, ParquetGroups) else loader
+        self.recipes = sliced.recipes
         facts, template = sliced.slicer.facts, sliced.template
-        self.data, self.point = facts.data, facts.point
+        self.data = facts.data
         self.columns = row_data(sliced)
         self.names = {var.name: var for columns in self.columns.values() for var in columns}
         for factor in template.factors:
@@ -53,42 +92,65 @@ class Streamed:
                     "values, predictors and group index as pm.Data with one entry per row, and "
                     "give no variable a value per row."
                 )
-        whole = [slot.source for slot in self.recipes.values() if slot.kind == "whole"]
-        self.fixed = {
-            var: facts.value(var)
-            for var in whole + sliced.slicer.folded
-            if not set(self.names.values()).isdisjoint(ancestors([var]))
+        slots = [slot for slot in self.recipes.values() if slot.source is not None]
+        whole = [slot.source for slot in slots if slot.kind == "whole"] + sliced.slicer.folded
+        self.fixed = {var: facts.value(var) for var in whole if self._behind(var)}
+        sources = [slot.source for slot in slots]
+        self.constants = {var: facts.value(var) for var in sources if not self._behind(var)}
+        self.computed = [s for s in slots if s.axis in self.columns and s.source.owner]
+
+        known = facts.data | facts.point
+        varying = [var for var in sources if var not in self.constants]
+        self._sources = _Expressions([*varying, *self.fixed], known)
+        self._computed = _Expressions([slot.source for slot in self.computed], known)
+        self._indices = {
+            axis: _Expressions([axis.index], known) for axis in self.columns if axis.parent
         }
 
     def load(self, group: int, label: Hashable) -> BlockData:
-        values = self._checked(group, label, self.loader(label))
-        facts = Facts(self.data | values, self.point)
+        rows = self._checked(group, label, self.loader(label))
+        axes: dict[Axis | None, Axis] = {}
+        for axis in self._indices:
+            self._remake(axis, axes, rows, group, label)
+        values = self.constants | self._sources(rows)
+        block, data = Block([group], values.__getitem__), {}
+        for var, slot in self.recipes.items():
+            stuck = slot.axis in axes and slot.source in self.constants
+            if slot.axis in axes or slot.into in axes:
+                axis, into = axes.get(slot.axis, slot.axis), axes.get(slot.into, slot.into)
+                slot = replace(slot, axis=axis, into=into)
+            if slot.axis and slot.source is not None:
+                if stuck or np.shape(values[slot.source])[slot.dim] != len(slot.axis.owner):
+                    raise ValueError(
+                        f"Group {label!r} has {len(slot.axis.owner)} rows, but the model also uses "
+                        "row data that data= cannot replace. Declare them as pm.Data."
+                    )
+            data[var] = np.asarray(block.fill(slot), var.dtype)
+        self._check_rowwise(label, rows, values)
+        return data
 
-        @cache
-        def remade(axis: Axis | None) -> Axis | None:
-            if axis is None or axis.parent is None or axis not in self.columns:
-                return axis
-            index, owner = facts.value(axis.index), remade(axis.parent).owner  # type: ignore[union-attr]
+    def _remake(
+        self,
+        axis: Axis,
+        axes: dict[Axis | None, Axis],
+        rows: dict[Var, Array],
+        group: int,
+        label: Hashable,
+    ) -> Axis:
+        """``axis`` as the group's own rows make it. It is kept in ``axes``, after its parents."""
+        if axis.parent is None or axis not in self._indices:
+            return axis
+        if axis not in axes:
+            owner = self._remake(axis.parent, axes, rows, group, label).owner
+            index = self._indices[axis](rows)[axis.index]
             inside = ((index >= -len(owner)) & (index < len(owner))).all()
             if not inside or (owner[index] != group).any():
                 raise ValueError(
                     f"Group {label!r} has rows whose {listing(self._behind(axis.index))} is out of "
                     "range or points to another group. Use the codes of the full model."
                 )
-            return Axis(owner[index], axis.groups, axis.parent, axis.index)
-
-        block, data = Block([group], facts.value), {}
-        for var, slot in self.recipes.items():
-            slot = replace(slot, axis=remade(slot.axis), into=remade(slot.into))
-            if slot.axis and slot.source is not None:
-                if facts.shape(slot.source)[slot.dim] != len(slot.axis.owner):
-                    raise ValueError(
-                        f"Group {label!r} has {len(slot.axis.owner)} rows, but the model also uses "
-                        "row data that data= cannot replace. Declare them as pm.Data."
-                    )
-            data[var] = np.asarray(block.fill(slot), var.dtype)
-        self._check_rowwise(label, values, facts)
-        return data
+            axes[axis] = _OwnRows(owner[index], axis.groups, axis.parent, axis.index)
+        return axes[axis]
 
     def _behind(self, expression: Var) -> list[str]:
         return [var.name for var in ancestors([expression]) if var in self.names.values()]
@@ -120,23 +182,32 @@ class Streamed:
                 raise ValueError(f"The columns of group {label!r} differ in length: {lengths}.")
         return values
 
-    def _check_rowwise(self, label: Hashable, values: dict[Var, Array], facts: Facts) -> None:
-        """An expression such as ``x - x.mean()`` would silently mean something else per group."""
-        changed = [v for v, old in self.fixed.items() if not np.array_equal(facts.value(v), old)]
-        count = min(100, min(map(len, values.values())) // 2)
-        heads = Facts(self.data | {var: value[:count] for var, value in values.items()}, self.point)
-        for slot in self.recipes.values() if count else ():
-            if slot.axis in self.columns and slot.source is not None:
-                head = np.take(facts.value(slot.source), range(count), axis=slot.dim)
-                if not np.allclose(
-                    head, heads.value(slot.source), rtol=1e-9, atol=0, equal_nan=True
-                ):
+    def _check_rowwise(
+        self, label: Hashable, rows: dict[Var, Array], values: dict[Var, Array]
+    ) -> None:
+        """An expression such as ``x - x.mean()`` would silently mean something else per group.
+
+        It gives itself away by changing when only the first rows are given.
+        """
+        changed = [var for var, old in self.fixed.items() if not np.array_equal(values[var], old)]
+        count = min(100, min(map(len, rows.values())) // 2)
+        if count:
+            heads = self._computed({var: column[:count] for var, column in rows.items()})
+            for slot in self.computed:
+                head = np.take(values[slot.source], np.arange(count), axis=slot.dim)
+                if not _same(head, heads[slot.source]):
                     changed.append(slot.source)
         if changed:
             raise SplitError(
                 f"The model summarises {listing(self._behind(changed[0]))} over rows, but with "
                 f"data= group {label!r} sees only its own. Compute that summary beforehand."
             )
+
+
+def _same(first: Array, second: Array) -> bool:
+    if np.array_equal(first, second):  # the usual case, and far quicker
+        return True
+    return np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _cast(label: Hashable, var: Var, given: Any, placeholder: Array) -> Array:

@@ -95,3 +95,24 @@ def test_one_groups_exception_loses_nothing(tmp_path, caplog):
     with caplog.at_level("INFO", "pymc.twostage"):
         fit(placeholder(), data=load, store=tmp_path)
     assert "Reused 4 of 5" in caplog.text
+
+
+def test_the_store_follows_a_source_that_is_kept(tmp_path, caplog):
+    (folder := tmp_path / "rows").mkdir()
+    FRAME.to_parquet(folder / "monday.parquet")
+    source = pts.ParquetGroups(folder, "site", {"values": "reading"})
+    fit(placeholder(), data=source, store=tmp_path / "pools")
+    FRAME[IDX == 2].to_parquet(folder / "tuesday.parquet")
+    with caplog.at_level("INFO", "pymc.twostage"):
+        idata = fit(placeholder(), data=source, store=tmp_path / "pools")
+    assert list(pts.diagnose(idata).groups.rows) == [30, 50, 40, 40, 25]
+    assert "Reused 4 of 5" in caplog.text
+
+
+def test_row_data_outside_pm_data_is_refused_even_if_its_length_fits():
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu"), shape=3)
+        mean = theta[pm.Data("idx", [0, 1, 2])] * np.array([1.0, 2.0, 3.0])
+        pm.Normal("y", mean, observed=pm.Data("values", np.zeros(3)))
+    with pytest.raises(ValueError, match="row data that data= cannot replace"):
+        fit(model, data=lambda label: {"values": Y[:3]})
