@@ -9,6 +9,7 @@ from math import prod
 import numpy as np
 
 from pymc_twostage.graphs.tape import machine
+from pymc_twostage.graphs.tape.adjoints import Adjoints
 from pymc_twostage.graphs.tape.loops import Call, loop_of
 from pymc_twostage.graphs.tape.machine import Instruction
 from pymc_twostage.graphs.tape.reductions import total
@@ -51,18 +52,18 @@ def _call(
 ) -> list[Traced]:
     """A generalised ufunc with core dimensions ``sizes``, whose results have core ``shapes``.
 
-    ``pullback`` is given the adjoint of each result.
+    ``pullback`` is given the tape's adjoints, and then those of each result.
     """
     loop_of(ufunc)
     recorder, count = stacks[0].recorder, stacks[0].shape[0]
     ends = np.cumsum([count * prod(shape) for shape in shapes]).tolist()
 
-    def split(flat: Traced) -> list[Traced]:
+    def split(flat: Value) -> list[Value]:
         parts = zip([0, *ends], ends, shapes, strict=False)
         return [flat[start:end].reshape(count, *shape) for start, end, shape in parts]
 
     stacks = [stack if _suits_blas(stack) else recorder.packed(stack) for stack in stacks]
-    step = recorder.step(ends[-1], stacks, lambda adjoint: pullback(*split(adjoint)))
+    step = recorder.step(ends[-1], stacks, lambda back, flat: pullback(back, *split(flat)))
     results = split(recorder.result(step))
     operands = [operand.at for operand in (*stacks, *results)]
     spacings = [steps_of(at[(slice(2),) * at.ndim]) or () for at in operands]
@@ -81,7 +82,7 @@ def _finite(x: Value) -> Value:
     return where(abs(x) < np.inf, x, 0.0)
 
 
-def _used(adjoint: Traced) -> Traced:
+def _used(adjoint: Value) -> Value:
     """For each matrix, whether any of it reaches the output."""
     return (total(adjoint == 0, (1, 2)) < adjoint[0].size)[:, None, None]
 
@@ -90,22 +91,19 @@ def matmul(a: Value, b: Value) -> Value:
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     if inner != b.shape[-2]:
         raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
-    recorder = recorder_of(a, b)
-    if recorder is None:
-        return a @ b
     if rows * inner * columns <= _FEW_PRODUCTS:
         return total(a[..., :, None, :] * b.mT[..., None, :, :], -1)
     (left, right), batch = _stacks(a, b)
 
-    def safe(value: Value, stack: Traced) -> Traced:
-        clean = not recorder.is_active(value) if recorder_of(value) else np.isfinite(value).all()
+    def safe(back: Adjoints, value: Value, stack: Traced) -> Traced:
+        clean = not back.wants(value) if recorder_of(value) else np.isfinite(value).all()
         return stack if clean else _finite(stack)
 
-    def pullback(adjoint: Traced) -> None:
-        if recorder.is_active(left):
-            recorder.pull(left, matmul(adjoint, safe(b, right).mT))
-        if recorder.is_active(right):
-            recorder.pull(right, matmul(safe(a, left).mT, adjoint))
+    def pullback(back: Adjoints, adjoint: Value) -> None:
+        if back.wants(left):
+            back.pull(left, matmul(adjoint, safe(back, b, right).mT))
+        if back.wants(right):
+            back.pull(right, matmul(safe(back, a, left).mT, adjoint))
 
     [product] = _call(np.matmul, [left, right], [rows, inner, columns], [(rows, columns)], pullback)
     return product.reshape(*batch, rows, columns)
@@ -116,8 +114,6 @@ def _by_columns(solver: Callable[[Value, Value], Value], matrix: Value, right: V
     order = matrix.shape[-1]
     if matrix.shape[-2] != order or right.shape[-2] != order:
         raise ValueError(f"A matrix of shape {matrix.shape} cannot solve for {right.shape}.")
-    if recorder_of(matrix, right) is None:
-        raise Unsupported("a chain of solves that starts with known values")
     if matrix.size != order**2:
         return solver(matrix, right)
     batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
@@ -136,13 +132,12 @@ def _substituted(matrix: Value, right: Value) -> Traced:
     recorder, (count, rows, columns) = right.recorder, right.shape
     matrix, right = recorder.packed(matrix), recorder.packed(right)
 
-    def pullback(flat: Traced) -> None:
+    def pullback(back: Adjoints, flat: Value) -> None:
         adjoint = flat.reshape(right.shape)
-        back, used = solve_triangular(matrix.mT, adjoint, lower=False), _used(adjoint)
-        if recorder.is_active(right):
-            recorder.pull(right, back, used)
-        if recorder.is_active(matrix):
-            recorder.pull(matrix, matmul(back, _finite(solved).mT), used * -np.tri(rows))
+        pulled, used = solve_triangular(matrix.mT, adjoint, lower=False), _used(adjoint)
+        back.pull(right, pulled, used)
+        if back.wants(matrix):
+            back.pull(matrix, matmul(pulled, _finite(solved).mT), used * -np.tri(rows))
 
     step = recorder.step(right.size, [matrix, right], pullback)
     one = recorder.registers.constant(np.ones(1))
@@ -159,14 +154,13 @@ def solve(matrix: Value, right: Value) -> Value:
 
 def _eliminated(matrix: Value, right: Value) -> Traced:
     (matrix, right), batch = _stacks(matrix, right)
-    recorder, shape = right.recorder, right.shape[1:]
+    shape = right.shape[1:]
 
-    def pullback(adjoint: Traced) -> None:
-        back, used = solve(matrix.mT, adjoint), _used(adjoint)
-        if recorder.is_active(right):
-            recorder.pull(right, back, used)
-        if recorder.is_active(matrix):
-            recorder.pull(matrix, matmul(back, _finite(solved).mT), -used)
+    def pullback(back: Adjoints, adjoint: Value) -> None:
+        pulled, used = solve(matrix.mT, adjoint), _used(adjoint)
+        back.pull(right, pulled, used)
+        if back.wants(matrix):
+            back.pull(matrix, matmul(pulled, _finite(solved).mT), -1.0 * used)
 
     [solved] = _call(_lapack("solve"), [matrix, right], shape, [shape], pullback)
     return solved.reshape(*batch, *shape)
@@ -189,11 +183,11 @@ def cholesky(matrix: Traced) -> Traced:
     stack, _, order = _squares(matrix)
     halved = np.tri(order) - np.eye(order) / 2
 
-    def pullback(adjoint: Traced) -> None:
+    def pullback(back: Adjoints, adjoint: Value) -> None:
         inner = matmul(factor.mT, adjoint) * halved
         once = solve_triangular(factor.mT, inner + inner.mT, lower=False)
         twice = solve_triangular(factor.mT, once.mT, lower=False)
-        stack.recorder.pull(stack, twice, _used(adjoint) * halved)
+        back.pull(stack, twice, _used(adjoint) * halved)
 
     [factor] = _call(_lapack("cholesky_lo"), [stack], [order], [(order, order)], pullback)
     return factor.reshape(matrix.shape)
@@ -202,18 +196,28 @@ def cholesky(matrix: Traced) -> Traced:
 def slogdet(matrix: Traced) -> list[Traced]:
     stack, batch, order = _squares(matrix)
 
-    def pullback(_: Traced, adjoint: Traced) -> None:
-        stack.recorder.pull(stack, adjoint[:, None, None], inverse(stack).mT)
+    def pullback(back: Adjoints, _: Value, adjoint: Value) -> None:
+        back.pull(stack, adjoint[:, None, None], inverse(stack).mT)
 
     results = _call(_lapack("slogdet"), [stack], [order], [(), ()], pullback)
     return [result.reshape(batch) for result in results]
+
+
+def determinant(matrix: Traced) -> Traced:
+    stack, batch, order = _squares(matrix)
+
+    def pullback(back: Adjoints, adjoint: Value) -> None:
+        back.pull(stack, adjoint[:, None, None], value[:, None, None] * inverse(stack).mT)
+
+    [value] = _call(_lapack("det"), [stack], [order], [()], pullback)
+    return value.reshape(batch)
 
 
 def eigenvalues(matrix: Traced) -> Traced:
     """Of a symmetric matrix, from the lower triangle. PyMC uses them only in checks."""
     stack, batch, order = _squares(matrix)
 
-    def pullback(_: Traced) -> None:
+    def pullback(back: Adjoints, adjoint: Value) -> None:
         raise Unsupported("the gradient of eigenvalues")
 
     [values] = _call(_lapack("eigvalsh_lo"), [stack], [order], [(order,)], pullback)

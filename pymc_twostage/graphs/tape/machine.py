@@ -14,8 +14,8 @@ import numpy as np
 
 from pymc_twostage.graphs.native import SIGNATURE, call, pointer
 
-ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT = range(8)
-PULL, PULL_SUM, SCATTER, GATHER, SUM, SUBSTITUTE, CLEAR, REQUIRE, CALL = range(8, 17)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT, TIMES = range(9)
+PULL, PULL_SUM, SCATTER, GATHER, SUM, SUBSTITUTE, CLEAR, REQUIRE, CALL = range(9, 18)
 
 
 class Instruction(NamedTuple):
@@ -113,6 +113,9 @@ def _run(x: Any, table: Any, logp: Any, gradient: Any) -> int:
             for i in range(count):
                 chosen, other = r[b + i * b_step], r[c + i * c_step]
                 r[out + i] = chosen if r[a + i * a_step] != 0 else other
+        elif code == TIMES:
+            for i in range(count):
+                r[out + i] = _times(r[a + i * a_step], r[b + i * b_step])
         elif code == PULL:
             for i in range(count):
                 r[out + i * out_step] += _times(r[a + i * a_step], r[b + i * b_step])

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from pymc_twostage.graphs.tape import machine
+from pymc_twostage.graphs.tape.adjoints import Adjoints
 from pymc_twostage.graphs.tape.machine import Instruction
 from pymc_twostage.graphs.tape.registers import steps_of
 from pymc_twostage.graphs.tape.traced import Traced, Value, moved, recorder_of, where
@@ -37,7 +38,7 @@ def total(x: Value, axes: Axes = None) -> Value:
     recorder, steps = x.recorder, steps_of(rows.at)
     if steps is None:
         rows, steps = recorder.packed(rows), (width, 1)
-    step = recorder.step(count, [rows], lambda adjoint: recorder.pull(rows, adjoint[:, None]))
+    step = recorder.step(count, [rows], lambda back, adjoint: back.pull(rows, adjoint[:, None]))
     between, within = steps
     add_up = Instruction(machine.SUM, count, step.start, a=rows.at.item(0), a_step=between)
     step.instructions.append(add_up._replace(rows=width, columns=within))
@@ -81,22 +82,17 @@ def _joined(*parts: Value) -> Value:
 def added_at(x: Value, positions: Array, terms: Value) -> Traced:
     """``x`` with ``terms`` added at flat positions, which may repeat."""
     recorder = recorder_of(x, terms)
-    start, first = recorder.operand(x, x.shape)
-    terms, run = recorder.operand(terms, positions.shape)
-    one, places = recorder.registers.constant(np.ones(1)), recorder.registers.constant(positions)
+    start, terms = recorder.operand(x, x.shape), recorder.operand(terms, positions.shape)
+    one, places = recorder.held(1.0).run, recorder.packed(positions).run
 
-    def pullback(adjoint: Traced) -> None:
-        if recorder.is_active(start):
-            recorder.pull(start, adjoint)
-        if recorder.is_active(terms):
-            recorder.pull(terms, adjoint[positions.ravel()])
+    def pullback(back: Adjoints, adjoint: Value) -> None:
+        back.pull(start, adjoint)
+        back.pull(terms, adjoint[positions.ravel()])
 
     step = recorder.step(x.size, [start, terms], pullback)
     step.instructions += [
-        Instruction(machine.MULTIPLY, x.size, step.start, 1, *first, b=one),
-        Instruction(
-            machine.SCATTER, positions.size, step.start, 1, *run, b=one, c=places, c_step=1
-        ),
+        Instruction(machine.MULTIPLY, x.size, step.start, 1, *start.run, *one),
+        Instruction(machine.SCATTER, positions.size, step.start, 1, *terms.run, *one, *places),
     ]
     return recorder.result(step).reshape(x.shape)
 
@@ -118,7 +114,9 @@ def picked(x: Value, indices: Sequence[Value]) -> Value:
     offsets = source.at.item(0) + np.arange(prod(rest))
     numbers = recorder.packed(position.reshape(-1, 1) * prod(rest) + offsets).reshape(-1)
     step = recorder.step(
-        numbers.size, [source, numbers], lambda adjoint: recorder.pull_at(source, numbers, adjoint)
+        numbers.size,
+        [source, numbers],
+        lambda back, adjoint: back.pull_at(source, numbers, adjoint),
     )
     gather = Instruction(machine.GATHER, numbers.size, step.start, a=numbers.at.item(0), a_step=1)
     step.instructions.append(gather)

@@ -6,25 +6,20 @@ Constants have negative numbers. Every other register is written by one ``Step``
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pymc_twostage.graphs.tape.loops import Call
 from pymc_twostage.graphs.tape.machine import Instruction
-from pymc_twostage.graphs.tape.traced import Traced, Unsupported
+from pymc_twostage.graphs.tape.traced import Run, Traced, Unsupported, Value
 from pymc_twostage.graphs.walk import Array
 
 # Beyond these, recording is no longer quick.
 MOST_REGISTERS = 8_000_000
 MOST_STEPS = 40_000
 
-
-class Run(NamedTuple):
-    """Evenly spaced registers."""
-
-    start: int
-    step: int
+Pullback = Callable[[Any, Value], None]
 
 
 @dataclass(eq=False)
@@ -32,15 +27,19 @@ class Step:
     """Instructions that fill ``size`` registers from ``start``, and the steps that they read.
 
     A step is ``active`` if it changes smoothly with the parameters. Its ``pullback`` then takes
-    the adjoints of its registers, and passes them on to its sources.
+    the tape's ``Adjoints`` and those of its own registers, and passes them on to its sources.
     """
 
     start: int
     size: int
     sources: set["Step"]
     active: bool
-    pullback: Callable[[Traced], None] | None = None
+    pullback: Pullback | None = None
     instructions: list[Instruction | Call] = field(default_factory=list)
+
+    @property
+    def run(self) -> Run:
+        return Run(self.start, int(self.size > 1))
 
 
 class Registers:
@@ -77,11 +76,11 @@ class Registers:
         self.end += size
         return step
 
-    def writers(self, at: Array) -> set[Step]:
-        """The steps that write some of the registers ``at``."""
-        if at.size == 0:
+    def writers(self, value: Traced) -> set[Step]:
+        """The steps that write some of the registers of ``value``."""
+        if value.size == 0:
             return set()
-        low, high = (at.item(), at.item()) if at.size == 1 else (at.min(), at.max())
+        at, (low, high) = value.at, value.bounds
         if high < 0:
             return set()
         last = self.steps[bisect_right(self._starts, high) - 1]
@@ -99,18 +98,6 @@ class Registers:
             if step in needed:
                 needed |= step.sources
         return [step for step in self.steps if step in needed]
-
-
-def as_run(at: Array) -> Run | None:
-    """The registers, flattened, if they are evenly spaced."""
-    start = at.item(0)
-    if at.size == 1:
-        return Run(start, 0)
-    step = at.item(1) - start
-    if at.item(-1) != start + step * (at.size - 1):
-        return None
-    flat = at.ravel()
-    return Run(start, step) if at.size <= 3 or (flat[1:] - flat[:-1] == step).all() else None
 
 
 def steps_of(at: Array) -> Sequence[int] | None:

@@ -2,21 +2,38 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 import pymc_twostage.graphs.evaluate  # noqa: F401 (gives inner graphs their NumPy forms)
 from pymc_twostage.graphs.numpy_forms import Function, numpy_form
-from pymc_twostage.graphs.tape.rules import traced_form
-from pymc_twostage.graphs.tape.traced import Unsupported, Value, recorder_of, stacked
+from pymc_twostage.graphs.stable import stabilised
+from pymc_twostage.graphs.tape.rules import one_or_all, traced_form
+from pymc_twostage.graphs.tape.traced import (
+    Traced,
+    Unsupported,
+    Value,
+    broadcast,
+    common_shape,
+    recorder_of,
+    stacked,
+)
 from pymc_twostage.graphs.walk import Var, substitute
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether a type is that of dense real arrays without named axes."""
+    return type(kind) in (pt.TensorType, ps.ScalarType) and "complex" not in kind.dtype
 
 
 class _Operation:
@@ -25,14 +42,16 @@ class _Operation:
     def __init__(self, node: Apply) -> None:
         self.node = node
         for var in (*node.inputs, *node.outputs):
-            if isinstance(var.type, RandomType) or "complex" in getattr(var, "dtype", ""):
-                raise Unsupported(f"{node.op} is random or complex")
+            kind = var.type
+            if isinstance(kind, RandomType) or (hasattr(kind, "dtype") and not _is_plain(kind)):
+                raise Unsupported(f"{node.op}, which takes or gives {kind}")
 
     @cached_property
     def known(self) -> Function:
-        if isinstance(self.node.op, ps.ScalarOp):
-            return self.node.op.impl
-        return numpy_form(self.node.op, self.node)
+        node = self.node
+        if isinstance(node.op, ps.ScalarOp):  # inside a Composite, it is applied to arrays
+            node = Elemwise(node.op).make_node(*(pt.scalar(dtype=v.dtype) for v in node.inputs))
+        return numpy_form(node.op, node)
 
     @cached_property
     def traced(self) -> Function:
@@ -47,7 +66,7 @@ class Replay:
         self.operations = [_Operation(node) for node in toposort(outputs, blockers=inputs)]
 
     def __call__(self, *arguments: Value) -> list[Value]:
-        values = _Values(zip(self.inputs, arguments, strict=True))
+        values = _Values(zip(self.inputs, map(_typed, self.inputs, arguments), strict=True))
         for operation in self.operations:
             node = operation.node
             given = [values[var] for var in node.inputs]
@@ -69,8 +88,10 @@ class _Values(dict[Var, Value]):
 
 
 def _typed(var: Var, value: Value) -> Value:
-    """A known result in its variable's dtype, which a traced form may have turned to float."""
-    if recorder_of(value) or not hasattr(var, "dtype"):
+    """A known or empty value as an array of its variable's dtype, with floats in double."""
+    if isinstance(value, Traced):
+        return value if value.size else np.zeros(value.shape, var.dtype)
+    if not hasattr(var, "dtype"):
         return value
     return np.asarray(value, "float64" if "float" in var.dtype else var.dtype)[()]
 
@@ -79,13 +100,21 @@ def _typed(var: Var, value: Value) -> Value:
 def prepared(inputs: tuple[Var, ...], outputs: tuple[Var, ...]) -> Replay:
     """The replay of a graph. It is kept, as a graph is often recorded for many sets of data."""
     roots = {var: var.type() for var in inputs}
-    return Replay([roots[var] for var in inputs], substitute(outputs, roots))
+    return Replay([roots[var] for var in inputs], stabilised(substitute(outputs, roots)))
 
 
 @traced_form.register
-def _inlined(op: OpFromGraph | ps.Composite, node: Apply) -> Function:
+def _inlined(op: OpFromGraph, node: Apply) -> Function:
+    replay = Replay(op.inner_inputs, op.inner_outputs)
+    return lambda *values: one_or_all(replay(*values))
+
+
+@traced_form.register
+def _fused(op: ps.Composite, node: Apply) -> Function:
     replay = Replay(op.fgraph.inputs, op.fgraph.outputs)
-    return replay if len(node.outputs) > 1 else lambda *values: replay(*values)[0]
+    return lambda *values: one_or_all(
+        [broadcast(x, common_shape(*values)) for x in replay(*values)]
+    )
 
 
 @traced_form.register
@@ -109,7 +138,6 @@ def _unrolled(op: Scan, node: Apply) -> Function:
             past = [old[tap] for old, taps in zip(histories, lags, strict=False) for tap in taps]
             for history, result in zip(histories, body(*now, *past, *unchanging), strict=True):
                 history.append(result)
-        results = [stacked(history) for history in histories]
-        return results if len(results) > 1 else results[0]
+        return one_or_all([stacked(history) for history in histories])
 
     return unrolled

@@ -91,12 +91,12 @@ def _rearranged(
         cells: list[list[Any]] = [[None] for _ in node.outputs]
         _known(options)
         op.perform(node, [x.at, *options], cells)
-        return _one_or_all([Traced(x.recorder, cell[0]) for cell in cells])
+        return one_or_all([Traced(x.recorder, cell[0]) for cell in cells])
 
     return perform
 
 
-def _one_or_all(results: list[Value]) -> Value:
+def one_or_all(results: list[Value]) -> Value:
     return results[0] if len(results) == 1 else results
 
 
@@ -219,7 +219,7 @@ for _name in ("Softmax", "LogSoftmax", "LogSumExp"):
 @traced_form.register
 def _check(op: CheckAndRaise, node: Apply) -> Function:
     def check(x: Value, *conditions: Value) -> Value:
-        holds = reduce(np.multiply, conditions)
+        holds = reduce(np.multiply, conditions, 1)
         if isinstance(op, CheckParameterValue):
             return where(holds, x, -np.inf)
         if isinstance(holds, Traced):
@@ -269,11 +269,6 @@ def _cholesky_solve(lower: Value, right: Value) -> Value:
     return algebra.solve_triangular(lower.mT, halfway, lower=False)
 
 
-def _determinant(op: Any, matrix: Traced) -> Value:
-    sign, log = algebra.slogdet(matrix)
-    return sign * np.exp(log)
-
-
 def _eigenvalues(op: Any, matrix: Value, metric: Value = None) -> Value:
     if metric is not None:
         raise Unsupported("generalised eigenvalues")
@@ -285,7 +280,7 @@ _BATCHED: dict[str, Function] = {
     "Cholesky": lambda op, a: algebra.cholesky(a) if op.lower else algebra.cholesky(a.mT).mT,
     "MatrixInverse": lambda op, a: algebra.inverse(a),
     "SLogDet": lambda op, a: algebra.slogdet(a),
-    "Det": _determinant,
+    "Det": lambda op, a: algebra.determinant(a),
     "Eigvalsh": _eigenvalues,
     "Solve": _solve,
     "SolveTriangular": _solve,

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.scalar as ps
 
 from pymc_twostage.graphs.numpy_forms import Function
-from pymc_twostage.graphs.tape.traced import Unsupported, Value, broadcast, where
+from pymc_twostage.graphs.tape.traced import Unsupported, Value, broadcast, common_shape, where
 
 
 def _softplus(x: Value) -> Value:
@@ -22,7 +22,7 @@ def _log1mexp(x: Value) -> Value:
 
 
 def _second(like: Value, value: Value) -> Value:
-    return broadcast(value, np.broadcast_shapes(np.shape(like), np.shape(value)))
+    return broadcast(value, common_shape(like, value))
 
 
 _SPELT: dict[type, Function] = {

@@ -29,7 +29,6 @@ SLOPES: dict[Any, tuple[Formula | None, ...]] = {
     np.remainder: (lambda y, a, b: 1.0, lambda y, a, b: -(a // b)),
     np.maximum: (lambda y, a, b: a >= b, lambda y, a, b: a < b),
     np.minimum: (lambda y, a, b: a <= b, lambda y, a, b: a > b),
-    np.where: (lambda y, c, a, b: 0.0, lambda y, c, a, b: 1 - (c == 0), lambda y, c, a, b: c == 0),
     np.power: (
         lambda y, a, b: where(b == 0, 0.0, b * a ** (b - 1)),
         lambda y, a, b: where(a == 0, 0.0, y * np.log(a)),

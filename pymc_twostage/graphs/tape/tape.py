@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from math import prod
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.native import _each
 from pymc_twostage.graphs.tape import machine
+from pymc_twostage.graphs.tape.adjoints import Adjoints
 from pymc_twostage.graphs.tape.loops import Call, linked
 from pymc_twostage.graphs.tape.recorder import Recorder
 from pymc_twostage.graphs.tape.registers import Step
@@ -93,17 +93,16 @@ def _record(
     for shape in parameters.values():
         arguments.append(rest[: prod(shape)].reshape(tuple(shape)))
         rest = rest[prod(shape) :]
-    arguments += [_as_data(var, value) for var, value in fixed.items()]
+    arguments += fixed.values()
     inputs = (*changing, *parameters, *fixed)
     for var, value in zip(inputs, arguments, strict=True):
         _check_shape(var, np.shape(value))
 
-    results = [recorder.held(value) for value in prepared(inputs, tuple(outputs))(*arguments)]
-    results = [recorder.packed(value) if value.size else value for value in results]
+    results = [recorder.packed(value) for value in prepared(inputs, tuple(outputs))(*arguments)]
     registers = recorder.registers
-    writers = [registers.writers(value.at) for value in results]
+    writers = [registers.writers(value) for value in results]
     forward = registers.needed_by(set(recorder.requirements).union(*writers))
-    gradient, pulls = recorder.differentiate(results[0], x) if x.size else (0, [])
+    gradient, pulls = Adjoints(recorder).gradient(results[0], x) if x.size else (0, [])
     density = registers.needed_by([*recorder.requirements, *writers[0], *pulls])
     return Recording(
         constants=registers.constants(),
@@ -115,12 +114,6 @@ def _record(
         density=Listing.of(density),
         forward=Listing.of(forward),
     )
-
-
-def _as_data(var: Var, value: Any) -> Any:
-    if not hasattr(var, "dtype"):
-        return value
-    return np.asarray(value, "float64" if "float" in var.dtype else var.dtype)
 
 
 def _check_shape(var: Var, shape: tuple[int, ...]) -> None:
@@ -187,7 +180,7 @@ class Tape:
         self._x, self._gradient = self._view(recording.x), self._view(recording.gradient)
         self._outputs = [(self._view(place), place.dtype) for place in recording.outputs]
         self.length, self.size = len(self._x), prod(recording.outputs[0].shape)
-        self.work = recording.density.work
+        self.work = (recording.density if self.length else recording.forward).work
         self.table = self._table(recording.density, self.length, self.size)
 
     def _view(self, place: Place) -> Array:
@@ -255,39 +248,3 @@ class Tape:
         if self._run_forward():
             raise ValueError("An assertion in the graph failed, or an index is out of bounds.")
         return [view.astype(dtype) for view, dtype in self._outputs]
-
-
-def quickened(program: Program, examples: Sequence[Array]) -> Callable[..., list[Array]]:
-    """A stand-in for ``program`` that is quicker on values shaped as ``examples``, or else it."""
-    expected = program(*examples)
-    if not all(hasattr(var, "dtype") for var in (*program.inputs, *program.outputs)):
-        return program
-    try:
-        changing = dict(zip(program.inputs, examples, strict=True))
-        tape = Tape(program.outputs, parameters={}, changing=changing)
-    except Unsupported:
-        return program
-    quick = _Quickened(program, tape)
-    pairs = zip(quick(*examples), expected, strict=True)
-    agrees = all(
-        ours.shape == np.shape(theirs) and np.allclose(ours, theirs, 1e-9, 1e-12, equal_nan=True)
-        for ours, theirs in pairs
-    )
-    return quick if agrees else program
-
-
-class _Quickened(NamedTuple):
-    """A program by its tape. Other shapes, and failures, are left to the program itself."""
-
-    program: Program
-    tape: Tape
-
-    def __call__(self, *values: Array) -> list[Array]:
-        for array, value in zip(self.tape.arrays, values, strict=True):
-            if np.shape(value) != array.shape:
-                return self.program(*values)
-            array[...] = value
-        try:
-            return self.tape.values(0.0)
-        except ValueError:
-            return self.program(*values)

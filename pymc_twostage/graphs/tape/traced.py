@@ -5,7 +5,9 @@ is computed on the spot. Moving elements about moves register numbers, and recor
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -19,12 +21,50 @@ class Unsupported(Exception):
     """The graph cannot be put on a tape."""
 
 
+class Run(NamedTuple):
+    """Evenly spaced registers, which an instruction can read without a list of their numbers."""
+
+    start: int
+    step: int
+
+
 class Traced(NDArrayOperatorsMixin):
     """The registers ``at``. Arithmetic and ufuncs on them are passed to their recorder."""
 
     def __init__(self, recorder: Any, at: Array) -> None:
         self.recorder, self.at = recorder, np.asarray(at)
         self.shape, self.size, self.ndim = self.at.shape, self.at.size, self.at.ndim
+
+    @classmethod
+    def consecutive(cls, recorder: Any, start: int, size: int) -> "Traced":
+        value = cls(recorder, np.arange(start, start + size))
+        value.run = Run(start, int(size > 1))
+        return value
+
+    @cached_property
+    def run(self) -> Any:
+        """The registers, flattened, as a ``Run``. None if they are not evenly spaced."""
+        start = self.at.item(0)
+        step = self.at.item(1) - start if self.size > 1 else 0
+        if self.at.item(-1) != start + step * (self.size - 1):
+            return None
+        flat = self.at.ravel()
+        return Run(start, step) if self.size <= 3 or (flat[1:] - flat[:-1] == step).all() else None
+
+    @cached_property
+    def bounds(self) -> tuple[int, int]:
+        """The lowest register and the highest."""
+        if not self.run:
+            return int(self.at.min()), int(self.at.max())
+        first, last = self.at.item(0), self.at.item(-1)
+        return (first, last) if first < last else (last, first)
+
+    @cached_property
+    def span(self) -> Any:
+        """All the registers within the bounds. None if they outnumber the elements."""
+        low, high = self.bounds
+        count = high - low + 1
+        return Traced.consecutive(self.recorder, low, count) if count <= self.size else None
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Value, **more: Any) -> Value:
         if method != "__call__" or more:
@@ -40,7 +80,10 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.recorder, self.at[index])
 
     def reshape(self, *shape: Any) -> "Traced":
-        return Traced(self.recorder, self.at.reshape(*shape))
+        value = Traced(self.recorder, self.at.reshape(*shape))
+        if "run" in vars(self):
+            value.run = self.run
+        return value
 
     def transpose(self, *axes: Any) -> "Traced":
         return Traced(self.recorder, self.at.transpose(*axes))
@@ -67,7 +110,26 @@ def moved(function: Callable[..., Array], *values: Value) -> Value:
 
 
 def broadcast(value: Value, shape: Sequence[int]) -> Value:
+    if getattr(value, "shape", None) == shape:
+        return value
+    if prod(shape) == getattr(value, "size", None) == 1:
+        return value.reshape(shape)
     return moved(lambda x: np.broadcast_to(x, shape), value)
+
+
+def common_shape(*values: Value) -> tuple[int, ...]:
+    shapes = {getattr(value, "shape", ()) for value in values} - {()}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+
+
+def compact(value: Value) -> Value:
+    """A value that is not empty, as a scalar if it does not vary. A known one becomes float."""
+    if isinstance(value, Traced):
+        uniform = value.ndim and value.run and value.run.step == 0
+        return Traced(value.recorder, value.run.start) if uniform else value
+    value = np.asarray(value, np.float64)
+    uniform = value.size == 1 or (value == value.item(0)).all()
+    return np.asarray(value.item(0)) if uniform else value
 
 
 def stacked(values: Sequence[Value]) -> Value:
@@ -78,6 +140,6 @@ def where(condition: Value, chosen: Value, other: Value) -> Value:
     if isinstance(condition, Traced):
         return condition.recorder.apply(np.where, condition, chosen, other)
     if np.all(condition) or not np.any(condition):  # the other side then needs no registers
-        shape = np.broadcast_shapes(np.shape(condition), np.shape(chosen), np.shape(other))
+        shape = common_shape(condition, chosen, other)
         return broadcast(chosen if np.all(condition) else other, shape)
     return moved(lambda *sides: np.where(condition, *sides), chosen, other)
