@@ -1,39 +1,47 @@
 """The functions that users call."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
-from pymc.util import get_random_generator
 
+from pymc_twostage.arguments import (
+    CHAINS,
+    count,
+    generator,
+    loader,
+    process_context,
+    read_arguments,
+    silenced,
+    stage2_sizes,
+    started_at,
+)
+from pymc_twostage.clients.client import client_of, with_client
+from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.display import Progress
-from pymc_twostage.errors import SplitError, TwoStageWarning, listing
-from pymc_twostage.fitting.request import request
+from pymc_twostage.errors import SplitError, TwoStageWarning, listing, warn
 from pymc_twostage.fitting.result import Clock, posterior
 from pymc_twostage.fitting.rounds import Rounds
-from pymc_twostage.plan import Plan, make_plan
+from pymc_twostage.levels import plan_at
+from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.process import available_cores, frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import stage1_problems
 from pymc_twostage.stage1.runner import Settings
 
-CHAINS, STAGE2_TUNE = 4, 500
-
 
 def sample(
     draws: int = 1000,
     *,
-    split: Any,
+    split: Any = None,
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Any = None,
-    progressbar: bool = True,
+    progressbar: bool | str = True,
     var_names: Sequence[str] | None = None,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
     stage1_draws: int | Mapping[Hashable, int] | None = None,
     stage1_prior: Mapping[Any, Any] | None = None,
@@ -42,7 +50,8 @@ def sample(
     executor: Any = None,
     repair: bool = True,
     kernels: bool = True,
-    model: pm.Model | None = None,
+    model: Any = None,
+    **kwargs: Any,
 ) -> InferenceData:
     """Sample a hierarchical model in two stages, in place of ``pm.sample``.
 
@@ -52,12 +61,13 @@ def sample(
         Of stage 2, and so of the result. The defaults are 1,000, 500 and 4.
     split
         Where to cut: a per-group variable or Deterministic, its name, a list, or a dim's name.
+        For Bambi and HSSM, a grouping factor or a term. By default the best level, which is logged.
     cores
         Threads in stage 1 and processes in stage 2; by default all. The draws do not depend on it.
-    random_seed, progressbar, var_names, model
+    random_seed, progressbar, var_names
         As in ``pm.sample``.
     target_accept
-        Of NUTS in stage 1. Groups that diverge are run again with a higher one.
+        Of NUTS in stage 1; by default 0.8. Groups that diverge are run again with a higher one.
     idata_kwargs
         ``log_likelihood``, ``log_prior``, ``include_transformed``, ``coords`` and ``dims``.
     stage1_draws
@@ -76,10 +86,15 @@ def sample(
         Whether to sample groups again whose pools cover their posterior poorly.
     kernels
         Whether to use sufficient statistics and fused kernels for common likelihoods.
+    model
+        A PyMC, Bambi or HSSM model. By default the PyMC model of the ``with`` block.
+    **kwargs
+        Any other argument of ``pm.sample``, ``bambi.Model.fit`` or ``HSSM.sample``. Each is
+        honoured, harmless or refused with the reason; docs/api.md says which.
 
     Returns
     -------
-    What ``pm.sample`` returns, with further groups that ``diagnose`` reads.
+    What ``pm.sample``, ``Model.fit`` or ``HSSM.sample`` returns, with groups for ``diagnose``.
 
     Raises
     ------
@@ -96,28 +111,48 @@ def sample(
     >>> with model:
     ...     idata = pts.sample(split="theta")
     """
-    clock, rng = Clock(), _generator(random_seed)
-    sampling = _sampling(draws, tune, chains, cores)
-    with clock.timing("rewrite"):
-        plan = make_plan(pm.modelcontext(model), split, stage1_prior, _loader(data))
-    wanted = request(plan, var_names, idata_kwargs, draws * sampling["chains"], data is not None)
+    clock, rng = Clock(), generator(random_seed)
+    sampling = stage2_sizes(draws, tune, chains, cores)
+    client = client_for(model)
+    given = read_arguments(client.take_options(kwargs), target_accept)
+    with clock.timing("rewrite"), silenced(given.quiet):
+        model = started_at(client.model, given.initvals or client.initvals)
+        plan = plan_at(model, client.level(split), stage1_prior, loader(data))
+    total = draws * sampling["chains"]
+    wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
     settings = _settings(
-        plan, max(draws, 1000) if stage1_draws is None else stage1_draws, None, CHAINS, cores,
-        target_accept, kernels, executor=executor, store=store,
-    )  # fmt: skip
-    with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
+        plan,
+        max(draws, 1000) if stage1_draws is None else stage1_draws,
+        None,
+        CHAINS,
+        cores,
+        given.target_accept,
+        kernels,
+        executor=executor,
+        store=store,
+    )
+    progress = Progress(bool(progressbar) and not given.quiet)
+    with silenced(given.quiet), progress, one_blas_thread, frozen_heap():
         with clock.timing("stage 1"):
             rounds = Rounds(plan, settings, rng.spawn(1)[0], progress)
             pools = rounds.run(repair)
         idata, found = posterior(
-            plan, pools, wanted, rng, progress, clock, rounds.true_change, **sampling
+            plan,
+            pools,
+            wanted,
+            rng,
+            progress,
+            clock,
+            rounds.true_change,
+            mp_ctx=given.mp_ctx,
+            **sampling,
         )
-    _warn("The two-stage result cannot be trusted.", found)
-    return idata
+    _warn("The two-stage result cannot be trusted.", given.worth_a_warning(found))
+    return client.result(idata)
 
 
 def split(
-    model: pm.Model | None = None,
+    model: Any = None,
     at: Any = None,
     *,
     stage1_prior: Mapping[Any, Any] | None = None,
@@ -133,7 +168,9 @@ def split(
     >>> plan = pts.split(model, at="theta")
     >>> idata = pts.sample_stage2(plan, pts.sample_stage1(plan))
     """
-    return make_plan(pm.modelcontext(model), at, stage1_prior, _loader(data))
+    client = client_for(model)
+    model = started_at(client.model, client.initvals)
+    return with_client(plan_at(model, client.level(at), stage1_prior, loader(data)), client)
 
 
 def sample_stage1(
@@ -160,13 +197,21 @@ def sample_stage1(
     that a flat prior leaves improper then keeps a wide provisional prior, with a warning.
     """
     if data is not None and data is not plan._data:
-        plan = plan._with_data(_loader(data))
+        plan = plan._with_data(loader(data))
     settings = _settings(
-        plan, draws, tune, CHAINS if chains is None else chains, cores, target_accept, kernels,
-        executor=executor, store=store, fingerprints=True,
-    )  # fmt: skip
+        plan,
+        draws,
+        tune,
+        CHAINS if chains is None else chains,
+        cores,
+        target_accept,
+        kernels,
+        executor=executor,
+        store=store,
+        fingerprints=True,
+    )
     with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
-        rounds = Rounds(plan, settings, _generator(random_seed).spawn(1)[0], progress)
+        rounds = Rounds(plan, settings, generator(random_seed).spawn(1)[0], progress)
         rounds.run(repair)
         pools = Pools(dict(zip(plan.groups, rounds.measured(), strict=True)))
     _warn("Stage 1 had trouble.", stage1_problems(pools._pools))
@@ -189,59 +234,41 @@ def sample_stage2(
 ) -> InferenceData:
     """Sample the full posterior from the pools, without evaluating the likelihood.
 
-    The arguments are those of ``sample``, and ``mp_ctx`` that of ``pm.sample``. Weak pools are
-    reported with a ``TwoStageWarning``, never sampled again.
+    The arguments are those of ``sample``. Weak pools are reported with a ``TwoStageWarning``,
+    never sampled again.
     """
-    sampling, ordered = _sampling(draws, tune, chains, cores), plan._matched(Pools(pools))
+    sampling, ordered = stage2_sizes(draws, tune, chains, cores), plan._matched(Pools(pools))
     streamed = plan._data is not None or (
         plan._blueprint.has_data and ordered[0].record.source == "data"
     )
-    wanted = request(plan, var_names, idata_kwargs, draws * sampling["chains"], streamed)
+    client = client_of(plan)
+    wanted = client.request(plan, var_names, idata_kwargs, draws * sampling["chains"], streamed)
     with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
         idata, found = posterior(
-            plan, ordered, wanted, _generator(random_seed), progress, Clock(), None,
-            mp_ctx=mp_ctx, **sampling,
-        )  # fmt: skip
-    _warn("The two-stage result cannot be trusted.", found)
-    return idata
-
-
-def _generator(seed: Any) -> np.random.Generator:
-    if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31)
-    return np.random.default_rng(get_random_generator(seed, copy=False).integers(2**63, size=2))
-
-
-def _loader(data: Any) -> Any:
-    if data is not None and not callable(data):
-        raise TypeError(
-            f"data= got a {type(data).__name__}. Pass a function from group label to "
-            "{Data name: array}, or a pts.ParquetGroups."
+            plan,
+            ordered,
+            wanted,
+            generator(random_seed),
+            progress,
+            Clock(),
+            None,
+            mp_ctx=process_context(mp_ctx),
+            **sampling,
         )
-    return data
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def _sampling(
-    draws: int, tune: int | None, chains: int | None, cores: int | None
-) -> dict[str, int]:
-    return {
-        "draws": _count("draws", draws, 1),
-        "tune": _count("tune", STAGE2_TUNE if tune is None else tune, 0),
-        "chains": _count("chains", CHAINS if chains is None else chains, 1),
-        "cores": _count("cores", available_cores() if cores is None else cores, 1),
-    }
+    _warn("The two-stage result cannot be trusted.", found)
+    return client.result(idata)
 
 
 def _settings(
-    plan: Plan, draws: Any, tune: int | None, chains: int, cores: int | None,
-    target_accept: float, kernels: bool, **more: Any,
-) -> Settings:  # fmt: skip
+    plan: Plan,
+    draws: Any,
+    tune: int | None,
+    chains: int,
+    cores: int | None,
+    target_accept: float,
+    kernels: bool,
+    **more: Any,
+) -> Settings:
     if not plan._blueprint.has_data:
         raise SplitError(
             "The model has no observed variable, so there is no stage 1 to sample. Add the "
@@ -254,13 +281,13 @@ def _settings(
         raise ValueError(f"The stage 1 draws have no entry for group {listing(missing)}. Add one.")
     return Settings(
         np.array(
-            [_count("The number of stage 1 draws", by_label[label], 4) for label in plan.groups]
+            [count("The number of stage 1 draws", by_label[label], 4) for label in plan.groups]
         ),
-        None if tune is None else _count("tune", tune, 1),
-        _count("chains", chains, 1),
+        None if tune is None else count("tune", tune, 1),
+        count("chains", chains, 1),
         target_accept,
         kernels,
-        _count("cores", available_cores() if cores is None else cores, 1),
+        count("cores", available_cores() if cores is None else cores, 1),
         data=plan._data,
         **more,
     )
@@ -268,4 +295,4 @@ def _settings(
 
 def _warn(headline: str, found: list[str]) -> None:
     if found:
-        warnings.warn("\n- ".join([headline, *found]), TwoStageWarning, stacklevel=3)
+        warn("\n- ".join([headline, *found]), TwoStageWarning)

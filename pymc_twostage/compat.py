@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -132,13 +132,49 @@ class TreeNUTS(pm.NUTS):
         return HMCStepData(end, stats["mean_tree_accept"], info if diverged else None, stats)
 
 
+def model_with(model: pm.Model, **attributes: Any) -> pm.Model:
+    """The same variables in a model with some attributes replaced.
+
+    PyMC's own copy makes new variables, and refuses a model that has initial values.
+    """
+    twin = object.__new__(type(model))
+    vars(twin).update(vars(model), **attributes)
+    vars(twin).pop("_cache", None)
+    return twin
+
+
+def log_densities(
+    model: pm.Model, draws: Mapping[str, Any], group: str, names: Sequence[str]
+) -> dict[str, Any]:
+    """The arrays of the group ``log_likelihood`` or ``log_prior``, from PyMC.
+
+    It gets no labels and no initial values, because it fails on some of each.
+    """
+    plain = model_with(
+        model,
+        _coords=dict.fromkeys(model.coords),
+        rvs_to_initial_values=dict.fromkeys(model.rvs_to_initial_values),
+    )
+    free = {rv.name: draws[rv.name] for rv in model.free_RVs}
+    idata = inference_data({"posterior": dataset(free, {}, {}, draws=True)})
+    compute = getattr(pm.stats, f"compute_{group}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        found = compute(
+            idata, var_names=names, model=plain, extend_inferencedata=False, progressbar=False
+        )
+    return {name: found[name].values for name in names}
+
+
 def coords_of(model: pm.Model) -> dict[str, Any]:
-    """The model's labelled dims. Tuples, as a MultiIndex gives them, stay single labels."""
-    return {
-        dim: pd.Index(list(labels), tupleize_cols=False)
-        for dim, labels in model.coords.items()
-        if labels is not None
-    }
+    """The model's labelled dims."""
+    return {dim: as_index(labels) for dim, labels in model.coords.items() if labels is not None}
+
+
+def as_index(labels: Iterable[Any]) -> pd.Index:
+    """Tuples, as a MultiIndex gives them, stay single labels."""
+    labels = labels.values if isinstance(labels, xr.DataArray) else labels
+    return pd.Index(list(labels), tupleize_cols=False)
 
 
 def dataset(
@@ -158,10 +194,29 @@ def dataset(
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
-    """What ``pm.sample`` returns on the installed version."""
+    """What ``pm.sample`` returns on the installed version, fit for ``to_netcdf``."""
+    groups = {name: _savable(group) for name, group in groups.items()}
     if PYMC6:
         return xr.DataTree.from_dict(dict(groups))
     return az.InferenceData(**groups)
+
+
+def _savable(group: xr.Dataset) -> xr.Dataset:
+    """Have labels of a type that netCDF lacks written as text. In memory they stay as they are."""
+    group = group.copy()
+    for name in group.coords:
+        labels = group.variables[name]
+        if labels.values.dtype == object and not all(
+            isinstance(x, str) for x in labels.values.flat
+        ):
+            labels.encoding = {"dtype": np.dtypes.StringDType()}
+    return group
+
+
+def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return dict(idata.items())
 
 
 def group_of(idata: InferenceData, name: str) -> xr.Dataset | None:

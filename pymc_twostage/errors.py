@@ -1,5 +1,7 @@
 """What the package raises, and how its messages list things."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -9,6 +11,14 @@ class SplitError(ValueError):
 
 class TwoStageWarning(UserWarning):
     """The result needs attention before it is used."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("pymc_twostage."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

@@ -14,9 +14,10 @@ PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
 LAYERS = [
-    *("errors", "compat", "display", "process", "graphs", "numerics", "rewrite", "pools"),
+    *("errors", "compat", "dims"),
+    *("display", "process", "graphs", "numerics", "rewrite", "pools"),
     *("data", "likelihood", "shared", "stage1", "stage2", "report", "plan", "fitting"),
-    *("clients", "api", "__init__"),
+    *("levels", "arguments", "clients", "api", "__init__"),
 ]
 
 

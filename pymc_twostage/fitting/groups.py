@@ -1,11 +1,8 @@
 """The groups of a result that ``pm.sample`` also returns."""
 
-import warnings
-
-import pymc as pm
 import xarray as xr
 
-from pymc_twostage.compat import dataset, group_of, inference_data
+from pymc_twostage.compat import dataset, log_densities
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.plan import Plan
@@ -16,34 +13,30 @@ from pymc_twostage.stage2.run import Trace
 def result_groups(
     plan: Plan, request: Request, draws: dict[str, Array], ess: dict[str, Array], trace: Trace
 ) -> dict[str, xr.Dataset]:
-    coords = plan._blueprint.coords | request.options.get("coords", {})
-    dims = plan._blueprint.dims | request.options.get("dims", {})
+    coords, dims = request.coords, request.dims
+    kept = {name: draws[name] for name in request.names}
     groups = {
-        "posterior": dataset(
-            {name: draws[name] for name in request.graphs}, coords, dims, draws=True
-        ),
-        "sample_stats": dataset(
-            {k: trace.by_chain(v) for k, v in trace.stats.items()}, {}, {}, draws=True
-        ),
+        "posterior": dataset(kept, coords, dims, draws=True),
+        "sample_stats": dataset(_statistics(trace), {}, {}, draws=True),
     }
-    for name, compute in (
-        ("log_likelihood", pm.stats.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ):
-        if wanted := request.options.get(name):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Numba will use object mode")
-                done = compute(
-                    inference_data(groups), var_names=None if wanted is True else wanted,
-                    model=plan._model, progressbar=False,
-                )  # fmt: skip
-            groups[name] = group_of(done, name)  # type: ignore[assignment]
-    groups["posterior"] = groups["posterior"][request.names]
-    observed = {} if request.placeholders else plan._observed
-    constant = {k: v for k, v in plan._constant.items() if k not in request.placeholders}
-    for name, arrays in (("observed_data", observed), ("constant_data", constant)):
-        if arrays:
-            groups[name] = dataset(arrays, coords, dims, draws=False)
+    for group, names in request.densities.items():
+        arrays = log_densities(plan._model, draws, group, names)
+        # The density of a multivariate variable lacks its last axes.
+        batch_dims = {name: dims.get(name, ())[: arrays[name].ndim - 2] for name in names}
+        groups[group] = dataset(arrays, coords, batch_dims, draws=True)
+    for group, arrays in request.data.items():
+        groups[group] = dataset(arrays, coords, dims, draws=False)
     template = groups["posterior"].isel(chain=0, draw=0, drop=True)
     groups[diagnostics.POOL_ESS] = template.copy(data={name: ess[name] for name in request.names})
     return groups
+
+
+def _statistics(trace: Trace) -> dict[str, Array]:
+    """Without a NUTS step there is no momentum, so all the energy is potential: minus ``lp``.
+
+    BFMI then says what it always does: how far a draw moves through the levels of energy.
+    """
+    stats = {name: trace.by_chain(values) for name, values in trace.stats.items()}
+    if "lp" in stats:
+        stats.setdefault("energy", -stats["lp"])
+    return stats

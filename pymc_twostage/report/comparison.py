@@ -1,14 +1,14 @@
 """Lay a two-stage fit beside a full one."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
-from pymc_twostage.compat import InferenceData, group_of
+from pymc_twostage.compat import InferenceData, as_index, group_of
 from pymc_twostage.errors import TwoStageWarning, listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.report.diagnostics import POOL_ESS, like, parameter_table, required_group
@@ -65,6 +65,7 @@ def aligned(
                 continue
             b = xr.DataArray(b.values, {dim: a[dim] for dim in a.dims[2:]}, a.dims, name)
         for dim in a.dims[2:]:
+            b = _relabelled(b, dim, a.get_index(dim))
             if lone := list(a.get_index(dim).symmetric_difference(b.get_index(dim), sort=False)):
                 unmatched.append(f"{name!r} has the {dim} {listing(lone)} in one fit only")
                 a = a.isel({dim: a.get_index(dim).isin(b.get_index(dim))})
@@ -72,6 +73,16 @@ def aligned(
     if not pairs:
         raise ValueError(f"The two fits have nothing in common: {'; '.join(unmatched)}.")
     return pairs, unmatched
+
+
+def _relabelled(array: xr.DataArray, dim: Hashable, labels: pd.Index) -> xr.DataArray:
+    """With ``labels`` for those that read the same. netCDF keeps some types only as text."""
+    own = array.get_index(dim)
+    if set(own) <= set(labels):
+        return array
+    by_text = {str(label): label for label in labels}
+    matched = as_index(by_text.get(str(label), label) for label in own)
+    return array.assign_coords({dim: np.asarray(matched)})
 
 
 def _rows(

@@ -1,0 +1,239 @@
+"""What the arguments of ``pm.sample`` mean here: each is honoured, harmless or refused."""
+
+import logging
+import multiprocessing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import convert_str_to_rv_dict
+from pymc.step_methods import STEP_METHODS
+from pymc.util import get_random_generator, get_untransformed_name, is_transformed_name
+
+from pymc_twostage.compat import model_with, without_c_compiler
+from pymc_twostage.display import log
+from pymc_twostage.errors import listing
+from pymc_twostage.process import available_cores
+
+CHAINS, STAGE2_TUNE, TARGET_ACCEPT = 4, 500, 0.8
+
+HONOURED = ("initvals", "start", "quiet", "mp_ctx", "compute_convergence_checks")
+# These say how to start, tune, compile or display a sampler. None can change the posterior.
+HARMLESS = (
+    *("init", "n_init", "jitter_max_retries", "nuts_sampler", "blas_cores", "backend"),
+    *("compile_kwargs", "progressbar_theme", "keep_warning_stat"),
+)
+# For each, the one value that we can serve, and why no other.
+REFUSED = {
+    "return_inferencedata": (
+        True,
+        "The draws are put together after sampling, so there is no MultiTrace. "
+        "Read them from the result's posterior.",
+    ),
+    "trace": (
+        None,
+        "The draws are put together after sampling, so no backend can record them. "
+        "store= keeps stage 1 on disk, and to_netcdf saves the result.",
+    ),
+    "callback": (
+        None,
+        "The draws are put together after sampling, so there is none to pass to it. "
+        "To watch stage 2, give it to pm.sample with plan.stage2_model and plan.steps.",
+    ),
+    "discard_tuned_samples": (
+        True,
+        "Each stage tunes on a model of its own, so there are no warm-up draws of yours to keep.",
+    ),
+}
+NUTS_SAMPLERS = (None, "pymc", "nutpie", "numpyro", "blackjax")
+# Settings of the NUTS of PyMC, nutpie, NumPyro and BlackJAX, which are harmless as well.
+NUTS_TUNING = (
+    *("max_treedepth", "early_max_treedepth", "step_scale", "scaling", "is_cov", "potential"),
+    *("integrator", "Emax", "gamma", "k", "t0", "adapt_step_size", "step_rand", "dtype"),
+    *("maxdepth", "mindepth", "max_energy_error", "adaptation", "low_rank_modified_mass_matrix"),
+    *("mass_matrix_eigval_cutoff", "mass_matrix_gamma", "transform_adapt", "gradient_backend"),
+    *("max_tree_depth", "dense_mass", "step_size", "adapt_mass_matrix", "chain_method", "jitter"),
+    *("postprocessing_backend", "postprocessing_vectorize", "max_num_doublings", "backend"),
+)
+NUTS_HOLDERS = ("step", "nuts", "nuts_sampler_kwargs")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those arguments of ``pm.sample`` that have an effect here, beyond the named ones."""
+
+    target_accept: float
+    initvals: Mapping[Any, Any]
+    quiet: bool
+    mp_ctx: Any
+    convergence_checks: bool
+
+    def worth_a_warning(self, problems: list[str]) -> list[str]:
+        """Without convergence checks, what R-hat and ESS could not show later is still told."""
+        if self.convergence_checks:
+            return problems
+        return [problem for problem in problems if not problem.startswith("Stage 2 ")]
+
+
+def read_arguments(given: Mapping[str, Any], target_accept: float | None) -> Arguments:
+    """Check the ``**kwargs`` of ``sample``, and keep what matters."""
+    _refuse_unknown(given)
+    for name, (served, reason) in REFUSED.items():
+        if name in given and given[name] != served:
+            raise ValueError(f"pts.sample takes only {name}={served!r}. {reason}")
+    if given.get("nuts_sampler") not in NUTS_SAMPLERS:
+        raise ValueError(
+            f"nuts_sampler={given['nuts_sampler']!r} is unknown. Leave it out: it has no effect."
+        )
+    return Arguments(
+        target_accept=_target_accept(given, target_accept),
+        initvals=_first_initvals(given.get("initvals") or given.get("start")),
+        quiet=bool(given.get("quiet")),
+        mp_ctx=process_context(given.get("mp_ctx")),
+        convergence_checks=bool(given.get("compute_convergence_checks", True)),
+    )
+
+
+def started_at(model: pm.Model, initvals: Mapping[Any, Any]) -> pm.Model:
+    """The model with these initial values in place of its own, which stay as they are."""
+    if not initvals:
+        return model
+    free = [rv.name for rv in model.free_RVs]
+    starts = dict(model.rvs_to_initial_values)
+    for key, value in initvals.items():
+        name = key if isinstance(key, str) else getattr(key, "name", None) or repr(key)
+        plain = get_untransformed_name(name) if is_transformed_name(name) else name
+        if plain not in model:
+            raise ValueError(f"initvals has {name!r}. The free variables are {listing(free, 20)}.")
+        if model[plain].name in free:  # a point from find_MAP has the Deterministics too
+            starts |= convert_str_to_rv_dict(model, {name: value})
+    started = model_with(model, rvs_to_initial_values=starts)
+    _check_start(started)
+    return started
+
+
+@contextmanager
+def silenced(quiet: bool) -> Iterator[None]:
+    """Hold back the log, but not warnings, if ``quiet``."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        return not quiet
+
+    log.addFilter(keep)
+    try:
+        yield
+    finally:
+        log.removeFilter(keep)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31)
+    return np.random.default_rng(get_random_generator(seed, copy=False).integers(2**63, size=2))
+
+
+def loader(data: Any) -> Any:
+    if data is not None and not callable(data):
+        raise TypeError(
+            f"data= got a {type(data).__name__}. Pass a function from group label to "
+            "{Data name: array}, or a pts.ParquetGroups."
+        )
+    return data
+
+
+def count(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def stage2_sizes(
+    draws: int, tune: int | None, chains: int | None, cores: int | None
+) -> dict[str, int]:
+    return {
+        "draws": count("draws", draws, 1),
+        "tune": count("tune", STAGE2_TUNE if tune is None else tune, 0),
+        "chains": count("chains", CHAINS if chains is None else chains, 1),
+        "cores": count("cores", available_cores() if cores is None else cores, 1),
+    }
+
+
+def process_context(mp_ctx: Any) -> Any:
+    """``mp_ctx``, checked now because it is first used after stage 1."""
+    methods = multiprocessing.get_all_start_methods()
+    if mp_ctx is None or mp_ctx in methods or hasattr(mp_ctx, "get_start_method"):
+        return mp_ctx
+    raise ValueError(
+        f"mp_ctx must be a multiprocessing context or one of {listing(methods)}, not {mp_ctx!r}."
+    )
+
+
+def _check_start(model: pm.Model) -> None:
+    with without_c_compiler(), np.errstate(all="ignore"):
+        shapes = model.eval_rv_shapes()
+        try:
+            point = model.initial_point(random_seed=0)
+        except (ValueError, TypeError, AssertionError) as error:
+            reason = str(error).partition("\n")[0]
+            raise ValueError(f"initvals do not fit their variables: {reason}") from error
+    for name, value in point.items():
+        if value.shape != tuple(shapes[name]) or not np.isfinite(value).all():
+            raise ValueError(
+                f"initvals gives {name!r} a value of the wrong shape, or outside its support."
+            )
+
+
+def _refuse_unknown(given: Mapping[str, Any]) -> None:
+    step_settings = [method.name for method in STEP_METHODS]
+    known = [*HONOURED, *HARMLESS, *REFUSED, *NUTS_HOLDERS, *NUTS_TUNING, *step_settings]
+    for name in given:
+        if name not in known:
+            ours = ["split", "draws", "chains", "random_seed", "target_accept", "stage1_draws"]
+            raise TypeError(f"pts.sample has no argument {name!r}.{_hint(name, ours + known)}")
+
+
+def _hint(name: str, known: Sequence[str]) -> str:
+    near = get_close_matches(str(name), known, n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def _target_accept(given: Mapping[str, Any], direct: float | None) -> float:
+    """The one value among all the places where ``pm.sample`` takes it."""
+    found = [direct, *(step.target_accept for step in _nuts_steps(given.get("step")))]
+    for holder in ("nuts", "nuts_sampler_kwargs"):
+        settings = dict(given.get(holder) or {})
+        settings |= settings.pop("nuts_kwargs", None) or {}  # PyMC 5's way to NumPyro
+        found += [settings.pop(key, None) for key in ("target_accept", "target_accept_prob")]
+        for name in settings:
+            if name not in NUTS_TUNING:
+                hint = _hint(name, ["target_accept", *NUTS_TUNING]) or " Leave it out."
+                raise TypeError(f"{holder} has {name!r}, which pts.sample does not know.{hint}")
+    values = sorted({value for value in found if value is not None})
+    if len(values) > 1:
+        raise ValueError(f"target_accept is given as {listing(values)}. Give it once.")
+    return values[0] if values else TARGET_ACCEPT
+
+
+def _nuts_steps(step: Any) -> list[pm.NUTS]:
+    if step is None:
+        return []
+    steps = list(step) if isinstance(step, list | tuple) else getattr(step, "methods", [step])
+    if others := [type(one).__name__ for one in steps if not isinstance(one, pm.NUTS)]:
+        raise ValueError(
+            f"step={others[0]} is bound to the full model, which neither stage samples. Leave "
+            "step out; printing pts.split(model) shows the step that each variable gets."
+        )
+    return steps
+
+
+def _first_initvals(initvals: Any) -> Mapping[Any, Any]:
+    """All chains share the pools, so a start for each chain comes down to one start."""
+    starts = initvals if isinstance(initvals, list | tuple) else [initvals]
+    first = next((start for start in starts if start), {})
+    if not isinstance(first, Mapping):
+        raise TypeError(f"initvals must map variables to values, or list such maps, not {first!r}.")
+    return first

@@ -1,0 +1,1 @@
+"""Models of packages that build on PyMC in, and their kind of result out."""

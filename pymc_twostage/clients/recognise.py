@@ -1,0 +1,35 @@
+"""Tell whose model this is, without importing a package that the user has not."""
+
+import sys
+from typing import Any
+
+import pymc as pm
+
+from pymc_twostage.clients.bambi import Bambi, BambiBackend
+from pymc_twostage.clients.centring import backend_of, refuse_if_centred
+from pymc_twostage.clients.client import Client
+from pymc_twostage.clients.hssm import HSSM
+
+
+def client_for(model: Any) -> Client:
+    """The client of ``model=``, or of the model on the context stack."""
+    if _is_from("bambi", model):
+        return Bambi(model)
+    if _is_from("hssm", model):
+        return HSSM(model)
+    model = pm.modelcontext(model)
+    if not hasattr(model, "free_RVs"):
+        raise TypeError(f"model= got a {type(model).__name__}. Pass a PyMC, Bambi or HSSM model.")
+    if not any(dim.endswith("__factor_dim") for dim in model.coords):
+        return Client(model)
+    backend = backend_of(model) if "bambi" in sys.modules else None
+    if backend is not None:
+        return BambiBackend(backend)
+    refuse_if_centred(model)
+    return Client(model)
+
+
+def _is_from(package: str, model: Any) -> bool:
+    """Whether this is one of the package's models, or of a subclass of one."""
+    homes = [cls.__module__.partition(".")[0] for cls in type(model).__mro__]
+    return package in homes and hasattr(model, "set_alias")
