@@ -185,11 +185,10 @@ def test_bambi_and_arviz_take_the_result(formula, idata):
         warnings.simplefilter("ignore")  # some rows are outliers
         loo = az.loo(formula.compute_log_likelihood(idata, inplace=False))
     assert -875 < (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < -850
-    effect = bmb.interpret.comparisons(formula, idata, {"Days": [0, 1]}, average_by=True)
+    effect = bmb.interpret.comparisons(formula, idata, {"Days": [0, 1]}, average_by="Subject")
     estimate = getattr(effect, "summary", effect)["estimate"]
-    assert float(estimate.iloc[0]) == pytest.approx(
-        np.polyfit(rows.Days, rows.Reaction, 1)[0], 0.05
-    )
+    slope = np.polyfit(rows.Days, rows.Reaction, 1)[0]
+    assert estimate.mean() == pytest.approx(slope, rel=0.05)
 
 
 def test_stage_2_alone_gives_bambis_result_too(formula, idata):
