@@ -15,6 +15,7 @@ from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 
 FEW_FILES = 100  # no more are listed again on every call
+WATCHED_FOLDERS = 100  # at most, on each call between listings
 LISTING_SHARE = 0.05  # of the time, at most, goes to listing a larger dataset again
 
 
@@ -55,6 +56,7 @@ class ParquetGroups:
         self.columns = dict(columns) if isinstance(columns, Mapping) else {c: c for c in columns}
         self._catalogue: Catalogue | None = None
         self._made_for: object = None
+        self._common: set[str] = set()  # folders in which any group's new rows may appear
         self._frozen, self._list_again_at = False, 0.0
         self._lock = threading.Lock()
 
@@ -132,7 +134,7 @@ class ParquetGroups:
         if len(catalogue.files.files) <= FEW_FILES or time.monotonic() > self._list_again_at:
             return False
         codes = catalogue.labels.find(label)
-        return bool(codes) and catalogue.files.still_holds(catalogue.paths(codes))
+        return bool(codes) and catalogue.files.still_holds(catalogue.paths(codes) | self._common)
 
     def _current(self) -> Catalogue:
         """The catalogue of the files as they are now."""
@@ -148,6 +150,8 @@ class ParquetGroups:
                 self._catalogue = Catalogue(files, self.by, self._names())
                 self._made_for = request
             self._catalogue.files = files  # its folders may have newer stamps
+            common = [folder for folder in files.folders if f"/{self.by}=" not in folder]
+            self._common = set(common[-WATCHED_FOLDERS:])
             self._list_again_at = time.monotonic() + pause
             return self._catalogue
 

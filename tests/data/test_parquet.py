@@ -213,6 +213,17 @@ def test_a_source_follows_its_files(tmp_path, monkeypatch, few_files):
         source.check(["a", "b"])
 
 
+def test_a_group_is_seen_to_appear_in_another_folder_between_listings(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "FEW_FILES", 0)
+    monkeypatch.setattr(parquet, "LISTING_SHARE", 1e-9)
+    write(tmp_path / "year=2023" / "g=a" / "0.parquet", y=[1.0])
+    write(tmp_path / "year=2024" / "g=b" / "0.parquet", y=[2.0])
+    source = ParquetGroups(tmp_path, "g", ["y"])
+    assert values(source, "a") == [1]
+    write(tmp_path / "year=2024" / "g=a" / "0.parquet", y=[3.0])
+    assert values(source, "a") == [1, 3]
+
+
 def test_a_fit_keeps_to_the_files_that_it_started_with(tmp_path):
     write(tmp_path / "0.parquet", g=["a"], y=[1.0])
     during_fit = ParquetGroups(tmp_path, "g", ["y"]).snapshot()
