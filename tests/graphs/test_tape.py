@@ -5,7 +5,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytensor
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pymc.distributions.dist_math import check_parameters
@@ -113,7 +113,7 @@ def test_a_failed_check_gives_minus_infinity_and_a_failed_assertion_nan():
         lambda: x[x > 0],
         lambda: pt.ones(x[0].astype("int64")),
         lambda: pt.gammainc(x, 1.0),
-        lambda: x + pt.random.normal(rng=pytensor.shared(np.random.default_rng(0))),
+        lambda: x + pm.Normal.dist(),
         lambda: pt.exp(x[:, None, None] * x[:, None] * x),
     ],
 )

@@ -96,6 +96,7 @@ def matmul(a: Value, b: Value) -> Value:
     (left, right), batch = _stacks(a, b)
 
     def safe(back: Adjoints, value: Value, stack: Traced) -> Traced:
+        """A matrix that is only overwritten is trusted: a pass over it would triple the cost."""
         clean = not back.wants(value) if recorder_of(value) else np.isfinite(value).all()
         return stack if clean else _finite(stack)
 

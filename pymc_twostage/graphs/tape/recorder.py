@@ -48,6 +48,12 @@ class Recorder:
         self.requirements: list[Step] = []
         self._done: dict[Hashable, Traced] = {}
 
+    def close(self) -> None:
+        """Break the cycles through this recorder, whose arrays need not wait for the collector."""
+        self._done.clear()
+        for step in self.registers.steps:
+            step.pullback = None
+
     def input(self, size: int, active: bool) -> Step:
         return self.registers.add(size, set(), active)
 

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import cached_property
 from math import prod
 from types import MappingProxyType
@@ -77,12 +78,12 @@ class Recording(NamedTuple):
 
 
 def _record(
+    recorder: Recorder,
     outputs: Sequence[Var],
     parameters: Mapping[Var, tuple[int, ...]],
     changing: Mapping[Var, Array],
     fixed: Mapping[Var, Array],
 ) -> Recording:
-    recorder = Recorder()
     arguments, places = [], []
     for example in changing.values():
         step = recorder.input(np.size(example), active=False)
@@ -132,7 +133,8 @@ def _place(var: Var, value: Traced) -> Place:
 class Tape:
     """A graph for inputs of fixed shapes: its outputs, and the gradient of the first one's sum.
 
-    It stands in for a ``native.Bound``. One tape serves one thread at a time.
+    It stands in for a ``native.Bound``. One tape serves one thread at a time, and its ``table``
+    is valid for as long as the tape lives.
 
     Parameters
     ----------
@@ -160,8 +162,8 @@ class Tape:
         fixed: Mapping[Var, Array] = _NOTHING,
     ) -> None:
         try:
-            with np.errstate(all="ignore"):
-                recording = _record(outputs, parameters, changing, fixed)
+            with np.errstate(all="ignore"), closing(Recorder()) as recorder:
+                recording = _record(recorder, outputs, parameters, changing, fixed)
         except NotImplementedError as error:
             raise Unsupported(str(error)) from error
         self.__setstate__((recording, list(changing.values())))
