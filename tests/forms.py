@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
+import scipy.sparse
 
 G, K, T, N = 5, 3, 4, 40
 rng = np.random.default_rng(0)
@@ -538,7 +540,313 @@ def dims_module():
     pmd.Normal("y", mean, sigma.isel(g=rows), observed=pmd.as_xtensor(y, dims=("row",)))
 
 
+# Design matrices, and other routes to the rows
+
+ONE_HOT = np.eye(G)[idx]
+SORTED = np.repeat(np.arange(G), N // G)
+
+
+def effects(name, n=G):
+    return pm.Normal(name, pm.Normal(f"{name}_mu"), pm.HalfNormal(f"{name}_sd"), shape=n)
+
+
+def sparse_product(matrix, coefficients):
+    matrix = scipy.sparse.csr_matrix(matrix)
+    return pytensor.sparse.structured_dot(matrix, coefficients[:, None]).squeeze()
+
+
+@splits(conjugate={"mu"})
+def one_hot_matrix():
+    observe(pt.dot(ONE_HOT, theta()))
+
+
+@splits("u", conjugate={"b0", "b1"})
+def one_hot_matrices_with_a_dummy_slope():
+    fixed = pm.Normal("b0") + pm.Normal("b1") * binary
+    observe(fixed + ONE_HOT @ scaled("u", "g") + scaled("v", "g") @ (ONE_HOT.T * binary))
+
+
+@splits()
+def one_hot_matrix_beside_an_index():
+    observe(theta()[idx] + (ONE_HOT * (x * binary)[:, None]) @ effects("slope"))
+
+
+@splits()
+def one_hot_matrix_times_a_matrix():
+    observe(ONE_HOT @ theta(shape=(G, 2)), values=Y)
+
+
+@splits(shared={"beta"})
+def one_design_matrix_for_common_and_group_terms():
+    observe(np.hstack([X, ONE_HOT]) @ pt.concatenate([pm.Normal("beta", dims="k"), theta()]))
+
+
+@splits("u", conjugate={"b0"})
+def sparse_matrix_as_bambi_builds_it():
+    slopes = (ONE_HOT[:, :, None] * np.c_[binary, x][:, None]).reshape(N, -1)
+    v = pm.HalfNormal("v_sd", shape=2) * pm.Normal("v", shape=(G, 2))
+    coefficients = pt.concatenate([scaled("u", "g"), v.flatten()])
+    observe(pm.Normal("b0") + sparse_product(np.hstack([ONE_HOT, slopes]), coefficients))
+
+
+@splits("v", groups=len(parent))
+def sparse_matrix_of_nested_factors():
+    matrix = np.hstack([np.eye(G)[parent[child]], np.eye(len(parent))[child]])
+    observe(sparse_product(matrix, pt.concatenate([scaled("u", "g"), scaled("v", "child")])))
+
+
+@splits(shared={"spline"})
+def sparse_matrix_of_common_terms():
+    basis = np.eye(N, 12) + np.eye(N, 12, -3) / 2
+    observe(theta()[idx] + sparse_product(basis, pm.Normal("spline", shape=12)))
+
+
+@splits()
+def two_variables_repeated():
+    observe(pt.repeat(theta(), N // G) + pt.repeat(effects("slope"), N // G) * x)
+
+
+@splits()
+def two_variables_tiled():
+    observe(pt.tile(theta(), N // G) + pt.tile(effects("slope"), N // G) * x)
+
+
+@splits()
+def indexed_repeated_and_reshaped():
+    scale = pm.HalfNormal("sigma", dims="g")[:, None] * np.ones(N // G)
+    slope = pt.repeat(effects("slope"), np.bincount(SORTED))
+    observe(theta()[SORTED] + slope * x, scale.reshape((N,)))
+
+
+@splits(groups=G + 1)
+def slice_leaves_out_a_group():
+    observe(theta(shape=G + 1)[:G, None] + effects("b", G + 1)[:G, None] * x[:T], values=panel)
+
+
+@splits(groups=G - 1)
+def reference_group_fixed_at_zero():
+    level, slope = (pt.concatenate([[0.0], v]) for v in (theta(shape=G - 1), effects("b", G - 1)))
+    observe(level[idx] + slope[idx] * x)
+
+
+@splits(shared={"slope"})
+def routes_that_disagree():
+    observe(pt.repeat(theta(), N // G) + pt.tile(effects("slope"), N // G) * x)
+
+
+# Python loops
+
+ROWS = [np.flatnonzero(idx == k) for k in range(G)]
+EACH = [f"a{k}" for k in range(G)]
+
+
+def one_each(**shape):
+    mu, tau = hypers()
+    return [pm.Normal(name, mu, tau, **shape) for name in EACH]
+
+
+def smoothed(rate, inputs):
+    def step(value, level, rate):
+        return level + rate * (value - level)
+
+    start = pt.zeros((), "float64")
+    return pytensor.scan(step, [pt.as_tensor(inputs)], [start], [rate], return_updates=False)
+
+
+@splits(conjugate={"mu"})
+def loop_of_likelihoods():
+    mean, slope = theta(), pm.Normal("slope", dims="g")
+    for k, rows in enumerate(ROWS):
+        observe(mean[k] + slope[k] * pm.Data(f"x{k}", x[rows]), values=y[rows], name=f"y{k}")
+
+
+@splits()
+def loop_with_a_group_of_one_row_and_one_of_none():
+    mean = theta()
+    for k, rows in enumerate([ROWS[0][:1], *ROWS[1:-1]]):
+        observe(mean[k] * x[rows], values=y[rows], name=f"y{k}")
+
+
+@splits(EACH, conjugate={"mu"})
+def loop_of_variables():
+    for k, (a, rows) in enumerate(zip(one_each(), ROWS, strict=True)):
+        observe(a, pm.HalfNormal(f"s{k}", 1 + k), y[rows], f"y{k}")
+
+
+@splits("a0", shared={"sigma"})
+def loop_of_equally_long_groups():
+    sigma = pm.HalfNormal("sigma")
+    for k, a in enumerate(one_each()):
+        observe(a * x[:T], sigma, panel[k], f"y{k}")
+
+
+@splits(EACH, conjugate={"mu"})
+def loop_of_non_centred_variables():
+    mu, tau = hypers()
+    for k, rows in enumerate(ROWS):
+        a = pm.Deterministic(f"a{k}", mu + tau * pm.Normal(f"z{k}"))
+        pm.Bernoulli(f"y{k}", logit_p=a, observed=binary[rows])
+
+
+@splits(EACH)
+def loop_of_vectors():
+    mu, chol = pm.Normal("mu", dims="k"), cholesky()
+    for k, rows in enumerate(ROWS):
+        a = pm.MvNormal(f"a{k}", mu, chol=chol, dims="k")
+        observe(X[rows] @ a, pt.exp(a[0]), y[rows], f"y{k}")
+
+
+@splits(EACH)
+def loop_with_two_likelihoods_per_group():
+    centre, spread = pm.Normal("centre"), pm.HalfNormal("spread")
+    for k, (a, rows) in enumerate(zip(one_each(), ROWS, strict=True)):
+        scale = pm.HalfNormal(f"s{k}")
+        observe(a, scale, y[rows], f"y{k}")
+        observe(pm.Normal(f"b{k}", centre, spread), scale, x[rows], f"x{k}")
+
+
+@splits(EACH)
+def loop_within_a_loop():
+    mu, tau = hypers()
+    regions = [pm.Normal(f"region{r}", mu, tau) for r in range(2)]
+    spread = pm.HalfNormal("spread")
+    for k, rows in enumerate(ROWS):
+        observe(pm.Normal(f"a{k}", regions[k % 2], spread), values=y[rows], name=f"y{k}")
+
+
+@splits(EACH)
+def loop_with_a_latent_value_per_row():
+    for k, (a, rows) in enumerate(zip(one_each(), ROWS, strict=True)):
+        steps = pm.Normal(f"steps{k}", shape=len(rows))
+        observe(a + steps.cumsum(), values=y[rows], name=f"y{k}")
+
+
+@splits(EACH)
+def loop_of_censored_and_bounded():
+    top = pm.HalfNormal("top", 5)
+    for k, rows in enumerate(ROWS):
+        a = pm.TruncatedNormal(f"a{k}", top, 1, lower=0)
+        pm.Censored(f"y{k}", pm.Normal.dist(a), -1, 1, observed=y[rows].clip(-1, 1))
+
+
+@splits()
+def loop_that_adds_up_a_potential():
+    mean = theta()
+    parts = [pm.logp(pm.Normal.dist(mean[k]), y[rows]).sum() for k, rows in enumerate(ROWS)]
+    pm.Potential("y", sum(parts))
+    pm.Potential("again", pt.stack(parts).sum())
+
+
+@splits(EACH, conjugate={"mu"})
+def scalars_stacked():
+    observe(pt.stack(one_each())[idx])
+
+
+@splits()
+def scalars_stacked_beside_an_array():
+    observe(theta()[idx], pt.stack([pm.HalfNormal(f"s{k}") for k in range(G)])[idx])
+
+
+@splits()
+def loop_that_fills_in_the_rows():
+    level, mean = theta(), pt.zeros(N)
+    for k, rows in enumerate(ROWS):
+        mean = mean[rows].set(level[k] * x[rows])
+    observe(mean)
+
+
+@splits()
+def two_data_sets_joined():
+    mean = theta()
+    observe(pt.concatenate([mean[idx[:15]] * x[:15], mean[idx[15:]] * x[15:]]))
+
+
+@splits()
+def one_scan_per_group_joined():
+    rate = pm.math.sigmoid(theta())
+    observe(pt.concatenate([smoothed(rate[k], x[rows]) for k, rows in enumerate(ROWS)]))
+
+
+@splits(EACH)
+def one_learner_per_group():
+    def update(choice, reward, values, rate):
+        return values[choice].set(values[choice] + rate * (reward - values[choice]))
+
+    for k, (a, rows) in enumerate(zip(one_each(), ROWS, strict=True)):
+        start, chosen = pt.full(2, 0.5, dtype="float64"), pt.as_tensor(binary[rows])
+        sequences = [chosen, pt.as_tensor(x[rows])]
+        values = pytensor.scan(update, sequences, [start], [pt.sigmoid(a)], return_updates=False)
+        logits = pm.HalfNormal(f"beta{k}") * pt.concatenate([start[None], values[:-1]])
+        logp = logits - pt.logsumexp(logits, axis=1, keepdims=True)
+        pm.Potential(f"y{k}", logp[pt.arange(len(rows)), chosen].sum())
+
+
+class Decay(pytensor.graph.Op):
+    itypes, otypes = (pt.dscalar,), (pt.dvector,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.exp(-inputs[0] * np.arange(T))
+
+
+@splits()
+def loop_over_an_op_of_the_user():
+    rate, decay = theta(), Decay()
+    for k in range(G):
+        observe(decay(rate[k]), values=panel[k], name=f"y{k}")
+
+
 # Near misses
+
+
+@refused("'y'.*two groups.*'theta'")
+def design_matrices_that_disagree():
+    mean = theta()
+    observe(ONE_HOT @ mean + ONE_HOT[::-1] @ mean)
+
+
+@refused("'y'.*'theta' through a matrix product")
+def multiple_membership():
+    observe(sparse_product(ONE_HOT + ONE_HOT[::-1], theta()))
+
+
+@refused("'y'.*two groups.*'theta'")
+def repeated_and_tiled():
+    mean = theta()
+    observe(pt.repeat(mean, N // G) + pt.tile(mean, N // G) * x)
+
+
+@refused(r"'y\*'.*two groups.*'a\*'", at=EACH)
+def loop_that_reads_the_previous_group():
+    a = one_each()
+    for k, rows in enumerate(ROWS):
+        observe(a[k] - a[k - 1], values=y[rows], name=f"y{k}")
+
+
+@refused("single groups out of 'theta'")
+def loop_against_the_first_group():
+    mean = theta()
+    for k, rows in enumerate(ROWS):
+        observe(mean[k] - mean[0], values=y[rows], name=f"y{k}")
+
+
+@refused("'y'.*'a\\*' across groups", at=EACH)
+def stacked_scalars_centred():
+    a = pt.stack(one_each())
+    observe((a - a.mean())[idx])
+
+
+@refused("'y0', 'y1'.*loop.*Pad")
+def loop_of_multivariate_outcomes_of_unequal_length():
+    mean = theta()
+    for k, rows in enumerate(ROWS):
+        pm.MvNormal(f"y{k}", mean[k] * x[rows], np.eye(len(rows)) + 0.5, observed=y[rows])
+
+
+@refused("'y'.*'theta'.*'Decay'.*one group at a time")
+def op_of_the_user_on_all_groups():
+    op = Decay()
+    op.itypes = (pt.dvector,)
+    observe(op(theta(shape=T)), values=panel[0])
 
 
 @refused("'y'.*two groups")
@@ -553,7 +861,7 @@ def one_row_that_sees_two_groups():
     observe(mean[idx] + x * mean[np.r_[(idx[0] + 1) % G, idx[1:]]])
 
 
-@refused("'y'.*across groups")
+@refused("'y'.*'theta' across groups.*leave it out")
 def mean_across_groups():
     mean = theta()
     observe((mean - mean.mean())[idx])

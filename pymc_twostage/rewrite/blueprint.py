@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.features import Feature
-from pymc_twostage.rewrite.grouping import refusing
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.roles import Roles
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Block, Slot
@@ -49,6 +49,7 @@ class Blueprint:
     labels: list[Hashable]
     coords: dict[str, Any]
     dims: dict[str, Any]
+    group_of: dict[str, int] = field(default_factory=dict)  # for outputs written in a loop
 
     @cached_property
     def pooled(self) -> list[Variable]:

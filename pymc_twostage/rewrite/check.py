@@ -1,5 +1,6 @@
 """Check a rewrite by numbers: its pieces must add up to PyMC's own log density."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_twostage.errors import SplitError
+from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.evaluate import Program, evaluate
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
@@ -28,8 +29,8 @@ def check(model: pm.Model, blueprint: Blueprint) -> None:
         full = reference(point)
         if not np.isfinite(list(full.values())).all():
             continue
-        ours = _by_term(model, _split_density(blueprint, point))
-        for name, expected in _by_term(model, full).items():
+        ours = _by_term(model, blueprint, _split_density(blueprint, point))
+        for name, expected in _by_term(model, blueprint, full).items():
             found = ours.get(name, 0.0)
             if not abs(found - expected) <= (1e-3 if single else 1e-6) * (10 + abs(expected)):
                 raise SplitError(
@@ -46,11 +47,18 @@ def check(model: pm.Model, blueprint: Blueprint) -> None:
         )
 
 
-def _by_term(model: pm.Model, totals: Mapping[str, float]) -> dict[str, float]:
+def _by_term(
+    model: pm.Model, blueprint: Blueprint, totals: Mapping[str, float]
+) -> dict[str, float]:
     """Priors move between variables in the rewrite, so only their sum is comparable."""
-    data_terms = {var.name for var in model.observed_RVs + model.potentials}
-    found = {repr(name): value for name, value in totals.items() if name in data_terms}
-    return found | {"the priors": sum(v for name, v in totals.items() if name not in data_terms)}
+    titles = {var.name: repr(var.name) for var in model.observed_RVs + model.potentials}
+    for name, term in blueprint.joint.terms.items():
+        if term.members and term.kind != "prior":
+            titles |= dict.fromkeys([name, *term.members], listing(term.members, 3))
+    found: dict[str, float] = defaultdict(float)
+    for name in sorted(totals, key=lambda name: name not in titles):
+        found[titles.get(name, "the priors")] += totals[name]
+    return found
 
 
 class _Reference:

@@ -1,6 +1,7 @@
 """The steps from a model and a mark to a blueprint."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,119 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_twostage.compat import coords_of
-from pymc_twostage.errors import SplitError
+from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.rewrite import roles as assigning
 from pymc_twostage.rewrite.blueprint import STAND_IN, Blueprint
 from pymc_twostage.rewrite.features import with_features
-from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, trace_groups
+from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, names_in, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Term
 from pymc_twostage.rewrite.read import ensure_finite, read
+from pymc_twostage.rewrite.respell.batches import Unlike
+from pymc_twostage.rewrite.respell.designs import with_designs
+from pymc_twostage.rewrite.respell.loops import without_loops
+from pymc_twostage.rewrite.respell.passes import Passes
+from pymc_twostage.rewrite.respell.routes import with_routes
+from pymc_twostage.rewrite.tracing import Layout
 
 
 def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
-    """Try each reading of ``at``, preferring one that leaves no shared parameters."""
+    """The blueprint of the model as written, unless respelling it leaves less that is shared."""
     joint = read(model)
-    readings = marks(model, joint, at)
+    names = names_in(model, joint, at)
     ensure_finite(joint, placeholders)
+    joint = with_designs(joint, dense=False)
+    search = _Search(model, placeholders)
+    search.consider(joint, names)
+    if not placeholders and search.may_have_missed_groups():
+        search.consider_routes(joint, names)
+    if not placeholders and search.may_have_missed_groups():
+        search.consider_loops(joint, names)
+    if search.best is None:
+        raise search.error
+    return search.best
+
+
+@dataclass
+class _Search:
+    """The best blueprint so far, and the refusal of the last spelling that had one."""
+
+    model: pm.Model
+    placeholders: bool
+    best: Blueprint | None = None
+    error: SplitError = field(init=False)
+    fewest: int = 2  # groups, under any reading of the mark
+    most: int = 2
+
+    def may_have_missed_groups(self) -> bool:
+        """Whether there is no blueprint, or it may have the wrong axis or too much shared."""
+        return self.best is None or len(self.best.labels) < self.most or self.best.shared_size > 1
+
+    def consider(
+        self, joint: Joint, names: Sequence[str], places: Mapping[str, tuple[str, int]] = {}
+    ) -> None:
+        try:
+            readings = marks(self.model, joint, names)
+            counts = [mark.groups(joint) for mark in readings]
+            self.fewest, self.most = min(counts), max(counts)
+            found = _best_reading(self.model, joint, readings, self.placeholders)
+        except SplitError as error:
+            self.error = error
+            return
+        if self.best is None or _cost(found) < _cost(self.best):
+            self.best = replace(found, group_of=_groups_of(found, places)) if places else found
+
+    def consider_routes(self, joint: Joint, names: Sequence[str]) -> None:
+        respelt = with_routes(with_designs(joint, dense=True), self.fewest - 1)
+        if respelt is not joint:
+            self.consider(respelt, names)
+
+    def consider_loops(self, joint: Joint, names: Sequence[str]) -> None:
+        best = self.best
+        if best and len(best.labels) == self.most and len(best.roles.shared) < self.most - 1:
+            return
+        tried = None
+        for hub in (len(names) if len(names) > 1 else self.fewest, len(joint.terms)):
+            passes = Passes(joint, names, hub)
+            if not passes.longest or passes.terms == tried:
+                continue
+            tried = passes.terms
+            try:
+                vectorised, places = without_loops(passes)
+            except Unlike as error:
+                self.error = _unlike(passes, error) if passes.longest > 2 else self.error
+                continue
+            families = [places[name][0] if name in places else name for name in names]
+            respelt = with_routes(with_designs(vectorised, dense=True), self.fewest - 1)
+            self.consider(respelt, list(dict.fromkeys(families)), places)
+            if self.best:
+                return
+
+
+def _cost(blueprint: Blueprint) -> tuple[int, int]:
+    return blueprint.shared_size, -len(blueprint.labels)
+
+
+def _unlike(passes: Passes, error: Unlike) -> SplitError:
+    terms = [term.name for like in passes.terms for term in like]
+    names = terms or [name for name, term in passes.joint.terms.items() if term.kind != "prior"]
+    return SplitError(
+        f"The groups' parts of {listing(names, 3)} are written in a loop, but cannot share one "
+        f"graph: {error}. Pad the groups' data to one length, or use pm.sample."
+    )
+
+
+def _groups_of(blueprint: Blueprint, places: Mapping[str, tuple[str, int]]) -> dict[str, int]:
+    by_group = Layout(0, blueprint.tracer.root)
+    families = [
+        var.origin or var.name for var in blueprint.pooled if blueprint.layout(var) == by_group
+    ]
+    return {name: place for name, (family, place) in places.items() if family in families}
+
+
+def _best_reading(
+    model: pm.Model, joint: Joint, readings: Sequence[Mark], placeholders: bool
+) -> Blueprint:
+    """Try each reading of the mark, up to one that leaves no shared parameters."""
     found, errors = [], dict[int, SplitError]()
     for mark in readings:
         try:
@@ -37,7 +137,8 @@ def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
 
 def _rank(blueprint: Blueprint, named: tuple[str, ...]) -> tuple[bool, int]:
     """Exact readings come first, then those that split at the finest of nested levels."""
-    above = [name for name in named if assigning.is_above(blueprint.joint, blueprint.roles, name)]
+    joint, roles = blueprint.joint, blueprint.roles
+    above = [n for n in named if n in joint.outputs and assigning.is_above(joint, roles, n)]
     return bool(blueprint.features), -len(above)
 
 
@@ -58,7 +159,8 @@ def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) ->
     roles = assigning.assign(joint, tracer)
     assigning.validate(joint, tracer, roles, mark)
     featured, features = with_features(joint, roles)
-    outputs = {name: graph for name, graph in joint.outputs.items() if name not in draws}
+    hidden = {*draws, *(name for name, var in whole.variables.items() if var.members)}
+    outputs = {name: graph for name, graph in joint.outputs.items() if name not in hidden}
     terms = {name: Term(name, "prior", draw=joint.outputs[f"{name} (draw)"]) for name in simulated}
     predicted = Joint({name: whole.variables[name] for name in simulated}, terms, {}, joint.facts)
     joint = replace(featured, outputs=outputs)

@@ -74,7 +74,8 @@ class GroupModel:
         params = [self.bind(param) for param in factor.params]
         params = [param.squeeze(factor.dim) if squeeze else param for param in params]
         ndim = factor.value.ndim - squeeze - factor.op.ndim_supp
-        return factor.op(*params, size=[shape[d] for d in range(ndim)])
+        rng = pytensor.shared(np.random.default_rng())
+        return factor.op.make_node(rng, [shape[d] for d in range(ndim)], *params).outputs[1]
 
     def _add_variable(
         self, piece: Piece, prior: Factor | None, values: Mapping[Var, Array]

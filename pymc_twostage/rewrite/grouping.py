@@ -1,7 +1,7 @@
 """From the names that the user marked to the layout of every per-group variable."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -14,8 +14,11 @@ from pymc.distributions.transforms import _default_transform
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Var
 from pymc_twostage.rewrite.joint import Joint, Term
+from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.slicing import Slicer
-from pymc_twostage.rewrite.tracing import Layout, Mixed, Tracer
+from pymc_twostage.rewrite.tracing import Layout, Tracer
+
+MOST_READINGS = 8  # a longer list of names holds many of one level, which all read the same
 
 
 @dataclass(frozen=True)
@@ -30,27 +33,24 @@ class Mark:
         return joint.facts.shape(joint.outputs[name])[dim]
 
 
-@contextmanager
-def refusing(name: str) -> Iterator[None]:
-    """Turn the tracer's objection into an error that names the term."""
-    try:
-        yield
-    except Mixed as error:
-        raise SplitError(
-            f"{name!r} cannot be split: {error}. Each row, and each group's prior, may depend "
-            "on one group only. Rewrite that part, split at another level, or use pm.sample."
-        ) from None
-
-
-def marks(model: pm.Model, joint: Joint, at: Any) -> list[Mark]:
-    """The readings to try, in order. A variable of several axes does not say which is meant."""
+def names_in(model: pm.Model, joint: Joint, at: Any) -> list[str]:
+    """The full names of the variables and dims in ``at``."""
     items = list(at) if isinstance(at, list | tuple | set) else [at]
     names = [item if isinstance(item, str) else getattr(item, "name", None) for item in items]
     if not names or None in names:
         raise SplitError(f"Cannot split at {at!r}. Give a variable, its name or a dim's name.")
+    known = {*joint.outputs, *model.coords}
+    full = [name if name in known else model.name_for(name) for name in map(str, names)]
+    for name in full:
+        if name not in joint.outputs:
+            _with_dim(model, joint, name)
+    return full
+
+
+def marks(model: pm.Model, joint: Joint, names: Sequence[str]) -> list[Mark]:
+    """The readings to try, in order. A variable of several axes does not say which is meant."""
     readings, named = [], []
-    for name in map(str, names):
-        name = name if name in joint.outputs or name in model.coords else model.name_for(name)
+    for name in names:
         if name in joint.outputs:
             named.append(name)
             shape = joint.facts.shape(joint.outputs[name])
@@ -62,7 +62,7 @@ def marks(model: pm.Model, joint: Joint, at: Any) -> list[Mark]:
             readings += [{name: dim} for dim, length in enumerate(shape) if length > 1]
         else:
             readings.append(_with_dim(model, joint, name))
-    return [Mark(axes, tuple(named)) for axes in readings]
+    return [Mark(axes, tuple(named)) for axes in readings[:MOST_READINGS]]
 
 
 def _with_dim(model: pm.Model, joint: Joint, dim: str) -> dict[str, int]:
@@ -89,12 +89,13 @@ def _with_dim(model: pm.Model, joint: Joint, dim: str) -> dict[str, int]:
 def leaves(joint: Joint, keep: Sequence[str]) -> list[str]:
     """Variables that nothing depends on. They are simulated at the end, parents first."""
     found: list[str] = []
+    reads = {name: joint.facts.reads(*term.roots) for name, term in joint.terms.items()}
+    readers = Counter(var for read in reads.values() for var in read)
     for name, variable in reversed(joint.variables.items()):
-        term = joint.terms[name]
-        others = [t for t in joint.terms.values() if t.name != name and t.name not in found]
-        needed = joint.facts.reads(*(root for other in others for root in other.roots))
-        if name not in keep and variable.value not in needed and _simulates(joint, term):
+        needed = readers[variable.value] > (variable.value in reads[name])
+        if name not in keep and not needed and _simulates(joint, joint.terms[name]):
             found.insert(0, name)
+            readers.subtract(reads[name])
     return found
 
 
@@ -155,6 +156,10 @@ def labels_of(model: pm.Model, joint: Joint, mark: Mark, tracer: Tracer) -> tupl
             if len(set(labels)) < len(labels):
                 raise SplitError(f"The dim {dim!r} of {name!r} repeats a label. Make them unique.")
             return str(dim), labels
+    for name, axis in mark.axes.items():
+        members = joint.variables[name].members if name in joint.variables else ()
+        if axis == 0 and len(members) == tracer.root.groups:
+            return "group", list(members)
     return "group", list(range(tracer.root.groups))
 
 

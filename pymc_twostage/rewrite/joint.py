@@ -11,11 +11,12 @@ import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_twostage.graphs.evaluate import Program, evaluate
+from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var, made_by, simplify, substitute
 
 
@@ -32,6 +33,7 @@ class Variable:
     forward: Var = None  # raw, from value
     jacobian: Var = None  # from raw
     origin: str | None = None  # the variable that this is the centred version of
+    members: tuple[str, ...] = ()  # the variables, written in a loop, that this one stacks
 
     @classmethod
     def plain(cls, name: str, dims: tuple[str | None, ...], value: Var) -> "Variable":
@@ -64,6 +66,7 @@ class Term:
     value: Var = None
     extra: Var = None
     draw: Var = None
+    members: tuple[str, ...] = ()  # the terms, written in a loop, that this one joins
 
     @cached_property
     def parts(self) -> list[Var]:
@@ -141,16 +144,20 @@ class Facts:
     def at(self, outputs: Sequence[Var], point: Mapping[Var, Array] | None = None) -> list[Array]:
         """Values at the example point, or with some of it overridden."""
         known = {**self.data, **self.point, **(point or {})}
-        return Program(list(known), outputs)(*known.values(), shapes=self._shapes)
+        inputs = [var for var in ancestors(outputs, blockers=known) if var in known]
+        return Program(inputs, outputs)(*(known[var] for var in inputs), shapes=self._shapes)
 
     def value(self, var: Var) -> Array:
+        if isinstance(var, Constant):
+            return var.data
         if var not in self._values:
             [self._values[var]] = self.at([var])
         return self._values[var]
 
     def shape(self, var: Var) -> tuple[int, ...]:
-        if None not in var.type.shape:
-            return var.type.shape
+        static = getattr(var.type, "shape", ())
+        if None not in static:
+            return static
         if var not in self._shapes:
             self._shapes[var] = np.shape(self.at([var])[0])
         return self._shapes[var]
@@ -240,8 +247,8 @@ class Joint:
         """Raw and natural values of all variables."""
         point = dict(raws)
         for var in self.variables.values():
-            known = self.facts.data | self.facts.point | point
-            [point[var.value]] = evaluate([var.backward], known)
+            if var.backward is not var.value:
+                [point[var.value]] = self.facts.at([var.backward], point)
         return point
 
     def jittered(self, rng: np.random.Generator, scale: float) -> dict[Var, Array]:

@@ -10,10 +10,11 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Var, simplify, substitute, value_ancestors
 from pymc_twostage.rewrite.absorb import absorbed
-from pymc_twostage.rewrite.grouping import Mark, refusing
+from pymc_twostage.rewrite.grouping import Mark
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.peel import Peeler
 from pymc_twostage.rewrite.recentre import recentred
+from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.tracing import Tracer
 
 
@@ -170,7 +171,7 @@ def unbounded(joint: Joint, tracer: Tracer, roles: Roles) -> Joint:
     for var in roles.split:
         if facts.reads(var.backward) <= {var.raw}:
             continue
-        if not isinstance(var.transform, IntervalTransform):
+        if not isinstance(var.transform, IntervalTransform) or joint.terms[var.name].rv is None:
             raise SplitError(
                 f"The transform of {var.name!r} depends on other variables. Remove it with "
                 "default_transform=None, or use pm.sample."

@@ -5,7 +5,7 @@ links of each op. Where it meets data it leaves a slot. Where it meets a variabl
 layout yet, it has found another per-group variable.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pymc_twostage.compat import GATHERS, SCATTERS
 from pymc_twostage.graphs.walk import Var, made_by, substitute
 from pymc_twostage.rewrite.links import Indexing, along, links
+from pymc_twostage.rewrite.refusals import Mixed, two_groups
 from pymc_twostage.rewrite.slots import Slot
-from pymc_twostage.rewrite.tracing import TWO_GROUPS, Axis, Layout, Mixed, Tracer
+from pymc_twostage.rewrite.tracing import Axis, Layout, Tracer
 
 
 class Slicer:
@@ -112,7 +113,7 @@ class Slicer:
             return self._known(var, at)
         own = self.tracer.layout(var)
         if own and not (at and at.dim == own.dim and at.axis.matches(own.axis)):
-            raise Mixed(TWO_GROUPS)
+            raise self.tracer.blamed(two_groups(), var)
         if var in self._steps:
             like = pt.tensor(dtype=_wide(var.dtype), shape=tuple(self._shape(var, at)))
             return self._steps[var].setdefault(at, like)
@@ -228,7 +229,7 @@ class Slicer:
     def _check(self, node: Apply, at: Layout | None) -> Var:
         """PyMC tests all parameters at once. Test each group's, so one cannot fail another."""
         logp = self.part(node.inputs[0], at)
-        for test in _conditions(node.inputs[1:]) if self.follow_checks else []:
+        for test in conditions(node.inputs[1:]) if self.follow_checks else []:
             own = None if self.known(test) else self.tracer.layout(test)
             aligned = at and test.ndim >= logp.ndim and not test.broadcastable[at.dim]
             if at and (own or (aligned and self.facts.shape(test)[at.dim] == len(at.axis.owner))):
@@ -252,8 +253,11 @@ class Slicer:
         states = [[self.part(v, self.tracer.layout(v)) for v in vs] for vs, _, _ in loop.states]
         wanted = {v: ats for vs, _, _ in loop.states for v in vs for ats in self._steps[v] if ats}
         if any(leaf not in self.tracer.seeds for leaf in wanted):
-            raise Mixed("its scan carries a state with a slice per group that no group's own "
-                        "variables reach; compute that state in a scan of its own")  # fmt: skip
+            raise Mixed(
+                "its scan carries a state with a slice per group that no group's own variables "
+                "reach",
+                "Compute that state beforehand, or in a scan of its own",
+            )
 
         def over_time(source: Var, step: Layout | None) -> Var:
             return self.part(source, step and Layout(step.dim + 1, step.axis))
@@ -267,33 +271,51 @@ class Slicer:
             over_time(buffer, self.tracer.layout(leaves[0]))[: -min(lags)].astype(new[0].dtype)
             for (leaves, lags, buffer), new in zip(loop.states, states, strict=True)
         ]
-        carried = [
-            start[0] if lags == (-1,) else {"initial": start, "taps": list(lags)}
-            for start, (_, lags, _) in zip(starts, loop.states, strict=True)
-        ]
-        inputs = [*sequences, *(leaf for leaves in states for leaf in leaves)]
-        traces = pytensor.scan(
-            lambda *now: substitute(results, dict(zip(inputs, now, strict=True))),
-            sequences=list(sequences.values()),
-            outputs_info=carried + [None] * (len(results) - len(carried)),
-            n_steps=int(self.facts.value(loop.steps)),
-            return_updates=False,
-        )
-        traces = list(traces) if isinstance(traces, list | tuple) else [traces]
-        for n, out in enumerate(var.owner.outputs):
-            trace = pt.concatenate([starts[n], traces[n]]) if n < len(starts) else traces[n]
+        lags = [own for _, own, _ in loop.states]
+        carried = list(zip(states, lags, starts, strict=True))
+        traces = scanned(sequences, carried, results, self.facts.value(loop.steps))
+        for out, trace in zip(var.owner.outputs, traces, strict=True):
             self._done[out, self.tracer.layout(out)] = trace
         return self._done[var, own]
+
+
+def scanned(
+    sequences: Mapping[Var, Var],
+    states: Sequence[tuple[list[Var], tuple[int, ...], Var]],
+    results: Sequence[Var],
+    steps: int,
+) -> list[Var]:
+    """The traces of a scan whose step computes ``results`` from placeholders.
+
+    ``sequences`` maps placeholders to what they step through. Each state has its placeholders,
+    their lags and its initial values, with which its trace starts.
+    """
+    inputs = [*sequences, *(leaf for leaves, _, _ in states for leaf in leaves)]
+    carried = [
+        start[0] if lags == (-1,) else {"initial": start, "taps": list(lags)}
+        for _, lags, start in states
+    ]
+    traces = pytensor.scan(
+        lambda *now: substitute(results, dict(zip(inputs, now, strict=True))),
+        sequences=list(sequences.values()),
+        outputs_info=carried + [None] * (len(results) - len(carried)),
+        n_steps=int(steps),
+        return_updates=False,
+    )
+    traces = list(traces) if isinstance(traces, list | tuple) else [traces]
+    for n, (_, _, start) in enumerate(states):
+        traces[n] = pt.concatenate([start, traces[n]])
+    return traces
 
 
 def _wide(dtype: str) -> str:
     return "float64" if dtype.startswith("float") else dtype
 
 
-def _conditions(tests: Sequence[Var]) -> list[Var]:
+def conditions(tests: Sequence[Var]) -> list[Var]:
     """The arrays that must be true throughout for ``tests`` to hold."""
     found = []
     for test in tests:
         wrapper = made_by(test, All | MakeVector | ScalarFromTensor | ps.Cast | ps.AND)
-        found += _conditions(test.owner.inputs) if wrapper else [pt.as_tensor(test)]
+        found += conditions(test.owner.inputs) if wrapper else [pt.as_tensor(test)]
     return found

@@ -12,8 +12,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.graphs.digest import graph_digest
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.features import Feature
-from pymc_twostage.rewrite.grouping import refusing
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.roles import Roles
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Slot

@@ -15,7 +15,6 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, equal_computations
 from pytensor.scan.op import Scan
-from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape
 
@@ -23,12 +22,7 @@ from pymc_twostage.compat import GATHERS, SCATTERS
 from pymc_twostage.graphs.walk import Array, Var, simplify, substitute
 from pymc_twostage.rewrite.joint import Facts
 from pymc_twostage.rewrite.links import Indexing, Labels, along, links
-
-TWO_GROUPS = "some of its rows see two groups at once"
-
-
-class Mixed(Exception):
-    """Groups meet. The message completes "<term> cannot be split: ..."."""
+from pymc_twostage.rewrite.refusals import Mixed, across_groups, picked_by_number, two_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +86,10 @@ class Loop:
         op, info = node.op, node.op.info
         lags = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
         if len(lags) + info.n_nit_sot != len(op.inner_outputs):
-            raise Mixed("it uses a scan that stops early or draws random numbers")
+            raise Mixed(
+                "it passes {} through a scan that stops early or draws random numbers",
+                "Give the scan a fixed number of steps and no draws, or use pm.sample",
+            )
         steps, *outer = node.inputs
         inner = iter(op.inner_inputs)
         bound = {}
@@ -137,9 +134,18 @@ class Tracer:
         if var.owner is None or self.facts.is_data(var):
             return self.seeds.get(var)
         if var not in self._found:
-            found = self._trace(var.owner)
+            try:
+                found = self._trace(var.owner)
+            except Mixed as error:
+                raise self.blamed(error, var) from None
             self._found.update(zip(var.owner.outputs, found, strict=True))
         return self._found[var]
+
+    def blamed(self, error: Mixed, var: Var) -> Mixed:
+        """The error with the per-group variables that reach ``var``, unless it has some."""
+        read = self.facts.reads(var)
+        error.names = error.names or [v.name for v in self.seeds if v in read and v.name]
+        return error
 
     def indexing(self, node: Apply) -> Indexing:
         if node not in self._indexings:
@@ -169,14 +175,12 @@ class Tracer:
             return [self._agreed(labelled, result)] * count
         if isinstance(op, Reshape | Repeat) and list(owned) == [0]:
             return [self._as_gather(node)]
-        if isinstance(op, CAReduce):
-            raise Mixed(f"it takes a sum, mean or other summary across groups ({op})")
-        raise Mixed(f"the operation {op} is not known to keep the groups apart")
+        raise across_groups(op)
 
     def _agreed(self, labelled: list[tuple[Hashable, Axis]], result: Labels) -> Layout:
         label, axis = labelled[0]
         if any(other != label or not axis.matches(theirs) for other, theirs in labelled):
-            raise Mixed(TWO_GROUPS)
+            raise two_groups()
         return Layout(result.index(label), axis)
 
     def _gather(self, node: Apply) -> Layout | None:
@@ -196,9 +200,9 @@ class Tracer:
             return how.source[source.dim], source.axis
         index: Var = how.entries[how.picks[source.dim]] if source.dim in how.picks else None
         if not getattr(index, "ndim", 0) or all(index.broadcastable):
-            raise Mixed("it picks single groups out by number, where an index vector is needed")
+            raise picked_by_number()
         if not self.facts.is_data(index):
-            raise Mixed("a random variable decides which group a row belongs to")
+            raise Mixed("a random variable decides which group of {} a row belongs to")
         if (source.axis, index) not in self._derived:
             self._derived[source.axis, index] = self._derive(source.axis, index)
         dim, axis = self._derived[source.axis, index]
@@ -210,7 +214,11 @@ class Tracer:
             rows = np.moveaxis(owners, dim, 0).reshape(owners.shape[dim], -1 if owners.size else 1)
             if not index.broadcastable[dim] and (rows[:, 1:] == rows[:, :1]).all():
                 return dim, self._intern(Axis(rows[:, 0], parent.groups, parent, index))
-        raise Mixed("its index array mixes groups along every axis; flatten it and the data")
+        raise Mixed(
+            "it indexes {} with an array that has several groups along every axis",
+            "If each value needs one group only, flatten the index and the data. Otherwise use "
+            "pm.sample",
+        )
 
     def _intern(self, axis: Axis) -> Axis:
         for known in self.axes:
@@ -259,7 +267,7 @@ class Tracer:
             return Layout(how.source.index(label), axis)
         if nested := self.nested_source(how, label, axis, shape):
             return Layout(nested.dim, self.adopt(nested.axis))
-        raise Mixed("it adds up or overwrites the values of several groups in one place")
+        raise Mixed("it adds up or overwrites the values of several groups of {} in one place")
 
     def nested_source(
         self, how: Indexing, label: Hashable, axis: Axis, shape: tuple[int, ...]
@@ -289,7 +297,11 @@ class Tracer:
         for leaves, source in outer:
             if at := self.layout(source):
                 if at.dim == 0:
-                    raise Mixed("its scan steps through the groups or the rows, not through time")
+                    raise Mixed(
+                        "its scan steps through the groups of {} or their rows, not through time",
+                        "If no state passes between groups, write one scan per group in a Python "
+                        "loop, or one over time for all groups. Otherwise use pm.sample",
+                    )
                 self._seed_all(leaves, Layout(at.dim - 1, at.axis))
         while True:
             found = [self.layout(var) for var in loop.outputs]
