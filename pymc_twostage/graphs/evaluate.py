@@ -4,25 +4,40 @@ Compiling costs seconds. Most graphs here run a few times, or on arrays large en
 NumPy's overhead does not matter, so interpreting them is the faster way.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.compile.builders import OpFromGraph
+from pytensor.compile import SharedVariable, builders
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scalar.loop import ScalarLoop
 from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_twostage.graphs.numpy_forms import Function, numpy_form, stable_form
-from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.graphs.hazards import Hazards, without_hazards
+from pymc_twostage.graphs.loops import scalar_loop, scan
+from pymc_twostage.graphs.numpy_forms import Function, numpy_form
+from pymc_twostage.graphs.walk import Array, Var, identity
+
+
+class _Step(NamedTuple):
+    """One line of a program. Without a function, the result is the argument."""
+
+    function: Function | None
+    arguments: Sequence[Var]
+    results: Sequence[Var]
 
 
 class Program:
-    """A graph as a callable. A failed parameter check gives ``-inf``, as it does in PyMC."""
+    """A graph as a callable, as stable as PyMC's compiled form of it.
+
+    A failed parameter check gives ``-inf``, as it does in PyMC.
+    """
 
     def __init__(self, inputs: Sequence[Var], outputs: Sequence[Var]) -> None:
         self.inputs, self.outputs = list(inputs), list(outputs)
@@ -30,36 +45,106 @@ class Program:
     def __reduce__(self) -> tuple[type, tuple[list[Var], list[Var]]]:
         return Program, (self.inputs, self.outputs)
 
+    def __call__(self, *values: Array, shapes: dict[Var, Any] | None = None) -> list[Array]:
+        """The outputs. ``shapes``, if given, gets the shape of every variable on the way."""
+        return self._plain(*values) if shapes is None else self._noting(shapes, *values)
+
     @cached_property
-    def _function(self) -> Function:
-        """Straight-line Python that frees each array after its last use."""
-        nodes = toposort(self.outputs, blockers=self.inputs)
-        steps = [(*stable_form(node, self.inputs), node.outputs) for node in nodes]
-        last_use = {var: n for n, (_, arguments, _) in enumerate(steps) for var in arguments}
-        scope: dict[str, Any] = {}
+    def _plain(self) -> Function:
+        return self._straight_line(noting=False)
+
+    @cached_property
+    def _noting(self) -> Function:
+        return self._straight_line(noting=True)
+
+    def _straight_line(self, noting: bool) -> Function:
+        """Python without branches that frees each array after its last use."""
+        steps = self._steps(keep_all=noting)
+        last_use = {var: n for n, step in enumerate(steps) for var in step.arguments}
+        given, kept = set(self.inputs), set(self.outputs)
+        scope: dict[str, object] = {"note": _note_shapes, "by_rows": _by_rows}
         names: dict[Var, str] = {}
 
         def listed(variables: Iterable[Var]) -> str:
             return ", ".join(names.setdefault(var, f"v{len(names)}") for var in variables)
 
         for var in [*last_use, *self.outputs]:
-            if isinstance(var, Constant | SharedVariable) and var not in self.inputs:
-                scope[listed([var])] = (
-                    var.data if isinstance(var, Constant) else var.get_value(True)
-                )
-        lines = [f"def run(shapes, {listed(self.inputs)}):"]
+            if isinstance(var, Constant | SharedVariable) and var not in given:
+                value = var.data if isinstance(var, Constant) else var.get_value(borrow=True)
+                scope[listed([var])] = value
+        lines = [f"def run({'shapes, ' if noting else ''}{listed(self.inputs)}):"]
         for n, (function, arguments, results) in enumerate(steps):
             scope[f"f{n}"], scope[f"r{n}"] = function, results
-            lines.append(f" {listed(results)} = f{n}({listed(arguments)})")
-            lines.append(f" if shapes is not None: note(shapes, r{n}, {listed(results)})")
-            spent = {v for v in arguments if last_use[v] == n and v.owner} - set(self.outputs)
-            lines += [f" del {listed(spent)}"] if spent else []
+            call = f"f{n}({listed(arguments)})" if function else listed(arguments)
+            lines.append(f" {listed(results)} = {call}")
+            if noting:
+                lines.append(f" note(shapes, r{n}, {listed(results)})")
+            if spent := {v for v in arguments if last_use[v] == n and v.owner} - kept:
+                lines.append(f" del {listed(spent)}")
+        for var in self.outputs:
+            if getattr(var, "ndim", 0) == 2 and var.owner:
+                lines.append(f" {listed([var])} = by_rows({listed([var])})")
         lines.append(f" return [{listed(self.outputs)}]")
-        exec("\n".join(lines), scope := scope | {"note": _note_shapes})
+        exec("\n".join(lines), scope)
         return np.errstate(all="ignore")(scope["run"])
 
-    def __call__(self, *values: Array, shapes: dict[Var, Any] | None = None) -> list[Array]:
-        return self._function(shapes, *values)
+    def _hazards(self, nodes: Sequence[Apply]) -> Hazards:
+        return Hazards(nodes, set(self.inputs))
+
+    def _steps(self, keep_all: bool) -> list[_Step]:
+        """The graph in order, with stable forms in place of hazards.
+
+        The nodes that only a hazard needed are left out, unless ``keep_all`` asks for them.
+        """
+        nodes = list(toposort(self.outputs, blockers=self.inputs))
+        hazards = self._hazards(nodes)
+        needed = set(self.outputs)
+        backwards: list[Apply | _Step] = []
+        for node in reversed(nodes):
+            if not keep_all and needed.isdisjoint(node.outputs):
+                continue
+            used = [node]
+            if form := hazards.stable_form(node):
+                stable, leaves = form
+                backwards.append(_Step(None, [stable], node.outputs))
+                needed.add(stable)
+                used = list(toposort([stable], blockers=leaves))[::-1]
+            backwards += used
+            needed.update(var for each in used for var in each.inputs)
+        return _without_repeats(backwards[::-1])
+
+
+class _AsWritten(Program):
+    """The body of an op such as ``LogSumExp``, in which PyTensor would find that op again."""
+
+    def _hazards(self, nodes: Sequence[Apply]) -> Hazards:
+        return Hazards([], set())
+
+
+def _without_repeats(items: Sequence[Apply | _Step]) -> list[_Step]:
+    """A stable form repeats parts of the graph around it, which are computed only once."""
+    has_repeats = any(isinstance(item, _Step) for item in items)
+    first: dict[Hashable, Var] = {}
+    same_as: dict[Var, Var] = {}
+    steps = []
+    for item in items:
+        if isinstance(item, _Step):
+            steps.append(item)
+            continue
+        output = item.outputs[0]
+        if has_repeats and isinstance(item.op, Elemwise | DimShuffle) and len(item.outputs) == 1:
+            key = (item.op, *(identity(same_as.get(var, var)) for var in item.inputs))
+            same_as[output] = first.setdefault(key, output)
+        if same_as.get(output, output) is output:
+            steps.append(_Step(numpy_form(item.op, item), item.inputs, item.outputs))
+        else:
+            steps.append(_Step(None, [same_as[output]], item.outputs))
+    return steps
+
+
+def _by_rows(x: Array) -> Array:
+    """Tall matrices are stored by columns within a program, but callers expect rows."""
+    return np.ascontiguousarray(x) if isinstance(x, np.ndarray) and x.flags.f_contiguous else x
 
 
 def _note_shapes(shapes: dict[Var, Any], variables: Sequence[Var], *values: Array) -> None:
@@ -73,7 +158,8 @@ def evaluate(outputs: Sequence[Var], values: Mapping[Var, Array]) -> list[Array]
 def over_draws(varying: Sequence[Var], fixed: Sequence[Var], outputs: Sequence[Var]) -> Program:
     """A program of ``varying`` then ``fixed``; the former and all outputs gain a first axis."""
     batched = [pt.tensor(dtype=var.dtype, shape=(None, *var.type.shape)) for var in varying]
-    results = vectorize_graph(list(outputs), dict(zip(varying, batched, strict=True)))
+    stable = without_hazards([*varying, *fixed], outputs)
+    results = vectorize_graph(stable, dict(zip(varying, batched, strict=True)))
     results = [
         new if new.ndim > old.ndim else pt.alloc(new, batched[0].shape[0], *new.shape)
         for old, new in zip(outputs, results, strict=True)
@@ -81,33 +167,36 @@ def over_draws(varying: Sequence[Var], fixed: Sequence[Var], outputs: Sequence[V
     return Program([*batched, *fixed], results)
 
 
+def _unwrapped(function: Function, node: Apply) -> Function:
+    """A function that returns a list, in the convention of `numpy_form`."""
+    return function if len(node.outputs) > 1 else lambda *values: function(*values)[0]
+
+
 @numpy_form.register
-def _inner_graph(op: OpFromGraph, node: Apply) -> Function:
-    program = Program(op.inner_inputs, op.inner_outputs)
-    return program if len(node.outputs) > 1 else lambda *values: program(*values)[0]
+def _inner_graph(op: builders.OpFromGraph, node: Apply) -> Function:
+    kind = _AsWritten if isinstance(op, getattr(builders, "SymbolicOp", ())) else Program
+    return _unwrapped(kind(op.inner_inputs, op.inner_outputs), node)
 
 
 @numpy_form.register
 def _scan(op: Scan, node: Apply) -> Function:
-    info, step = op.info, Program(op.inner_inputs, op.inner_outputs)
-    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    if info.as_while or info.n_mit_mot:
-        raise NotImplementedError("a scan that stops early or holds a gradient")
+    step = Program(op.inner_inputs, op.inner_outputs)
+    return _unwrapped(partial(scan, op.info, node, step), node)
 
-    def loop(steps: int, *values: Array) -> Any:
-        rest = iter(values)
-        sequences = [next(rest) for _ in range(info.n_seqs)]
-        traces = [list(next(rest)[: -min(lags)]) for lags in taps]
-        carried = [next(rest) for _ in range(len(node.outputs) - len(taps) - info.n_nit_sot)]
-        traces += [[] for _ in range(info.n_nit_sot)]
-        fixed = list(rest)[info.n_nit_sot :]
-        for t in range(int(steps)):
-            past = [trace[lag] for trace, lags in zip(traces, taps, strict=False) for lag in lags]
-            results = step(*(sequence[t] for sequence in sequences), *past, *carried, *fixed)
-            carried = results[len(traces) :]
-            for trace, result in zip(traces, results, strict=False):
-                trace.append(result)
-        outputs = [*map(np.array, traces), *carried]
-        return outputs if len(outputs) > 1 else outputs[0]
 
-    return loop
+@numpy_form.register
+def _composite(op: ps.Composite, node: Apply) -> Function:
+    program = Program(op.inputs, op.outputs)
+
+    def fused(*values: Array) -> list[Array]:
+        shape = np.broadcast_shapes(*map(np.shape, values))
+        return [np.broadcast_to(result, shape) for result in program(*values)]
+
+    return _unwrapped(fused, node)
+
+
+@numpy_form.register
+def _scalar_loop(op: ScalarLoop, node: Apply) -> Function:
+    n_states = len(op.outputs) - 1 if op.is_while else len(op.outputs)
+    step = Program(op.inputs, op.outputs)
+    return _unwrapped(partial(scalar_loop, n_states, op.is_while, step), node)

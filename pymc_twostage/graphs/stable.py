@@ -18,6 +18,7 @@ from pytensor.compile import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_twostage.compat import without_c_compiler
@@ -26,6 +27,7 @@ from pymc_twostage.graphs.walk import Var, copied, merged
 # The specialisations that save a pass over an array or avoid an overflow. Each leaves ops that
 # have gradients. A name that the installed PyTensor lacks selects nothing.
 _SPECIALISATIONS = (
+    "local_1msigmoid",
     "local_add_neg_to_sub",
     "local_add_remove_zeros",
     "local_div_exp_to_mul_exp",
@@ -33,7 +35,15 @@ _SPECIALISATIONS = (
     "local_elemwise_alloc",
     "local_exp_log",
     "local_exp_log_nan_switch",
+    "local_expm1",
+    "local_grad_log_erfc_neg",
+    "local_log1p",
+    "local_log_add_exp",
+    "local_log_erfc",
+    "local_log_prod_to_sum_log",
     "local_log_sqrt",
+    "local_log_sum_exp",
+    "local_logit_sigmoid",
     "local_mul_exp_to_exp_add",
     "local_mul_specialize",
     "local_mul_to_sqr",
@@ -41,6 +51,7 @@ _SPECIALISATIONS = (
     "local_pow_specialize",
     "local_sum_of_neg_to_neg_of_sum",
     "local_sum_prod_of_mul_or_div",
+    "log1p_neg_sigmoid",
     "topo_constant_folding",
 )
 _LOCK = threading.RLock()
@@ -56,7 +67,15 @@ def stabilised(outputs: Sequence[Var]) -> list[Var]:
         graph = FunctionGraph(outputs=copied(outputs), clone=False, features=[ShapeFeature()])
         rewrite_pregrad(graph)
         _specialiser().rewrite(graph)
-    return merged(graph.outputs)
+    results = merged(graph.outputs)
+    for node in toposort(results):
+        node.outputs[0].tag.stabilised = True
+    return results
+
+
+def is_stabilised(var: Var) -> bool:
+    """Whether ``var`` comes from `stabilised` or `gradients`."""
+    return getattr(var.tag, "stabilised", False)
 
 
 def gradients(cost: Var, wrt: Sequence[Var]) -> list[Var]:

@@ -14,7 +14,7 @@ from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 # PyTensor's annotations do not follow its operator overloading, so these are documentation.
@@ -29,6 +29,15 @@ def made_by(var: Var, kind: Any) -> bool:
         return False
     op = var.owner.op
     return isinstance(op, kind) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, kind))
+
+
+def constant_value(var: Var) -> float | None:
+    """The number, if ``var`` is a single constant one."""
+    while made_by(var, DimShuffle):
+        var = var.owner.inputs[0]
+    if isinstance(var, Constant) and np.size(var.data) == 1:
+        return np.asarray(var.data).item()
+    return None
 
 
 def value_ancestors(outputs: Iterable[Var], blockers: Iterable[Var] = ()) -> list[Var]:
@@ -99,7 +108,7 @@ def merged(outputs: Sequence[Var]) -> list[Var]:
     first: dict[Hashable, Apply] = {}
 
     def reuse(node: Apply) -> Sequence[Var]:
-        key = (node.op, *map(_identity, node.inputs), *(out.type for out in node.outputs))
+        key = (node.op, *map(identity, node.inputs), *(out.type for out in node.outputs))
         return first.setdefault(key, node).outputs
 
     for output in outputs:
@@ -109,10 +118,13 @@ def merged(outputs: Sequence[Var]) -> list[Var]:
     return substitute(outputs, {}, reuse)
 
 
-def _identity(var: Var) -> Hashable:
+def identity(var: Var) -> Hashable:
     """What two inputs of nodes have in common if one can stand for the other."""
     if isinstance(var, Constant) and isinstance(var.data, np.ndarray | np.generic):
-        return var.type, var.data.shape, var.data.tobytes()
+        if var.data.size <= 64:
+            return var.type, var.data.shape, var.data.tobytes()
+    if isinstance(var, Constant) and isinstance(var.data, slice | None):
+        return repr(var.data)
     return var
 
 
