@@ -386,6 +386,15 @@ def custom_logp():
 
 
 @splits()
+def lapses_that_swallow_a_parameter_check():
+    def logp(value, scale):
+        attentive = pm.logp(pm.Normal.dist(0, scale), value)
+        return pt.log(0.95 * pt.exp(attentive) + 0.05 / 20)
+
+    pm.CustomDist("y", 0.7 + theta()[idx], logp=logp, observed=y)
+
+
+@splits()
 def custom_dist():
     def shifted(mean, size):
         return pt.exp(pm.Normal.dist(size=size) + mean)
@@ -567,6 +576,11 @@ def one_hot_matrices_with_a_dummy_slope():
 
 
 @splits()
+def one_hot_matrix_multiplied_and_summed():
+    observe((theta() * ONE_HOT).sum(axis=1))
+
+
+@splits()
 def one_hot_matrix_beside_an_index():
     observe(theta()[idx] + (ONE_HOT * (x * binary)[:, None]) @ effects("slope"))
 
@@ -627,6 +641,12 @@ def slice_leaves_out_a_group():
 def reference_group_fixed_at_zero():
     level, slope = (pt.concatenate([[0.0], v]) for v in (theta(shape=G - 1), effects("b", G - 1)))
     observe(level[idx] + slope[idx] * x)
+
+
+@splits(groups=G - 1)
+def reference_group_of_vectors():
+    beta = pt.concatenate([np.zeros((1, K)), theta(shape=(G - 1, K))])
+    observe((beta[idx] * X).sum(axis=1))
 
 
 @splits(shared={"slope"})
@@ -793,6 +813,57 @@ def loop_over_an_op_of_the_user():
     rate, decay = theta(), Decay()
     for k in range(G):
         observe(decay(rate[k]), values=panel[k], name=f"y{k}")
+
+
+class Curve(pytensor.graph.Op):
+    """Holds one group's times, as a solver of differential equations does."""
+
+    itypes, otypes = (pt.dscalar,), (pt.dvector,)
+
+    def __init__(self, times):
+        self.times = times
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.exp(-inputs[0] * self.times)
+
+    def grad(self, inputs, weights):
+        return [-(weights[0] * self.times * self(*inputs)).sum()]
+
+
+@splits()
+def loop_with_an_op_for_each_group():
+    rate = theta()
+    for k, rows in enumerate(ROWS):
+        observe(Curve(abs(x[rows]))(rate[k]), values=y[rows], name=f"y{k}")
+
+
+@splits()
+def loop_over_groups_and_over_time():
+    rate = pt.sigmoid(theta())
+    for k in range(G):
+        values, gaps = pt.zeros(2, "float64"), []
+        for choice, reward in zip(choices[:, k], panel[k], strict=True):
+            gaps.append(values[1] - values[0])
+            values = values[choice].set(values[choice] + rate[k] * (reward - values[choice]))
+        pm.Bernoulli(f"y{k}", logit_p=pt.stack(gaps), observed=choices[:, k])
+
+
+@splits()
+def scan_with_a_state_of_the_data_alone():
+    def step(value, total, level, rate):
+        return total + abs(value), level + rate * (value - level) / (1 + total)
+
+    starts, values = [pt.zeros(G, "float64")] * 2, pt.as_tensor(panel.T)
+    _, level = pytensor.scan(step, [values], starts, [theta()], return_updates=False)
+    observe(level, values=panel.T)
+
+
+@splits()
+def map_over_groups():
+    def path(level, inputs):
+        return level * inputs.cumsum()
+
+    observe(pytensor.scan(path, [theta(), pt.as_tensor(panel)], return_updates=False), values=panel)
 
 
 # Near misses

@@ -15,6 +15,7 @@ from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
 from pymc_twostage.rewrite.read import has_dims, like, lowered
 from pymc_twostage.rewrite.slots import Block
+from pymc_twostage.rewrite.validity import is_valid
 
 POINTS = 2
 ROWS_PER_BLOCK = 200_000
@@ -26,6 +27,8 @@ def check(model: pm.Model, blueprint: Blueprint) -> None:
     single = any(var.dtype == "float32" for var in model.value_vars)
     for scale in (1, 1, 0.1, 0.1, 1e-3, 1e-3, 1e-6, 0):
         point = blueprint.joint.jittered(rng, scale)
+        if not is_valid(blueprint.joint, point):
+            continue
         full = reference(point)
         if not np.isfinite(list(full.values())).all():
             continue
@@ -52,6 +55,10 @@ def _by_term(
 ) -> dict[str, float]:
     """Priors move between variables in the rewrite, so only their sum is comparable."""
     titles = {var.name: repr(var.name) for var in model.observed_RVs + model.potentials}
+    for rv in model.observed_RVs:  # an op with several outputs gives their density to any one
+        if len(rv.owner.outputs) > 2:
+            siblings = [other.name for other in model.observed_RVs if other.owner is rv.owner]
+            titles[rv.name] = listing(siblings)
     for name, term in blueprint.joint.terms.items():
         if term.members and term.kind != "prior":
             titles |= dict.fromkeys([name, *term.members], listing(term.members, 3))

@@ -1,6 +1,7 @@
 """The steps from a model and a mark to a blueprint."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,18 +20,26 @@ from pymc_twostage.rewrite.read import ensure_finite, read
 from pymc_twostage.rewrite.respell.batches import Unlike
 from pymc_twostage.rewrite.respell.designs import with_designs
 from pymc_twostage.rewrite.respell.loops import without_loops
+from pymc_twostage.rewrite.respell.maps import without_maps
 from pymc_twostage.rewrite.respell.passes import Passes
 from pymc_twostage.rewrite.respell.routes import with_routes
 from pymc_twostage.rewrite.tracing import Layout
+from pymc_twostage.rewrite.validity import with_strict_checks
 
 
 def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
     """The blueprint of the model as written, unless respelling it leaves less that is shared."""
     joint = read(model)
     names = names_in(model, joint, at)
+    search = _Search(model, placeholders)
+    if not placeholders and len(names) > 1 and all(_is_scalar(joint, name) for name in names):
+        # Only a loop can make groups of these, and its one term is far quicker to evaluate.
+        with suppress(IndexError, ValueError):  # bad data, which the usual way reports by name
+            search.consider_loops(with_designs(joint, dense=False), names)
+        if search.best:
+            return search.best
     ensure_finite(joint, placeholders)
     joint = with_designs(joint, dense=False)
-    search = _Search(model, placeholders)
     search.consider(joint, names)
     if not placeholders and search.may_have_missed_groups():
         search.consider_routes(joint, names)
@@ -39,6 +48,10 @@ def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
     if search.best is None:
         raise search.error
     return search.best
+
+
+def _is_scalar(joint: Joint, name: str) -> bool:
+    return name in joint.outputs and joint.outputs[name].ndim == 0
 
 
 @dataclass
@@ -51,14 +64,13 @@ class _Search:
     error: SplitError = field(init=False)
     fewest: int = 2  # groups, under any reading of the mark
     most: int = 2
+    places: Mapping[str, tuple[str, int]] = field(default_factory=dict)  # of a loop's outputs
 
     def may_have_missed_groups(self) -> bool:
         """Whether there is no blueprint, or it may have the wrong axis or too much shared."""
         return self.best is None or len(self.best.labels) < self.most or self.best.shared_size > 1
 
-    def consider(
-        self, joint: Joint, names: Sequence[str], places: Mapping[str, tuple[str, int]] = {}
-    ) -> None:
+    def consider(self, joint: Joint, names: Sequence[str]) -> None:
         try:
             readings = marks(self.model, joint, names)
             counts = [mark.groups(joint) for mark in readings]
@@ -68,10 +80,12 @@ class _Search:
             self.error = error
             return
         if self.best is None or _cost(found) < _cost(self.best):
-            self.best = replace(found, group_of=_groups_of(found, places)) if places else found
+            self.best = (
+                replace(found, group_of=_groups_of(found, self.places)) if self.places else found
+            )
 
     def consider_routes(self, joint: Joint, names: Sequence[str]) -> None:
-        respelt = with_routes(with_designs(joint, dense=True), self.fewest - 1)
+        respelt = with_routes(with_designs(without_maps(joint), dense=True), self.fewest - 1)
         if respelt is not joint:
             self.consider(respelt, names)
 
@@ -90,9 +104,12 @@ class _Search:
             except Unlike as error:
                 self.error = _unlike(passes, error) if passes.longest > 2 else self.error
                 continue
+            ensure_finite(vectorised, self.placeholders)
             families = [places[name][0] if name in places else name for name in names]
-            respelt = with_routes(with_designs(vectorised, dense=True), self.fewest - 1)
-            self.consider(respelt, list(dict.fromkeys(families)), places)
+            self.places, families = places, list(dict.fromkeys(families))
+            self.consider(vectorised, families)
+            if self.may_have_missed_groups():
+                self.consider_routes(vectorised, families)
             if self.best:
                 return
 
@@ -158,7 +175,7 @@ def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) ->
     joint = assigning.unbounded(joint, tracer, assigning.assign(joint, tracer))
     roles = assigning.assign(joint, tracer)
     assigning.validate(joint, tracer, roles, mark)
-    featured, features = with_features(joint, roles)
+    featured, features = with_features(with_strict_checks(joint, roles.stage1), roles)
     hidden = {*draws, *(name for name, var in whole.variables.items() if var.members)}
     outputs = {name: graph for name, graph in joint.outputs.items() if name not in hidden}
     terms = {name: Term(name, "prior", draw=joint.outputs[f"{name} (draw)"]) for name in simulated}

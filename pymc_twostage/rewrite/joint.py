@@ -94,6 +94,11 @@ class Term:
         return op.name if builtin and "Custom" not in type(op).__name__ else None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a built-in distribution that takes whole arrays of parameters."""
+        return self.family is not None and isinstance(self.rv.owner.op, RandomVariable)
+
+    @property
     def params(self) -> list[Var]:
         op = None if self.rv is None else self.rv.owner.op
         return list(op.dist_params(self.rv.owner)) if isinstance(op, RandomVariable) else []

@@ -131,10 +131,11 @@ def _term(rv: Var, rvs: dict[Var, Var], values: dict[Var, Var], model: pm.Model)
         )
     kind = "observed" if rv in model.observed_RVs else "prior"
     siblings = [other for other in rvs if other.owner is rv.owner]
-    if len(siblings) == 1 and _is_distribution(lowered([rvs[rv]])[0]):
+    marginal = any(kind.__name__ == "MarginalRV" for kind in type(rv.owner.op).__mro__)
+    if len(siblings) == 1 and not marginal and _is_distribution(lowered([rvs[rv]])[0]):
         cut = _tensor(rvs[rv])
         return Term(rv.name, kind, cut, _tensor(values[rv]), draw=cut)
-    # A partly observed variable: PyMC gives the density of both parts at once.
+    # Partly observed, or from pymc_extras.marginalize: one op gives the density of all its parts.
     free = {other: values[other].type() for other in siblings}
     density = conditional_logp({rvs[other]: free[other] for other in siblings})[free[rv]]
     [density] = substitute([density], {free[other]: values[other] for other in siblings})

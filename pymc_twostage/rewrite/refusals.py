@@ -16,7 +16,6 @@ from pymc_twostage.errors import SplitError, listing
 NO_WAY = "Use pm.sample"
 OPERATIONS: dict[type | tuple[type, ...], str] = {
     CumOp: "a cumulative sum or product",
-    Dot: "a matrix product",
     (special.Softmax, special.LogSoftmax): "a softmax",
     (SortOp, ArgSortOp, Argmax): "a ranking",
 }
@@ -74,6 +73,12 @@ def across_groups(op: Op) -> Mixed:
         return Mixed(
             "it joins parts that use {} in different ways",
             "Give each part a likelihood of its own, or use pm.sample",
+        )
+    if isinstance(op, Dot):
+        return Mixed(
+            "it passes {} through a matrix product, which does not keep the groups apart",
+            "If that is a design matrix with several columns for each group, give the variable "
+            "the shape (groups, columns) and ravel it. Otherwise use pm.sample",
         )
     module = type(op).__module__
     known = [words for kind, words in OPERATIONS.items() if isinstance(op, kind)]

@@ -147,7 +147,7 @@ def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
         if var.discrete:
             raise SplitError(
                 f"{var.name!r} is discrete and common to all groups' likelihoods. "
-                "Marginalise it, or use pm.sample."
+                "Fit the model once for each of its values, or use pm.sample."
             )
 
 

@@ -16,16 +16,18 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
-from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_twostage.compat import GATHERS, SCATTERS
+from pymc_twostage.compat import GATHERS, SCATTERS, axis_argument
 from pymc_twostage.graphs.walk import Var, made_by, substitute
 from pymc_twostage.rewrite.links import Indexing, along, links
 from pymc_twostage.rewrite.refusals import Mixed, two_groups
 from pymc_twostage.rewrite.slots import Slot
-from pymc_twostage.rewrite.tracing import Axis, Layout, Tracer
+from pymc_twostage.rewrite.tracing import Axis, Layout, Loop, Tracer
 
 
 class Slicer:
@@ -243,21 +245,33 @@ class Slicer:
             logp = pt.switch(passed, logp, -np.inf)
         return logp
 
+    def _step(self, node: Apply) -> list[Var]:
+        """One step of a scan, each result cut as its trace is."""
+        results = []
+        for inner, outer in zip(self.tracer.loop(node).outputs, node.outputs, strict=True):
+            at = self.tracer.layout(outer)
+            results.append(self.part(inner, at and Layout(at.dim - 1, at.axis)))
+        return results
+
+    def _claim_states(self, loop: Loop) -> bool:
+        """Give the groups a state that has a slice for each, such as a count of their choices."""
+        for leaves, _, _ in loop.states:
+            wanted = [at for leaf in leaves for at in self._steps[leaf] if at]
+            if wanted and leaves[0] not in self.tracer.seeds:
+                self.tracer.seed(dict.fromkeys(leaves, wanted[0]))
+                return True
+        return False
+
     def _scan(self, var: Var, at: Layout | None) -> Var:
         loop, own = self.tracer.loop(var.owner), self.tracer.layout(var)
         if at and not own:
             return None
         for leaf in [*dict(loop.sequences), *(v for leaves, _, _ in loop.states for v in leaves)]:
             self._steps.setdefault(leaf, {})
-        results = [self.part(out, self.tracer.layout(out)) for out in loop.outputs]
+        results = self._step(var.owner)
+        while self._claim_states(loop):
+            results = self._step(var.owner)
         states = [[self.part(v, self.tracer.layout(v)) for v in vs] for vs, _, _ in loop.states]
-        wanted = {v: ats for vs, _, _ in loop.states for v in vs for ats in self._steps[v] if ats}
-        if any(leaf not in self.tracer.seeds for leaf in wanted):
-            raise Mixed(
-                "its scan carries a state with a slice per group that no group's own variables "
-                "reach",
-                "Compute that state beforehand, or in a scan of its own",
-            )
 
         def over_time(source: Var, step: Layout | None) -> Var:
             return self.part(source, step and Layout(step.dim + 1, step.axis))
@@ -312,10 +326,22 @@ def _wide(dtype: str) -> str:
     return "float64" if dtype.startswith("float") else dtype
 
 
+def _only_gathers_tests(test: Var) -> bool:
+    if made_by(test, DimShuffle):
+        return made_by(test.owner.inputs[0], All)
+    if made_by(test, Blockwise):
+        return isinstance(test.owner.op.core_op, MakeVector)
+    return made_by(test, All | MakeVector | ScalarFromTensor | ps.Cast | ps.AND)
+
+
 def conditions(tests: Sequence[Var]) -> list[Var]:
     """The arrays that must be true throughout for ``tests`` to hold."""
     found = []
     for test in tests:
-        wrapper = made_by(test, All | MakeVector | ScalarFromTensor | ps.Cast | ps.AND)
-        found += conditions(test.owner.inputs) if wrapper else [pt.as_tensor(test)]
+        if made_by(test, Join):  # as a vectorised check has them
+            found += conditions([test.owner.inputs[n] for n in axis_argument(test.owner)[1]])
+        elif _only_gathers_tests(test):
+            found += conditions(test.owner.inputs)
+        else:
+            found.append(pt.as_tensor(test))
     return found

@@ -307,6 +307,8 @@ class Tracer:
             found = [self.layout(var) for var in loop.outputs]
             states = zip(loop.states, found, strict=False)
             if not [1 for (leaves, _, _), at in states if at and self._seed_all(leaves, at)]:
+                for n, (leaves, _, _) in enumerate(loop.states):
+                    found[n] = found[n] or self.seeds.get(leaves[0])
                 return [at and Layout(at.dim + 1, at.axis) for at in found]
 
     def _seed_all(self, leaves: list[Var], layout: Layout) -> bool:

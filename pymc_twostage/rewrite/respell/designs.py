@@ -11,9 +11,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor import sparse
 from pytensor.graph.basic import Apply
+from pytensor.tensor.math import Sum
 from scipy.sparse import coo_array, csr_array, issparse
 
 from pymc_twostage.graphs.linear import is_matmul
@@ -97,9 +99,11 @@ def with_designs(joint: Joint, dense: bool) -> Joint:
     """The joint without sparse products, and with ``dense`` without one-hot ones; or itself."""
     facts, products = joint.facts, {}
     for var in value_ancestors([*term_roots(joint), *joint.outputs.values()]):
-        if made_by(var, SPARSE_PRODUCTS) or (dense and is_matmul(var) and var.ndim == 2):
-            if product := _product(var, facts):
-                products[var] = product
+        factors = var.owner.inputs if made_by(var, SPARSE_PRODUCTS) else None
+        if dense and not factors and not facts.is_data(var):
+            factors = _dense_factors(var, facts)
+        if factors and (product := _product(factors[0], factors[1], facts)):
+            products[var] = product
     if not products:
         return joint
     known = row_indices(joint)
@@ -125,8 +129,20 @@ def with_designs(joint: Joint, dense: bool) -> Joint:
     return respelt(joint, list(products), spelt)
 
 
-def _product(var: Var, facts: Facts) -> _Product | None:
-    left, right = var.owner.inputs
+def _dense_factors(var: Var, facts: Facts) -> list[Var] | None:
+    """The factors of a matrix product, also if it is written ``(Z * u).sum(axis=1)``."""
+    if is_matmul(var) and var.ndim == 2:
+        return var.owner.inputs
+    if made_by(var, Sum) and var.ndim == 1 and var.owner.op.axis == (1,):
+        terms = var.owner.inputs[0]
+        if made_by(terms, ps.Mul) and len(terms.owner.inputs) == 2:
+            row, matrix = sorted(terms.owner.inputs, key=facts.is_data)
+            if facts.is_data(matrix) and facts.shape(row) == (1, facts.shape(matrix)[1]):
+                return [matrix, row.T]
+    return None
+
+
+def _product(left: Var, right: Var, facts: Facts) -> _Product | None:
     transposed = facts.is_data(right)
     if transposed == facts.is_data(left) or (right if transposed else left).ndim != 2:
         return None

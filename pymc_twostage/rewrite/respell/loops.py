@@ -15,7 +15,7 @@ from pymc_twostage.graphs.walk import Array, Var, simplify, substitute, with_inp
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.respell.batches import Batch, Unlike, packed
 from pymc_twostage.rewrite.respell.moves import gathered, moved, numbered, sources
-from pymc_twostage.rewrite.respell.passes import Passes, graphs_of, is_plain
+from pymc_twostage.rewrite.respell.passes import Passes, graphs_of
 from pymc_twostage.rewrite.respell.vectorise import Vectoriser
 
 
@@ -183,7 +183,7 @@ class _Rewriter:
         first = like[0]
         term = Term(self.names[first.name], first.kind, members=tuple(t.name for t in like))
         batches = [self.vectoriser.of(column) for column in zip(*map(graphs_of, like), strict=True)]
-        if not is_plain(first):
+        if not first.is_plain:
             return replace(term, extra=_total(batches))
         node, (value, *params) = first.rv.owner, batches
         ndim, dim = value.ndim - node.op.ndim_supp, value.ragged

@@ -9,10 +9,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import TypeVar
 
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Join, MakeVector
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_twostage.compat import SCATTERS, axis_argument
 from pymc_twostage.graphs.walk import Var, made_by
@@ -22,13 +22,15 @@ from pymc_twostage.rewrite.respell.moves import sources
 Item = TypeVar("Item")
 
 
-def is_plain(term: Term) -> bool:
-    """Whether the term is a built-in distribution, which takes whole arrays of parameters."""
-    return term.family is not None and isinstance(term.rv.owner.op, RandomVariable)
-
-
 def graphs_of(term: Term) -> list[Var]:
-    return [term.value, *term.params] if is_plain(term) else term.parts
+    return [term.value, *term.params] if term.is_plain else term.parts
+
+
+def is_own(op: Hashable) -> bool:
+    """Whether the op runs the user's code, so that each pass may have made its own."""
+    module = type(op).__module__
+    builtin = module.startswith(("pytensor.", "pymc.")) and not module.startswith("pymc.ode")
+    return not builtin or isinstance(op, FromFunctionOp)
 
 
 class Passes:
@@ -69,7 +71,7 @@ class Passes:
         return self._codes.setdefault(key, len(self._codes))
 
     def _of_term(self, term: Term) -> Hashable:
-        return term.kind, is_plain(term) and term.family, *map(self._signature, graphs_of(term))
+        return term.kind, term.is_plain and term.family, *map(self._signature, graphs_of(term))
 
     def _signature(self, var: Var) -> int:
         """A number that like expressions share."""
@@ -83,6 +85,8 @@ class Passes:
 
     def _of_op(self, op: Hashable) -> Hashable:
         """Each pass builds its own scan, so scans are compared by their steps."""
+        if is_own(op):
+            return type(op)
         if not isinstance(op, Scan):
             return op
         codes = {var: self._code(("input", n)) for n, var in enumerate(op.inner_inputs)}
@@ -92,7 +96,9 @@ class Passes:
                 if var.owner is None:
                     codes[var] = self._code(("data", isinstance(var, Constant)))
                 else:
-                    key = self._of_op(var.owner.op), var.index, *map(inner, var.owner.inputs)
+                    own = var.owner.op
+                    kind = self._of_op(own) if isinstance(own, Scan) else own
+                    key = kind, var.index, *map(inner, var.owner.inputs)
                     codes[var] = self._code(key)
             return codes[var]
 

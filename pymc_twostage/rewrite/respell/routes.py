@@ -79,9 +79,10 @@ def with_routes(joint: Joint, fewest: int) -> Joint:
             route = Route.of(var, facts)
             bases = [base for base in route.used(facts) if not facts.is_data(base)]
             if len(bases) == 1 and not route.plain and facts.shape(bases[0]):
-                routes[var] = route, bases[0]
-                stack += bases
-                continue
+                if _by_whole_rows(route.within(bases[0], facts) >= 0):
+                    routes[var] = route, bases[0]
+                    stack += bases
+                    continue
         stack += var.owner.inputs
     if not routes:
         return joint
@@ -93,11 +94,21 @@ def with_routes(joint: Joint, fewest: int) -> Joint:
         [source] = substitute([base], done)
         if (numbers >= 0).all():
             return gathered(source, shape, numbers)
-        index = completed(numbers, prod(shape), known)
+        if numbers.ndim == 1:
+            index = completed(numbers, prod(shape), known)
+        else:
+            first = numbers.reshape(len(numbers), -1)[:, 0] >= 0
+            index = np.where(numbers >= 0, numbers, numbers[first.argmax()])
         constants = facts.at([var])[0] * (numbers < 0)
         return pt.where(numbers >= 0, gathered(source, shape, index), constants)
 
     return respelt(joint, list(routes), spelt)
+
+
+def _by_whole_rows(used: Array) -> bool:
+    """Whether each row comes from the variable alone, or from constants alone."""
+    rows = np.atleast_1d(used).reshape(len(np.atleast_1d(used)), -1)
+    return bool((rows == rows[:, :1]).all())
 
 
 def term_roots(joint: Joint) -> list[Var]:

@@ -24,6 +24,8 @@ from pymc_twostage.rewrite.joint import Facts
 from pymc_twostage.rewrite.links import Indexing, links
 from pymc_twostage.rewrite.respell.batches import Batch, Shape, Unlike, of_data, ragged_axis
 from pymc_twostage.rewrite.respell.moves import moved, shuffled, sources
+from pymc_twostage.rewrite.respell.own_ops import EachItsOwn, Pass
+from pymc_twostage.rewrite.respell.passes import is_own
 from pymc_twostage.rewrite.slicing import conditions, scanned
 from pymc_twostage.rewrite.tracing import Loop
 
@@ -71,6 +73,8 @@ class Vectoriser:
         if isinstance(op, Scan):
             return self._scan(passes)
         shapes = [facts.shape(var) for var in passes]
+        if is_own(op):
+            return self._own(passes)
         if isinstance(op, Elemwise):
             return _elementwise(op, self._inputs(passes), shapes, first.index)
         if isinstance(op, SCATTERS) and ragged_axis(shapes) is None:
@@ -186,6 +190,25 @@ class Vectoriser:
         graph = _vectorised(node, graphs)[var.index]
         return Batch(shuffled(graph, [d for d in range(graph.ndim) if d != dim + 1]), shapes)
 
+    def _own(self, passes: Passes) -> Batch:
+        """Call each pass's op on its own data, whatever their shapes."""
+        facts, nodes = self.facts, [var.owner for var in passes]
+        varying = [n for n, var in enumerate(nodes[0].inputs) if not facts.is_data(var)]
+        graphs = []
+        for node in nodes:
+            inputs = [
+                var if n in varying else facts.constant(var) for n, var in enumerate(node.inputs)
+            ]
+            for n in varying:
+                inputs[n] = pt.tensor(dtype=inputs[n].dtype, shape=facts.shape(inputs[n]))
+            output = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs
+            wanted = node.outputs[passes[0].index]
+            own = [inputs[n] for n in varying]
+            graphs.append(Pass(own, [output[wanted.index]], [facts.shape(wanted)]))
+        arrays = [_padded(self.of([node.inputs[n] for node in nodes])) for n in varying]
+        result = EachItsOwn(graphs)(np.arange(len(passes)), *arrays)
+        return _unpadded(result, [facts.shape(var) for var in passes])
+
     def _scan(self, passes: Passes) -> Batch:
         """One scan over time for all passes. Those that have ended keep their last state."""
         loops = [Loop.of(var.owner, self.facts) for var in passes]
@@ -278,7 +301,7 @@ def _padded(batch: Batch) -> Var:
 
 
 def _unpadded(graph: Var, shapes: list[Shape]) -> Batch:
-    longest = tuple(np.max(shapes, axis=0).tolist())
+    longest = tuple(map(max, zip(*shapes, strict=True)))
     padded = Batch(graph, [longest] * len(shapes))
     pairs = zip(padded.numbers(), shapes, strict=True)
     return padded.taking([own[tuple(map(slice, shape))] for own, shape in pairs])
