@@ -139,13 +139,17 @@ class _Design:
                 for unit in np.eye(width)
             ]
         )
-        # Most coefficients fail on one random mixture of their columns, which is cheap to try.
-        trials = [np.random.default_rng(0).normal(size=(1, size))] if size > 1 else []
-        for weights in [*trials, np.eye(size)]:
+
+        def solved(weights: Array) -> Array:
             target = np.column_stack([self._column(self.common, row) for row in weights])
-            solution = _solve(design, target, rows, TOLERANCE[self.common.dtype])
-            if solution is None:
-                return None
+            return _solve(design, target, rows, TOLERANCE[self.common.dtype])
+
+        # Most coefficients fail on one random mixture of their columns, which is cheap to try.
+        if size > 1 and solved(np.random.default_rng(0).normal(size=(1, size))) is None:
+            return None
+        solution = solved(np.eye(size))
+        if solution is None:
+            return None
         pieces = np.split(solution, np.cumsum(widths)[:-1], axis=1)
         return {
             effect: np.moveaxis(piece.reshape(len(piece), *shape, size), 0, self.dims[effect.value])
