@@ -78,7 +78,14 @@ class Progress:
         self.title, self.total, self.done = title, total, 0
         if self.bar:
             self.bar.reset(self.task, total=total, description=title)
-        self.advance(0)
+        self.advance(0, force=True)
+
+    def retitle(self, title: str) -> None:
+        """Say more exactly what the user is waiting for."""
+        self.title = title
+        if self.bar:
+            self.bar.update(self.task, description=title)
+        self.advance(0, force=True)
 
     def note(self, text: str) -> None:
         """Tell the user something, once the bar is out of the way."""

@@ -24,7 +24,7 @@ from pymc_twostage.rewrite.check import check
 from pymc_twostage.rewrite.drafting import draw_up
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.working_priors import working_priors
-from pymc_twostage.stage1.runner import own_fingerprint
+from pymc_twostage.stage1.keeping import own_fingerprint
 from pymc_twostage.stage1.worker import OWN_ROWS
 from pymc_twostage.stage2.conjugate import Rule, find_rules
 from pymc_twostage.stage2.model import Stage2Model, stage2_model

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
@@ -15,19 +15,16 @@ from pymc_twostage.display import Progress
 from pymc_twostage.fitting.groups import result_groups
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.fitting.summaries import group_table, stage1_sample
-from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.report import diagnostics, problems
 from pymc_twostage.stage2.assemble import assemble, pool_ess
-from pymc_twostage.stage2.correction import Correction, anchor_distance, corrected
+from pymc_twostage.stage2.correction import Correction, TrueChange, anchor_distance, corrected
 from pymc_twostage.stage2.coverage import assess
-from pymc_twostage.stage2.model import stage2_model
+from pymc_twostage.stage2.model import Stage2Model, stage2_model
 from pymc_twostage.stage2.run import Trace, run_chains
 from pymc_twostage.stage2.target import Target
-
-TrueChange = Callable[[Target, Trace], Array] | None
 
 
 class Clock(dict[str, float]):
@@ -47,17 +44,20 @@ def posterior(
     rng: np.random.Generator,
     progress: Progress,
     clock: Clock,
-    true_change: TrueChange,
+    true_change: TrueChange | None,
+    model: Stage2Model | None = None,
     **sampling: Any,
 ) -> tuple[InferenceData, list[str]]:
     """The result and the reasons to distrust it. ``true_change`` is the only way to the data."""
     blueprint, shared = plan._blueprint, dict[str, float]()
     with clock.timing("stage 2"):
-        model = stage2_model(blueprint, plan._rules, pools, deterministics=False)
+        progress.phase("Preparing stage 2", 1)
+        model = model or stage2_model(blueprint, plan._rules, pools, deterministics=False)
         target, trace = model.target, run_chains(blueprint, model, rng, progress, **sampling)
     with clock.timing("result"):
         if blueprint.features:
             trace, shared = _corrected(target, trace, pools, true_change, rng)
+        progress.phase("Stage 2: assembling the result", 1)
         names = [var.name for var in blueprint.pooled]
         coverage = assess(target, pools, names, trace, sampling["cores"])
         graphs = {var.name: var.value for var in blueprint.commons} | request.graphs
@@ -81,6 +81,7 @@ def posterior(
         groups = result_groups(plan, request, draws, ess, trace)
         groups[diagnostics.GROUPS] = table
         groups[diagnostics.STAGE1] = stage1_sample(blueprint, pools)
+    progress.advance(1)
     groups["posterior"].attrs.update(
         inference_library="pymc_twostage",
         inference_library_version=version("pymc_twostage"),
@@ -94,10 +95,10 @@ def posterior(
 
 
 def _corrected(
-    target: Target, trace: Trace, pools: Sequence[Pool], true_change: TrueChange, rng: Any
+    target: Target, trace: Trace, pools: Sequence[Pool], true_change: TrueChange | None, rng: Any
 ) -> tuple[Trace, dict[str, float]]:
     correction = Correction(pools[0].record.accuracy)
     if true_change:
-        trace, correction = corrected(target, trace, true_change(target, trace), rng)
+        trace, correction = corrected(target, trace, true_change, rng)
     figures = {key: float(value) for key, value in asdict(correction).items()}
     return trace, figures | {"anchor_distance": anchor_distance(target, trace)}

@@ -11,7 +11,6 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.coverage import Coverage
-from pymc_twostage.stage2.tables import Table
 
 STAGE1_VALUES = 1e6  # how much of the pools a result keeps for plots
 
@@ -28,6 +27,8 @@ def group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage)
         "pool_ess": coverage.ess,
         "pareto_k": coverage.pareto_k,
         "working_prior": [pool.record.prior for pool in pools],
+        "stand_in": [not np.isnan(pool.record.stand_in_error) for pool in pools],
+        "stand_in_error": [pool.record.stand_in_error for pool in pools],
     }
     labels: Array = label_index(blueprint.labels)
     if labels.dtype.kind not in "iufM" or getattr(labels, "tz", None):  # netCDF lacks the type
@@ -53,13 +54,14 @@ def stage1_sample(blueprint: Blueprint, pools: Sequence[Pool]) -> xr.Dataset:
     """Some draws of each pool, shaped as the full model's variables."""
     size = sum(blueprint.joint.facts.point[var.value].size for var in blueprint.pooled)
     count = int(np.clip(STAGE1_VALUES / size, 50, 1000))
-    index = np.tile(np.arange(count)[:, None], len(pools))
-    thinned = [pool.thinned(count) for pool in pools]
-    delta = np.zeros((count, blueprint.shared_size))
-    arrays = {
-        var.name: Table(blueprint, var, thinned).values(index, delta)[None]
-        for var in blueprint.pooled
-    }
+    arrays = {}
+    for var in blueprint.pooled:
+        dim, axis = blueprint.layout(var)
+        parts = [p.flat(p.draws[var.name])[np.arange(count) * p.size // count] for p in pools]
+        by_group = np.stack(parts, axis=1) if axis.is_groups else np.concatenate(parts, axis=1)
+        arrays[var.name] = np.moveaxis(
+            by_group[:, axis.starts[axis.owner] + axis.rank], 1, 1 + dim
+        )[None]
     dims = {var.name: var.dims or blueprint.dims.get(var.name, ()) for var in blueprint.pooled}
     sample = dataset(arrays, blueprint.coords, {k: v for k, v in dims.items() if v}, draws=True)
     return sample.isel(chain=0, drop=True).rename(draw="stage1_draw").drop_vars("stage1_draw")

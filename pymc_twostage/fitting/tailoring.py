@@ -1,22 +1,62 @@
 """Proper working priors for groups that need one. Any is valid, as stage 2 divides it out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.stats
 
+from pymc_twostage.fitting.marginal import Estimate
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var
-from pymc_twostage.likelihood.density import Tailored
+from pymc_twostage.likelihood.priors import WorkingPrior
+from pymc_twostage.numerics.matrices import inverse, log_determinant, times
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
+from pymc_twostage.stage2.tables import Table
 
 State = Mapping[Var, Array]
 SIMULATIONS = 250
 HEAVIEST, LIGHTEST = 4.0, 200.0  # degrees of freedom
 FEWEST_PEERS = 5
+
+
+@np.errstate(all="ignore")
+def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
+    """Each group's prior in the estimated population, widened by how uncertain that is.
+
+    With ``r`` the share of a group's posterior precision that its rows give, the log of the
+    population's scale has a variance of about ``1 / (2 Σ r²)``, and its centre one of ``1 / Σ r``.
+    """
+    pull, factor = estimate.pull, estimate.groups.factor
+    reliability = np.nan_to_num(np.einsum("gij,gji->gi", factor @ factor.mT, estimate.information))
+    reliability = reliability.clip(0, 1)
+    knowledge = np.maximum((reliability**2).sum(axis=0), 0.5)
+    widening = np.exp((2 * knowledge) ** -0.5) * np.sqrt(1 + 1 / (1 + reliability.sum(axis=0)))
+    freedom = np.clip(knowledge, HEAVIEST, LIGHTEST)
+    # Where the population is nearly flat, the prior is 30 times as wide as the posterior.
+    covariance = inverse(pull.precision + 1e-3 * inverse(factor @ factor.mT))
+    centre = pull.point + times(covariance, pull.slope)
+    scale = np.sqrt(np.einsum("gii->gi", covariance))
+    correlation = covariance / (scale[:, None] * scale[..., None])
+    independent = np.eye(scale.shape[1])
+    correlation += (independent - correlation) / max(knowledge.min(initial=np.inf) ** 0.5, 1)
+    return [
+        WorkingPrior(c, s, freedom, r, "pilot")
+        for c, s, r in zip(centre, scale * widening, correlation, strict=True)
+    ]
+
+
+@np.errstate(all="ignore")
+def share_under_flat(estimate: Estimate) -> Array:
+    """The share of a pool under a flat prior that its weights would leave, were all Gaussian."""
+    pull, identity = estimate.pull, np.eye(estimate.information.shape[1])
+    noise = inverse(estimate.information + 1e-6 * pull.precision)
+    once, twice = (identity + n * noise @ pull.precision for n in (1, 2))
+    distance = (pull.slope * times(once @ inverse(twice) @ noise, pull.slope)).sum(axis=1)
+    return np.nan_to_num(np.exp(log_determinant(twice) / 2 - log_determinant(once) - distance))
 
 
 class Tailor:
@@ -26,25 +66,39 @@ class Tailor:
         forward = self.joint.facts.folded([var.forward for var in self.split])
         self.unconstrain = Program([var.value for var in self.split], forward)
 
-    def from_pilot(self, states: Sequence[State]) -> list[Tailored]:
+    def from_pilot(
+        self, states: Sequence[State], tables: Mapping[str, Table], offsets: Array
+    ) -> list[WorkingPrior]:
         """Each group's population prior, averaged over the hyperparameters and a little wider.
 
         Its tails follow those of that average. Light ones pull an outlying group's pool to
         where the population will put it; heavy ones cover an uncertain population scale.
+        At each state the shared scalars lie ``offsets`` from the anchor of the new pools.
         """
         simulated, complete = self._simulated(self.split, states)
         draws = np.array([self._coordinates(state) for state in simulated])
+        column = 0
+        for var in self.split:
+            width = self.joint.facts.point[var.raw].size // draws.shape[1]
+            if var.name in tables and (move := tables[var.name].move(offsets)) is not None:
+                draws[..., column : column + width] -= move.reshape(*draws.shape[:2], width)
+            column += width
         if not complete:  # the prior cannot be simulated, so all groups' draws stand in for it
             return self._for_all(draws.reshape(-1, draws.shape[2]), "pilot")
         centre, spread = _location_and_spread(draws)
+        standard = ((draws - centre) / spread).reshape(-1, draws.shape[2])
         with np.errstate(all="ignore"):
-            kurtosis = scipy.stats.kurtosis(((draws - centre) / spread).reshape(-1, draws.shape[2]))
+            kurtosis = scipy.stats.kurtosis(standard)
         freedom = np.fmax(np.minimum(4 + 6 / np.maximum(kurtosis, 1e-9), LIGHTEST), HEAVIEST)
         widening = 1 + 0.15 / np.sqrt(max(len(freedom), 1))
         scale = spread * widening / scipy.stats.t.ppf(0.9, freedom)
-        return [Tailored(c, s, freedom, "pilot") for c, s in zip(centre, scale, strict=True)]
+        correlation = _correlation(standard)
+        return [
+            WorkingPrior(c, s, freedom, correlation, "pilot")
+            for c, s in zip(centre, scale, strict=True)
+        ]
 
-    def provisional(self, pools: Mapping[int, Pool]) -> list[Tailored]:
+    def provisional(self, pools: Mapping[int, Pool]) -> list[WorkingPrior]:
         """Wide priors for a first pass: from the groups that have pools, or else the model."""
         if len(pools) < FEWEST_PEERS:
             prior = np.array([self._coordinates(state) for state in self._prior_predictive])
@@ -64,19 +118,8 @@ class Tailor:
             draws.append(self._coordinates(state))
         return self._for_all(np.vstack(draws), "provisional")
 
-    def for_features(self) -> Tailored:
-        """A wide prior on the shared parameters, around their initial values."""
-        facts, features = self.joint.facts, self.blueprint.features
-        graph = [feature.value.ravel() for feature in features]
-        program = Program([var.value for var in self.blueprint.commons], facts.folded(graph))
-        draws = [
-            np.concatenate(program(*(state[v] for v in program.inputs)))
-            for state in self._prior_predictive
-        ]
-        return _wide(np.array(draws))._replace(centre=np.concatenate(facts.at(graph)))
-
-    def _for_all(self, draws: Array, kind: str) -> list[Tailored]:
-        return [_wide(draws)._replace(kind=kind)] * len(self.blueprint.labels)
+    def _for_all(self, draws: Array, kind: str) -> list[WorkingPrior]:
+        return [replace(_wide(draws), kind=kind)] * len(self.blueprint.labels)
 
     @cached_property
     def _prior_predictive(self) -> list[State]:
@@ -123,6 +166,15 @@ def _location_and_spread(draws: Array) -> tuple[Array, Array]:
     return centre, np.where(high > low, (high - low) / 2, 1.0)
 
 
-def _wide(draws: Array) -> Tailored:
+def _wide(draws: Array) -> WorkingPrior:
     centre, spread = _location_and_spread(draws)
-    return Tailored(centre, spread, np.full(len(centre), HEAVIEST), "provisional")
+    size = len(centre)
+    return WorkingPrior(centre, spread, np.full(size, HEAVIEST), np.eye(size), "provisional")
+
+
+def _correlation(standard: Array) -> Array:
+    """Of the columns, a little weakened, and unmoved by far draws."""
+    tame = np.nan_to_num(standard).clip(-2, 2)
+    moments = tame.T @ tame + 1e-9 * np.eye(tame.shape[1])
+    scale = np.sqrt(np.diag(moments))
+    return 0.95 * moments / np.outer(scale, scale) + 0.05 * np.eye(len(scale))

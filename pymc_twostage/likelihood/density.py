@@ -1,42 +1,34 @@
-"""The compiled stage 1 density, and its view of one block of groups."""
+"""The stage 1 density of any block of groups, as graphs."""
 
 import inspect
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
-import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+from pytensor.scan.op import Scan
 
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import Program, over_draws
-from pymc_twostage.graphs.native import Bound, Native
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.native import Native
+from pymc_twostage.graphs.stable import gradients, stabilised
+from pymc_twostage.graphs.staged import Staged
+from pymc_twostage.graphs.walk import Var, made_by, substitute
 from pymc_twostage.likelihood import kernels
 from pymc_twostage.likelihood.collapse import collapse
-from pymc_twostage.pools.pool import Record
 from pymc_twostage.rewrite.blueprint import Sliced
 from pymc_twostage.rewrite.template import BlockData
 
-
-class Tailored(NamedTuple):
-    """A working prior of our choice: Student-t on each unconstrained coordinate of a group."""
-
-    centre: Array
-    scale: Array
-    freedom: Array
-    kind: str
-
-    @classmethod
-    def of(cls, record: Record) -> "Tailored | None":
-        parts = np.array([record.centre, record.scale, record.freedom])
-        return cls(*parts, record.prior) if record.centre else None  # type: ignore[call-arg]
+MOST_COORDINATES = 10  # of a group that polynomials describe
 
 
 class Density:
-    """The density of any block, compiled once. It holds no data and can be sent to a worker."""
+    """It holds no data and can be sent to a worker.
+
+    ``exact`` is the density as the rewrite gave it. ``fast`` differs by a constant, and uses
+    sufficient statistics and kernels. Both are per group, over the unconstrained ``raws``.
+    """
 
     def __init__(self, sliced: Sliced, use_kernels: bool, sample: BlockData | None) -> None:
         self.template = template = sliced.template
@@ -46,9 +38,10 @@ class Density:
         }
         self.collapsed = [cheap for cheap in found.values() if cheap]
         self.general = any(not cheap and f.kind != "prior" for f, cheap in found.items())
+        self.fused = any(cheap.form.passes_rows for cheap in self.collapsed)
         self.discrete = any(piece.discrete for piece in template.pieces)
 
-        # `keep` is 0 for groups with a tailored prior, which replaces the flat or given one.
+        # `keep` is 0 for groups with a working prior of ours, which replaces the flat or given one.
         self.keep = pt.dvector()
         zero = pt.zeros(template.size, "float64")
         split = [piece for piece in template.pieces if piece.split]
@@ -58,29 +51,67 @@ class Density:
         )
         jacobian = sum((p.jacobian for p in split if p.transform and not p.discrete), zero)
         local = sum((p.jacobian for p in template.pieces if p.transform and not p.split), zero)
-        chosen = local + pt.switch(self.keep, given + jacobian, 0.0)
-        fast = sum(((cheap or factor).logp for factor, cheap in found.items()), chosen)
+        self.priors = local + pt.switch(self.keep, given + jacobian, 0.0)
+        fast = sum(((cheap or factor).logp for factor, cheap in found.items()), self.priors)
         self.raws = [pt.tensor(dtype="float64", shape=p.raw.type.shape) for p in template.pieces]
+        self.fast, self.exact = self.on_raws([fast, template.logp + self.priors])
+        values = [piece.value for piece in template.pieces]
+        self.summaries = self.on_raws([given, lasting, jacobian, *values])
 
-        def on_floats(*graphs: Var) -> list[Var]:
-            pairs = zip(template.pieces, self.raws, strict=True)
-            casts = {piece.raw: raw.astype(piece.raw.dtype) for piece, raw in pairs}
-            return substitute(template.on_raw(graphs), casts)
+    def on_raws(self, graphs: Sequence[Var]) -> list[Var]:
+        pairs = zip(self.template.pieces, self.raws, strict=True)
+        casts = {piece.raw: raw.astype(piece.raw.dtype) for piece, raw in pairs}
+        return substitute(self.template.on_raw(graphs), casts)
 
-        logp, self.exact = on_floats(fast, template.logp + chosen)
-        self.summaries = on_floats(
-            given, lasting, jacobian, *(piece.value for piece in template.pieces)
-        )
-        parameters = [*self.raws, *template.features]
-        inputs = [var for var in explicit_graph_inputs([logp]) if var not in parameters]
-        version = digest([inspect.getsource(kernels)])
-        self.native = Native(parameters, inputs, logp, version)
+    @property
+    def parameters(self) -> list[Var]:
+        return [*self.raws, *self.template.features]
+
+    @property
+    def passes_rows(self) -> bool:
+        """Whether even the fast form visits every row."""
+        return self.general or self.fused
+
+    @cached_property
+    def loops(self) -> bool:
+        """Whether it has a scan, whose many small steps NumPy is slow at."""
+        return any(made_by(var, Scan) for var in ancestors([self.exact]))
+
+    @cached_property
+    def coordinates(self) -> int | None:
+        """Their number in each group, if that is fixed and few enough for polynomials."""
+        pieces = self.template.pieces
+        if self.discrete or not all(piece.regular for piece in pieces):
+            return None
+        count = sum(prod(piece.raw.type.shape[1:]) for piece in pieces)
+        return count if count <= MOST_COORDINATES else None
+
+    @cached_property
+    def native(self) -> Native:
+        """The fast form, to be compiled."""
+        data = [var for var in explicit_graph_inputs([self.fast]) if var not in self.parameters]
+        return Native(self.parameters, data, self.fast, digest([inspect.getsource(kernels)]))
+
+    @cached_property
+    def _stable(self) -> Var:
+        return stabilised([self.exact])[0]
+
+    @cached_property
+    def heights(self) -> Staged:
+        """From the data, then from the raws and features: the exact log densities."""
+        return Staged([self.keep, *self.template.slots], self.parameters, [self._stable])
+
+    @cached_property
+    def slopes(self) -> Staged:
+        """From the data and features, then from the raws: log densities and their gradients."""
+        slow = [self.keep, *self.template.slots, *self.template.features]
+        return Staged(slow, self.raws, [self._stable, *gradients(self._stable.sum(), self.raws)])
 
     @cached_property
     def describe(self) -> Program:
         """From draws of the raw values: two given priors, the Jacobian, the values.
 
-        The second prior is that of discrete split variables, which is never tailored.
+        The second prior is that of discrete split variables, which we never replace.
         """
         return over_draws(
             self.raws, [*self.template.features, *self.template.slots], self.summaries
@@ -90,114 +121,3 @@ class Density:
     def unconstrain(self) -> Program:
         pieces, fixed = self.template.pieces, [*self.template.features, *self.template.slots]
         return over_draws([p.value for p in pieces], fixed, [p.forward for p in pieces])
-
-    @cached_property
-    def reference(self) -> Program:
-        """The density as the rewrite gave it, with no compiler and no kernels."""
-        inputs = [*self.raws, *self.template.features, self.keep, *self.template.slots]
-        return Program(inputs, [self.exact])
-
-
-class BlockDensity:
-    """A block's density over one vector: the raw values, piece by piece, then the features."""
-
-    def __init__(
-        self, density: Density, data: BlockData, priors: Sequence[Tailored | None], anchor: Array
-    ) -> None:
-        self.density, self.data, self.priors, self.anchor = density, data, priors, anchor
-        self.pieces, self.size = density.template.pieces, len(priors)
-        self.shapes = [data[piece.start].shape for piece in self.pieces]
-        self.shapes += [feature.type.shape for feature in density.template.features]
-        self.ends = np.cumsum([prod(shape) for shape in self.shapes])
-        widths = [prod(shape[1:]) for shape in self.shapes]
-        pieces = list(zip(self.pieces, widths, strict=False))
-        self.owner = np.concatenate([np.repeat(data[p.owners], width) for p, width in pieces])
-        self.length = len(self.owner)
-        self.start = np.concatenate([*(data[p.start].ravel() for p in self.pieces), anchor])
-        self.split = self.coordinates([p.split and not p.discrete for p in self.pieces])
-        self.keep = np.array([prior is None for prior in priors], dtype=float)
-        # The tailored log prior is -power / 2 * log(1 + precision * (x - centre)²).
-        self.centre, self.precision, self.power = np.zeros((3, len(self.start)))
-        for mine, prior in zip(self.split, priors, strict=True):
-            if prior:
-                self.tailor(mine, prior)
-
-    def tailor(self, where: Array, prior: Tailored) -> None:
-        self.start[where] = self.centre[where] = prior.centre
-        self.precision[where], self.power[where] = (
-            prior.scale**-2 / prior.freedom,
-            prior.freedom + 1,
-        )
-
-    def coordinates(self, wanted: Sequence[bool]) -> Array:
-        """Where each group's values of some regular pieces lie in the vector."""
-        parts = self.unpack(np.arange(len(self.start)))
-        chosen = [p.reshape(self.size, -1) for p, want in zip(parts, wanted, strict=False) if want]
-        return np.hstack([np.empty((self.size, 0), dtype=np.int64), *chosen])
-
-    def mask(self, wanted: Sequence[bool]) -> Array:
-        """Which of the block's own coordinates belong to some of the pieces."""
-        return np.repeat(wanted, np.diff(self.ends[: len(wanted)], prepend=0))
-
-    def member(self, x: Array, n: int) -> Array:
-        """Rows of vectors, cut to what a block of the ``n``-th group alone would have."""
-        return x[..., np.append(self.owner == n, np.ones(len(self.anchor), dtype=bool))]
-
-    def unpack(self, x: Array) -> list[Array]:
-        """The pieces and features in a vector, or in rows of vectors."""
-        parts = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
-        return [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts]
-
-    @cached_property
-    def _values(self) -> dict[Var, Array]:
-        prepared = [cheap.prepare(self.data) for cheap in self.density.collapsed]
-        return self.data | {var: array for arrays in prepared for var, array in arrays.items()}
-
-    def _bind(self, keep: Array) -> Bound:
-        native, values = self.density.native, self._values | {self.density.keep: keep}
-        return native.bind(self.shapes, [values[var] for var in native.data], self.size)
-
-    @cached_property
-    def bound(self) -> Bound:
-        """All but the tailored priors."""
-        return self._bind(self.keep)
-
-    @cached_property
-    def likelihood(self) -> Bound:
-        """All but the working priors and their Jacobians."""
-        return self._bind(np.zeros(self.size))
-
-    def tailored(self, x: Array) -> tuple[Array, Array]:
-        """Each group's tailored log prior on the raw scale, and its gradient."""
-        offset = x - self.centre
-        base = 1 + self.precision * offset**2
-        logp = -0.5 * (self.power[self.split] * np.log(base[..., self.split])).sum(axis=-1)
-        return logp, -self.power * self.precision * offset / base
-
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        logp, gradient = self.bound(x)
-        if self.keep.all():
-            return logp, gradient
-        prior, pull = self.tailored(x)
-        return logp + prior, gradient + pull
-
-    def fixed(self) -> list[Array]:
-        """The inputs of the density's programs that do not change between draws."""
-        features = self.unpack(self.start)[len(self.pieces) :]
-        return [*features, *(self.data[slot] for slot in self.density.template.slots)]
-
-    def agrees(self, first: Array, second: Array) -> Array:
-        """For each group, whether the compiled density changes as the reference does."""
-        slots = [self.data[slot] for slot in self.density.template.slots]
-        theirs = [
-            self.density.reference(*self.unpack(x), self.keep, *slots)[0] for x in (first, second)
-        ]
-        ours = [self.bound(x)[0] for x in (first, second)]
-        with np.errstate(invalid="ignore"):
-            error = abs((ours[1] - ours[0]) - (theirs[1] - theirs[0]))
-        close = np.isfinite(theirs[0]) & (error < 1e-3 + 1e-6 * (abs(ours[0]) + abs(theirs[1])))
-        return (
-            close
-            | ~np.isfinite(ours[0] + ours[1])
-            | (np.isfinite(theirs[0]) & ~np.isfinite(theirs[1]))
-        )

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_twostage.compat import InferenceData, dataset, group_of, inference_data
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
+from pymc_twostage.pools.expansion import Expansion, as_dataset, from_dataset
 
 WORST_R_HAT = 1.05
 MOST_DIVERGENT = 0.002
@@ -21,9 +22,10 @@ class Record:
     """How a pool came about.
 
     ``prior`` is the kind of working prior: ``flat``, ``given`` by the user, ``provisional``
-    for a group that a flat prior leaves improper, ``pilot`` if taken from a pilot stage 2, or
-    ``unstated`` for imported draws. The two that we choose are Student-t, with a ``centre``,
-    ``scale`` and degrees of ``freedom`` for each unconstrained coordinate.
+    for a group that a flat prior leaves improper, ``pilot`` if it follows a first estimate of
+    the population, or ``unstated`` for imported draws. The two that we choose are Student-t, with
+    a ``centre``, ``scale`` and degrees of ``freedom`` for each unconstrained coordinate, and the
+    ``correlation`` matrix of these, row by row.
     """
 
     prior: str = "flat"
@@ -31,9 +33,11 @@ class Record:
     centre: tuple[float, ...] = ()
     scale: tuple[float, ...] = ()
     freedom: tuple[float, ...] = ()
+    correlation: tuple[float, ...] = ()
     rows: int = -1
     r_hat: float = float("nan")
     ess: float = float("nan")
+    stand_in_error: float = float("nan")  # in nats; NaN if NUTS ran on the exact density
     fingerprint: str = ""  # of the group's data and stage 1 model
     settings: str = ""
     accuracy: float = float("nan")  # of the expansion, as the ESS share of its correction
@@ -41,40 +45,18 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """How the group's log-likelihood changes as the shared parameters leave ``anchor``.
-
-    The change is taken along a path on which each variable moves by ``shear`` per unit, so
-    that it keeps fitting the data. ``gradient`` is per draw; the ``slope``,
-    ``hessian`` and unmixed ``third`` derivatives are averages over some draws.
-    """
-
-    anchor: Array
-    gradient: Array
-    slope: Array
-    hessian: Array
-    third: Array
-    shear: dict[str, Array]
-
-
-_EXPANSION_DIMS = {
-    "anchor": ["shared"],
-    "gradient": ["chain", "draw", "shared"],
-    "slope": ["shared"],
-    "hessian": ["shared", "shared_again"],
-    "third": ["shared"],
-}
-
-
-@dataclass(frozen=True, eq=False)
 class Pool:
-    """Arrays start with chain and draw. ``log_prior`` is on the variables' own scale."""
+    """Arrays start with chain and draw. ``log_prior`` is on the variables' own scale.
+
+    A ``weight`` is near 1, and takes Monte Carlo error out of the pool's moments.
+    """
 
     draws: dict[str, Array]
     log_prior: Array
     diverging: Array
     record: Record
     expansion: Expansion | None = None
+    weight: Array | None = None
     dims: Mapping[str, Any] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
 
@@ -96,26 +78,19 @@ class Pool:
         """A per-draw array with chain and draw as one axis."""
         return array.reshape(self.size, *array.shape[2:])
 
-    def thinned(self, count: int) -> "Pool":
-        """Evenly spaced draws as one chain."""
-        rows = np.arange(count) * self.size // count
-        draws = {name: self.flat(values)[None, rows] for name, values in self.draws.items()}
-        stats = (self.flat(stat)[None, rows] for stat in (self.log_prior, self.diverging))
-        return Pool(draws, *stats, self.record, self.expansion)  # type: ignore[call-arg]
-
     def groups(self) -> dict[str, xr.Dataset]:
         stats = {"log_working_prior": self.log_prior, "diverging": self.diverging}
+        if self.weight is not None:
+            stats["weight"] = self.weight
         groups = {
             "posterior": dataset(self.draws, self.coords, self.dims, draws=True),
             "sample_stats": dataset(stats, {}, {}, draws=True),
         }
         groups["posterior"].attrs["twostage"] = json.dumps(asdict(self.record))
         if self.expansion:
-            arrays = {k: (dims, getattr(self.expansion, k)) for k, dims in _EXPANSION_DIMS.items()}
-            for name, shear in self.expansion.shear.items():
-                dims = [*map(str, groups["posterior"][name].dims[2:]), "shared"]
-                arrays[f"shear of {name}"] = (dims, shear)
-            groups["expansion"] = xr.Dataset(arrays, groups["sample_stats"].coords)
+            dims = {name: [*map(str, groups["posterior"][name].dims[2:])] for name in self.draws}
+            expansion = as_dataset(self.expansion, dims)
+            groups["expansion"] = expansion.assign_coords(groups["sample_stats"].coords)
         return groups
 
     def to_inferencedata(self) -> InferenceData:
@@ -155,7 +130,8 @@ class Pool:
             np.asarray(stats.get("log_working_prior", np.zeros(shape))),
             np.asarray(stats.get("diverging", np.zeros(shape)), dtype=bool),
             record,
-            _expansion(_aligned(group_of(idata, "expansion"), posterior)),
+            from_dataset(_aligned(group_of(idata, "expansion"), posterior)),
+            stats["weight"].values if "weight" in stats and record.source != "imported" else None,
             {name: list(array.dims[2:]) for name, array in arrays.items()},
             {
                 d: posterior[d].values
@@ -184,11 +160,3 @@ def _record(posterior: xr.Dataset, draws: dict[str, Array]) -> Record:
         return Record(**known)
     r_hat, ess = np.hstack([np.reshape(mixing(values), (2, -1)) for values in draws.values()])
     return Record("unstated", r_hat=float(r_hat.max()), ess=float(ess.min()))
-
-
-def _expansion(group: xr.Dataset) -> Expansion | None:
-    if "anchor" not in group:
-        return None
-    arrays = {str(name): array.values for name, array in group.data_vars.items()}
-    shear = {k.removeprefix("shear of "): v for k, v in arrays.items() if k not in _EXPANSION_DIMS}
-    return Expansion(**{name: arrays[name] for name in _EXPANSION_DIMS}, shear=shear)

@@ -16,7 +16,7 @@ import xarray as xr
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.pools.pool import Pool
 
-FORMAT, VERSION = "pymc_twostage.pools", 1
+FORMAT, VERSION = "pymc_twostage.pools", 2
 MANIFEST, DRAFT = "twostage.json", ".draft-"
 
 
@@ -29,7 +29,7 @@ class Store:
         unused = not self.path.is_file() and all(name.startswith(DRAFT) for name in names)
         if unused and create:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._put(MANIFEST, json.dumps({"format": FORMAT, "version": VERSION}).encode())
+            self._put_manifest()
         elif not self.path.exists():
             raise FileNotFoundError(f"There is no store of pools at {str(path)!r}.")
         try:
@@ -47,6 +47,7 @@ class Store:
                 f"The store {str(path)!r} has format version {version}, and this release reads up "
                 f"to {VERSION}. It was left untouched. Upgrade pymc_twostage."
             )
+        self.version = version
 
     def write(self, label: Hashable, position: int, pool: Pool) -> None:
         groups = {
@@ -56,6 +57,8 @@ class Store:
         root = xr.Dataset(attrs=attrs | {"checksum": _checksum(groups)})
         content = xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf")
         try:
+            if self.version < VERSION:  # its pools stay as they are, but it gains a newer kind
+                self._put_manifest()
             self._put(self._name(label), bytes(content))
         except OSError as error:
             raise OSError(
@@ -83,6 +86,10 @@ class Store:
     def _name(self, label: Hashable) -> str:
         return f"pool-{digest([encode(label)])}.nc"
 
+    def _put_manifest(self) -> None:
+        self._put(MANIFEST, json.dumps({"format": FORMAT, "version": VERSION}).encode())
+        self.version = VERSION
+
     def _put(self, name: str, content: bytes) -> None:
         draft = self.path / f"{DRAFT}{uuid.uuid4().hex}"
         try:
@@ -97,7 +104,17 @@ class Store:
 
 def _read(path: Path) -> tuple[int, Hashable, Pool] | None:
     try:
-        with xr.open_datatree(path.read_bytes(), engine="h5netcdf") as tree:  # type: ignore[arg-type]
+        content = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not read the pool file {str(path)!r}: {error.strerror}. It was left "
+            "untouched; put that right and run again.",
+        ) from error
+    try:
+        with xr.open_datatree(content, engine="h5netcdf") as tree:  # type: ignore[arg-type]
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
             attrs = tree.attrs
         if attrs["checksum"] != _checksum(groups):

@@ -7,11 +7,16 @@ import numpy as np
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import WORST_R_HAT, Pool
+from pymc_twostage.stage2.correction import FARTHEST_ANCHOR, LEAST_ACCURACY
 
 LEAST_ESS = 200  # an error of 0.25 sd is then 3.5 standard errors
 HEAVY_TAIL = 0.7
-LEAST_ACCURACY, LEAST_UNCORRECTED, FARTHEST_ANCHOR = 0.3, 0.9, 2.0
+LEAST_UNCORRECTED = 0.9
 MOST_DIVERGENT = 0.02
+
+
+def _figure(name: str, value: float, digits: int) -> str:
+    return f"{name} {value:.{digits}f}" if np.isfinite(value) else f"{name} not measurable"
 
 
 def _unconverged(labels: Sequence[Hashable], r_hat: Array, divergences: Array) -> str:
@@ -52,7 +57,10 @@ def pool_problems(
     if not thin.any():
         return stage1_problems(pools)
     worst = [n for n in np.argsort(ess) if thin[n]][:5]
-    details = [f"{labels[n]!r} (ESS {ess[n]:.0f}, Pareto k {pareto_k[n]:.2f})" for n in worst]
+    details = [
+        f"{labels[n]!r} ({_figure('ESS', ess[n], 0)}, {_figure('Pareto k', pareto_k[n], 2)})"
+        for n in worst
+    ]
     return [
         *stage1_problems(pools),
         f"The pools of {thin.sum():,} group(s) barely cover their posterior, worst "
@@ -65,12 +73,15 @@ def chain_problems(figures: Mapping[str, tuple[Array, Array]], diverging: Array)
     """``figures`` has each free variable's R-hat and ESS."""
     found, least = [], min(LEAST_ESS, len(diverging) / 8)
     slow = {
-        name: (np.max(r_hat), np.min(ess))
+        name: (np.fmax.reduce(r_hat, axis=None), np.fmin.reduce(ess, axis=None))
         for name, (r_hat, ess) in figures.items()
         if np.any(r_hat > WORST_R_HAT + 16 / len(diverging)) or np.any(ess < least)
     }
     if slow:
-        details = [f"{name!r} (R-hat {r:.2f}, ESS {n:.0f})" for name, (r, n) in slow.items()]
+        details = [
+            f"{name!r} ({_figure('R-hat', r_hat, 2)}, {_figure('ESS', ess, 0)})"
+            for name, (r_hat, ess) in slow.items()
+        ]
         found.append(f"Stage 2 has not mixed in {', '.join(details[:5])}. Raise tune and draws.")
     if diverging.mean() > MOST_DIVERGENT:
         found.append(
@@ -82,7 +93,9 @@ def chain_problems(figures: Mapping[str, tuple[Array, Array]], diverging: Array)
 
 def common_problems(pool_ess: Mapping[str, Array]) -> list[str]:
     noisy = [
-        f"{name!r} (ESS {np.min(e):.0f})" for name, e in pool_ess.items() if np.any(e < LEAST_ESS)
+        f"{name!r} (ESS {np.nanmin(e):.0f})"
+        for name, e in pool_ess.items()
+        if np.any(e < LEAST_ESS)
     ]
     if not noisy:
         return []
@@ -98,7 +111,7 @@ def shared_problems(names: Sequence[str], figures: Mapping[str, float]) -> list[
         return []
     accuracy, subject = figures["accuracy"], f"The approximation in the shared {listing(names)}"
     if not np.isnan(figures["shift"]):  # measured on these draws, and corrected
-        if accuracy >= LEAST_ACCURACY:
+        if figures["sound"]:
             return []
         return [
             f"{subject} is too poor to correct: the weights keep {accuracy:.0%} of the draws, and "

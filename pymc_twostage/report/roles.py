@@ -6,9 +6,10 @@ import pandas as pd
 
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
+from pymc_twostage.stage2.conditional import without_gradient
 from pymc_twostage.stage2.conjugate import Rule
 
-EXACT = "Exact up to Monte Carlo error."
+EXACT = "Exact up to Monte Carlo error, and that of any stand-in, which is measured and limited."
 APPROXIMATE = "Approximate in the shared parameters; sample() measures and corrects that."
 
 
@@ -17,6 +18,7 @@ def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
     roles, shape_of = blueprint.roles, blueprint.joint.facts.shape
     sampler = "compound step" if any(var.discrete for var in blueprint.pooled) else "NUTS"
     conjugate = {var: f"ConjugateGibbs ({rule.title})" for rule in rules for var in rule.variables}
+    sliced = without_gradient(blueprint)
 
     def treatment(var: Variable) -> tuple[str, str, str]:
         if var in roles.split:
@@ -26,7 +28,8 @@ def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
             return "local", f"{sampler}, own prior", "PoolMetropolis"
         if var in roles.shared:
             return "shared", "fixed at an anchor", "NUTS"
-        return "hyperparameter", "-", conjugate.get(var, "Metropolis" if var.discrete else "NUTS")
+        general = "Metropolis" if var.discrete else "Slice" if var in sliced else "NUTS"
+        return "hyperparameter", "-", conjugate.get(var, general)
 
     rows = {}
     for var in blueprint.joint.variables.values():

@@ -1,53 +1,96 @@
-"""Which density to compile, and which groups to sample together."""
+"""Which groups go together. Nothing here depends on the number of cores."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import ceil
 
 import numpy as np
 
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.density import Density
-from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.slots import Slot
+from pymc_twostage.rewrite.template import BlockData
+from pymc_twostage.rewrite.tracing import Axis
 
 # A block shares the sampler's fixed costs, but needs more gradients per draw than one group.
-MOST_COORDINATES, MOST_ROWS, MOST_COLLAPSED_ROWS, FEWEST_BLOCKS = 128, 2_000, 500_000, 8
+MOST_COORDINATES, MOST_STAND_IN_COORDINATES, FEWEST_BLOCKS = 128, 256, 8
+MOST_ROWS, MOST_PASSED_ROWS, MOST_COLLAPSED_ROWS = 2_000, 25_000, 500_000
+MOST_DERIVATIVES = 1e6  # of a block's groups, in their own and the shared coordinates
 SHRINKING = (1, 8, np.inf)  # of blocks, by attempt
-LARGE_GROUP = 200  # rows from which a general likelihood is better compiled for a single group
+# From these, what NUTS would lose on a tape is more than compiling takes.
+ROWS_WORTH_COMPILING, COORDINATES_WORTH_COMPILING = 12_000, 8_000
 
 
 class Blocks:
-    def __init__(self, blueprint: Blueprint, kernels: bool, streamed: bool) -> None:
-        rows, count = blueprint.rows, len(blueprint.labels)
-        by_size = np.argsort(-rows, kind="stable")
-        typical = by_size[np.searchsorted(np.cumsum(rows[by_size]), rows.sum() / 2)]
+    """Each group takes a share of a block. ``rows`` may be a guess."""
 
-        def prepared(sliced: Sliced) -> tuple[Sliced, Density]:
-            return sliced, Density(sliced, kernels, None if streamed else sliced.data([typical]))
-
-        self.sliced, density = prepared(blueprint.blocks)
-        large = streamed or rows.mean() >= LARGE_GROUP
-        single = density.discrete or (density.general and large and not blueprint.features)
-        if single:
-            self.sliced, density = prepared(blueprint.singles)
-        self.density = density
-
-        coordinates = sum(
+    def __init__(self, blueprint: Blueprint, density: Density, rows: Array) -> None:
+        self.density, self.rows = density, rows
+        self.coordinates = sum(
             blueprint.layout(var).axis.counts * np.prod(piece.raw.type.shape[1:])
             for var, piece in zip(blueprint.pooled, density.template.pieces, strict=True)
         )
-        passes_rows = density.general or any(c.form.passes_rows for c in density.collapsed)
-        room = MOST_ROWS if passes_rows else MOST_COLLAPSED_ROWS
-        share = np.maximum(coordinates / MOST_COORDINATES, rows / room)
-        least = 1 if single or streamed else 1 / ceil(count / FEWEST_BLOCKS)
-        self.share = np.maximum(share, least)  # of a block, for each group
+        self.derivatives = self.coordinates * (self.coordinates + blueprint.shared_size)
+        self.least = 1 if density.discrete else 1 / ceil(len(rows) / FEWEST_BLOCKS)
 
-    def of(self, groups: Sequence[int], attempt: int) -> Iterator[list[int]]:
-        """The groups, in their order, cut into blocks."""
-        block, filled = list[int](), 0.0
-        for group in groups:
-            share = self.share[group] * SHRINKING[attempt]
-            if block and filled + share > 1 + 1e-9:
-                yield block
-                block, filled = [], 0.0
-            block.append(group)
-            filled += share
-        yield block
+    def for_passes(self, groups: Sequence[int]) -> Iterator[list[int]]:
+        share = np.maximum(self.rows / MOST_PASSED_ROWS, self.derivatives / MOST_DERIVATIVES)
+        return _cut(groups, np.maximum(share, float(self.density.discrete)))
+
+    def for_stand_ins(self, groups: Sequence[int]) -> Iterator[list[int]]:
+        room = 2 * MOST_PASSED_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
+        share = np.maximum(self.coordinates / MOST_STAND_IN_COORDINATES, self.rows / room)
+        return _cut(groups, np.maximum(share, self.least))
+
+    def for_nuts(self, groups: Sequence[int], attempt: int) -> Iterator[list[int]]:
+        room = MOST_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
+        share = np.maximum(self.coordinates / MOST_COORDINATES, self.rows / room)
+        return _cut(groups, np.maximum(share, self.least) * SHRINKING[attempt])
+
+    def worth_compiling(self, groups: Sequence[int]) -> bool:
+        """For NUTS on the exact density of these groups."""
+        if self.density.passes_rows:
+            return bool(self.rows[groups].sum() > ROWS_WORTH_COMPILING)
+        return bool(self.coordinates[groups].sum() > COORDINATES_WORTH_COMPILING)
+
+
+def _cut(groups: Sequence[int], share: Array) -> Iterator[list[int]]:
+    """The groups, in their order, cut into blocks."""
+    block, filled = list[int](), 0.0
+    for group in groups:
+        if block and filled + share[group] > 1 + 1e-9:
+            yield block
+            block, filled = [], 0.0
+        block.append(group)
+        filled += share[group]
+    yield block
+
+
+def joined(
+    recipes: Mapping[Var, Slot], groups: Sequence[int], parts: Sequence[BlockData]
+) -> BlockData:
+    """A block's data from those of its groups, each loaded as a block of its own."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def lengths(axis: Axis) -> Array:
+        for var, slot in recipes.items():
+            if slot.axis is axis and slot.kind != "length":
+                return np.array([part[var].shape[slot.dim] for part in parts])
+        return axis.counts[groups]
+
+    data = {}
+    for var, slot in recipes.items():
+        arrays = [part[var] for part in parts]
+        if slot.kind == "owners":
+            arrays = [array + n for n, array in enumerate(arrays)]
+        elif slot.into is not None:
+            starts = np.cumsum(lengths(slot.into)) - lengths(slot.into)
+            arrays = [array + start for array, start in zip(arrays, starts, strict=True)]
+        if slot.kind == "whole":
+            data[var] = arrays[0]
+        elif slot.kind == "length":
+            data[var] = np.asarray(sum(arrays))
+        else:
+            data[var] = np.concatenate(arrays, axis=slot.dim)
+    return data

@@ -12,8 +12,9 @@ from pymc.step_methods.compound import CompoundStep
 
 from pymc_twostage.compat import default_steps, start_chain
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.density import BlockDensity
+from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.rewrite.group_model import GroupModel
+from pymc_twostage.stage1.nutpie_chain import Run
 from pymc_twostage.stage1.nuts import Chain
 
 
@@ -22,26 +23,31 @@ class CompoundSampler:
 
     def __init__(self, block: BlockDensity) -> None:
         self.group = GroupModel(block.density.template, self._values(block))
-        self.tailored = pytensor.shared(np.zeros((4, block.split.shape[1])))
+        self.prior = [pytensor.shared(value) for value in self._prior(block)]
         self.lock = threading.Lock()
         model = self.group.model
         self.names = [model.rvs_to_values[model[piece.name]].name for piece in block.pieces]
         split = [piece for piece in block.pieces if piece.split and not piece.discrete]
         if split:
             raws = {piece.raw: self.group.bind(piece.forward) for piece in split}
-            centre, precision, power, used = (self.tailored[n] for n in range(4))
+            centre, whitener, power, used = self.prior
             offset = pt.concatenate([raw.ravel() for raw in raws.values()]) - centre
-            logp = -0.5 * (power * pt.log1p(precision * offset**2)).sum()
+            logp = -0.5 * (power * pt.log1p((whitener * offset).sum(axis=1) ** 2)).sum()
             replaced = [p.jacobian for p in split] + [p.working_prior for p in split]
             self.group.bound |= raws
             logp -= sum(self.group.bind(graph).sum() for graph in replaced if graph is not None)
-            pm.Potential("tailored_prior", used[0] * logp, model=model)
+            pm.Potential("working_prior", used * logp, model=model)
         self.step = CompoundStep(default_steps(model, self._point(block, block.start)))
 
     @staticmethod
     def _values(block: BlockDensity) -> dict[Any, Array]:
         template = block.density.template
         return dict(zip([*template.features, *template.slots], block.fixed(), strict=True))
+
+    @staticmethod
+    def _prior(block: BlockDensity) -> list[Array]:
+        prior = block.working
+        return [prior.centre[0], prior.whitener[0], prior.power[0], np.array(1 - block.keep[0])]
 
     def _point(self, block: BlockDensity, x: Array) -> dict[str, Array]:
         dtypes = {var.name: var.dtype for var in self.group.model.value_vars}
@@ -50,21 +56,19 @@ class CompoundSampler:
             for name, piece, raw in zip(self.names, block.pieces, block.unpack(x), strict=False)
         }
 
-    def run(
-        self, block: BlockDensity, rng: np.random.Generator, tune: int, draws: int, stop: Any
-    ) -> Chain:
+    def run(self, block: BlockDensity, rng: np.random.Generator, run: Run) -> Chain:
+        tune, draws = run.tune, run.draws
         [mine] = block.split
         x, trace, diverging = block.start.copy(), [], []
         x[mine] += rng.uniform(-1, 1, len(mine))
         with self.lock:
             self.group.load(self._values(block))
-            used = np.full(len(mine), 1 - block.keep[0])
-            prior = [part[mine] for part in (block.centre, block.precision, block.power)]
-            self.tailored.set_value(np.array([*prior, used]))
+            for holder, value in zip(self.prior, self._prior(block), strict=True):
+                holder.set_value(value)
             point, fresh = self._point(block, x), self.step.sampling_state
             start_chain(self.step, rng, tune, draws)
             for n in range(tune + draws):
-                if stop.is_set():
+                if run.cancelled.is_set():
                     raise CancelledError
                 if n == tune:
                     self.step.stop_tuning()

@@ -1,22 +1,16 @@
-"""Run nutpie on a block's compiled density, in coordinates whitened group by group."""
+"""NUTS on a block's exact density, in coordinates whitened group by group."""
 
-import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError
-from functools import cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-from pymc_twostage.compat import nutpie_model
+from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.native import call, pointer
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.density import BlockDensity
-
-# In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
-# Normal coordinates are added up to this number.
-FEWEST_COORDINATES = 4
+from pymc_twostage.likelihood.block import BlockDensity
+from pymc_twostage.stage1.nutpie_chain import Run, blamed, nutpie_chain
 
 
 class Frame(NamedTuple):
@@ -39,18 +33,26 @@ class Chain(NamedTuple):
     diverging: Array  # [draw, group]
 
 
+# What the C function needs: sizes, and the addresses of arrays.
+_SIZES = ("function", "table", "length", "free", "groups", "width", "split_width")
+_ARRAYS = ("whitened", "factor", "vectors", "heights", "split", "centre", "whitener", "power")
+_HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
+
+
 def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
-    header = numba.carray(header_, 10, np.int64)
-    length, groups, d = header[2], header[3], header[4]
-    whitened = numba.carray(pointer(header[5]), (groups, d), np.int64)
-    factor = numba.carray(pointer(header[6]), (groups, d, d), np.float64)
-    vectors = numba.carray(pointer(header[7]), (6, length), np.float64)
-    heights = numba.carray(pointer(header[8]), groups, np.float64)
+    h = numba.carray(header_, 1, _HEADER)[0]
+    groups, d, s = h.groups, h.width, h.split_width
+    whitened = numba.carray(pointer(h.whitened), (groups, d), np.int64)
+    factor = numba.carray(pointer(h.factor), (groups, d, d), np.float64)
+    vectors = numba.carray(pointer(h.vectors), (3, h.length), np.float64)
+    heights = numba.carray(pointer(h.heights), groups, np.float64)
+    split = numba.carray(pointer(h.split), (groups, s), np.int64)
+    centre = numba.carray(pointer(h.centre), (groups, s), np.float64)
+    whitener = numba.carray(pointer(h.whitener), (groups, s, s), np.float64)
+    power = numba.carray(pointer(h.power), (groups, s), np.float64)
     y, gradient = numba.carray(y_, size), numba.carray(gradient_, size)
-    origin, centre, precision, power = vectors[0], vectors[1], vectors[2], vectors[3]
-    x, slope = vectors[4], vectors[5]
-    free = header[9]
-    for i in range(free):
+    origin, x, slope = vectors[0], vectors[1], vectors[2]
+    for i in range(h.free):
         x[i] = origin[i] + y[i]
     for g in range(groups):
         for i in range(d):
@@ -58,18 +60,22 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
             for j in range(d):
                 total += factor[g, i, j] * y[whitened[g, j]]
             x[whitened[g, i]] = total
-    if call(header[0], x.ctypes.data, header[1], heights.ctypes.data, slope.ctypes.data):
+    if call(h.function, x.ctypes.data, h.table, heights.ctypes.data, slope.ctypes.data):
         return 1
     logp = 0.0
-    for i in range(free, np.int64(size)):
+    for i in range(h.free, np.int64(size)):
         logp -= 0.5 * y[i] * y[i]
         gradient[i] = -y[i]
-    for i in range(free):
-        if precision[i]:
-            offset = x[i] - centre[i]
-            base = 1 + precision[i] * offset * offset
-            logp -= 0.5 * power[i] * np.log(base)
-            slope[i] -= power[i] * precision[i] * offset / base
+    for g in range(groups):
+        for i in range(s):
+            if power[g, i]:
+                t = 0.0
+                for j in range(s):
+                    t += whitener[g, i, j] * (x[split[g, j]] - centre[g, j])
+                logp -= 0.5 * power[g, i] * np.log(1 + t * t)
+                for j in range(s):
+                    slope[split[g, j]] -= whitener[g, i, j] * power[g, i] * t / (1 + t * t)
+    for i in range(h.free):
         if not np.isfinite(slope[i]):
             return 3
         gradient[i] = slope[i]
@@ -84,84 +90,36 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
     return 0 if np.isfinite(logp) else 4
 
 
-def _copy(size: Any, same_size: Any, y: Any, out: Any, header: Any) -> int:
-    for i in range(size):
-        out[i] = y[i]
-    return 0
-
-
-@cache
-def _callbacks() -> tuple[Any, Any]:
-    """nutpie's two C callbacks. They serve every model, and stay in Numba's cache."""
-    doubles, size, data = numba.types.CPointer(numba.float64), numba.uint64, numba.types.voidptr
-    options: dict[str, Any] = {"cache": True, "error_model": "numpy"}
-    return (
-        numba.cfunc(numba.int64(size, doubles, doubles, doubles, data), **options)(_logp),
-        numba.cfunc(numba.int64(size, size, doubles, doubles, data), **options)(_copy),
-    )
-
-
-_FIRST_USE = threading.Lock()
-
-
-def run_chain(
+def exact_chain(
     block: BlockDensity,
     frame: Frame,
     start: Callable[[np.random.Generator], Array],
-    size: int,
-    cancelled: threading.Event,
-    **settings: Any,
+    run: Run,
+    seed: int,
 ) -> Chain:
-    """One chain over the first ``size`` coordinates. The others stay at the frame's origin."""
-    with _FIRST_USE:
-        import nutpie
-
-        callbacks = _callbacks()
-    whitened, factor = np.ascontiguousarray(frame.whitened), np.ascontiguousarray(frame.factor)
-    vectors = np.array(
-        [frame.origin, block.centre, block.precision, block.power, *[frame.origin] * 2]
-    )
-    heights = np.empty(block.size)
-    addresses = [array.ctypes.data for array in (whitened, factor, vectors, heights)]
-    function = block.bound.native.address, block.bound.table.ctypes.data
-    header = np.array([*function, len(frame.origin), *whitened.shape, *addresses, size], np.int64)
-    spare = np.full(max(FEWEST_COORDINATES - size, 0), 0.5)
-    model = nutpie_model(
-        size + len(spare), *callbacks, header,
-        lambda seed: np.append(start(np.random.default_rng(seed)), spare),
-    )  # fmt: skip
-    sampler = nutpie.sample(
-        model, chains=1, cores=1, blocking=False, progress_bar=False, return_raw_trace=True,
-        store_divergences=block.size > 1, **settings,
-    )  # fmt: skip
-    while True:
-        try:
-            [draws], [stats] = sampler.wait(timeout=0.2).get_arrow_trace()
-            break
-        except TimeoutError:
-            if cancelled.is_set():
-                sampler.cancel()
-                raise CancelledError from None
-    count = settings["draws"]
-    y = _column(draws, "x", count).flatten().to_numpy().reshape(count, -1)[:, :size]
-    diverged = np.flatnonzero(_column(stats, "diverging", count).to_numpy(zero_copy_only=False))
-    diverging = np.zeros((count, block.size), dtype=bool)
-    for n in diverged:
-        end = _column(stats, "divergence_end", count)[n].as_py() if block.size > 1 else None
-        diverging[n, _culprits(block, frame, y[n], end)] = True
-    return Chain(frame.positions(y), diverging)
-
-
-def _column(batch: Any, name: str, count: int) -> Any:
-    import pyarrow
-
-    return pyarrow.array(batch.column(name))[-count:]
-
-
-def _culprits(block: BlockDensity, frame: Frame, draw: Array, end: list[float] | None) -> Any:
-    """The group whose density collapsed at the end of a divergent trajectory; else all."""
-    if end is None:
-        return slice(None)
-    with np.errstate(all="ignore"):
-        before, after = (block(x)[0] for x in frame.positions(np.array([draw, end[: len(draw)]])))
-    return np.argmax(np.nan_to_num(before - after, nan=np.inf))
+    """One chain. The shared scalars stay at the frame's origin."""
+    arrays = {
+        "whitened": frame.whitened,
+        "factor": frame.factor,
+        "vectors": np.tile(frame.origin, (3, 1)),
+        "heights": np.empty(block.size),
+        "split": block.split,
+        "centre": block.working.centre,
+        "whitener": block.working.whitener,
+        "power": block.working.power,
+    }
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    fields = {name: array.ctypes.data for name, array in arrays.items()} | {
+        "function": address_of(block.bound),
+        "table": block.bound.table.ctypes.data,
+        "length": len(frame.origin),
+        "free": block.length,
+        "groups": block.size,
+        "width": frame.whitened.shape[1],
+        "split_width": block.split.shape[1],
+    }
+    header = np.array([fields[name] for name in (*_SIZES, *_ARRAYS)], np.int64)
+    maxdepth = 10 if block.size == 1 else 7
+    chain = nutpie_chain(_logp, header, start, run, size=block.length, maxdepth=maxdepth, seed=seed)
+    diverging = blamed(chain, block.size, lambda y: block(frame.positions(y[None])[0])[0])
+    return Chain(frame.positions(chain.draws), diverging)

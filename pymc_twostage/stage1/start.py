@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.density import BlockDensity
+from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.numerics.newton import Peak, climb, falls_away
 from pymc_twostage.stage1.nuts import Frame
 
 RIVAL = 15  # a mode this many nats below the best is not worth a chain
+SHRINKINGS = 30
 MOST_RESTARTED = 100  # coordinates up to which other modes are looked for
 
 
@@ -20,10 +21,21 @@ class Start:
     proper: Array
     complete: bool  # whether every coordinate is whitened, so that little tuning is needed
 
-    def point(self, chain: int, size: int, rng: np.random.Generator) -> Array:
-        y = rng.uniform(-1, 1, size)
-        y[self.frame.whitened] = 2 * y[self.frame.whitened] + self.modes[chain % len(self.modes)]
-        return y
+    def point(self, block: BlockDensity, chain: int, rng: np.random.Generator) -> Array:
+        """Scattered around a mode, but less so for a group that has no density there."""
+        whitened = self.frame.whitened
+        mode, scatter = np.zeros(block.length), rng.uniform(-1, 1, block.length)
+        mode[whitened], scatter[whitened] = (
+            self.modes[chain % len(self.modes)],
+            2 * scatter[whitened],
+        )
+        for _ in range(SHRINKINGS):
+            with np.errstate(all="ignore"):
+                logp, _ = block(self.frame.positions((mode + scatter)[None])[0])
+            if np.isfinite(logp).all():
+                break
+            scatter[~np.isfinite(logp)[block.owner]] *= -0.5
+        return mode + scatter
 
 
 def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
@@ -71,7 +83,9 @@ def _highest(peaks: list[Peak]) -> Peak:
 
 def _frame(block: BlockDensity, chosen: Array, peak: Peak, found: Array) -> Frame:
     """Where no clean peak was found, NUTS starts from the prior instead."""
-    precision = (block.precision * block.power)[chosen]
+    precision = np.zeros(block.length)
+    precision[block.split] = np.einsum("gii->gi", block.working.precision)
+    precision = precision[chosen]
     plain = np.eye(chosen.shape[1]) / np.sqrt(np.where(precision > 0, precision, 1))[:, None]
     origin = block.start.copy()
     origin[chosen[found]] = peak.mode[found]

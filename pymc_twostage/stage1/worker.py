@@ -1,9 +1,8 @@
 """What a worker does with one block of groups."""
 
 import threading
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,48 +10,37 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_twostage.compat import nutpie_low_rank
 from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.graphs.digest import digest
-from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.density import BlockDensity, Density, Tailored
-from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.pools.pool import Pool, Record
+from pymc_twostage.likelihood import stand_in
+from pymc_twostage.likelihood.block import BlockDensity
+from pymc_twostage.likelihood.density import Density
+from pymc_twostage.likelihood.passes import Passes
+from pymc_twostage.likelihood.polynomial import at_each
+from pymc_twostage.likelihood.priors import WorkingPrior
+from pymc_twostage.numerics.gaussians import Gaussians
+from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.template import BlockData, Template
-from pymc_twostage.shared import derivatives
+from pymc_twostage.shared.derivatives import Route
+from pymc_twostage.shared.passes import SharedPasses
+from pymc_twostage.shared.shear import true_change
+from pymc_twostage.stage1.balance import balancing_weights
+from pymc_twostage.stage1.blocks import joined
 from pymc_twostage.stage1.discrete import CompoundSampler
-from pymc_twostage.stage1.nuts import Chain, run_chain
-from pymc_twostage.stage1.start import Start, survey
+from pymc_twostage.stage1.jobs import Job, Sampling, Verdict
+from pymc_twostage.stage1.nutpie_chain import Run
+from pymc_twostage.stage1.nuts import Chain, exact_chain
+from pymc_twostage.stage1.pooling import Draws, pools_of
+from pymc_twostage.stage1.sites import Pull, Sites, sites
+from pymc_twostage.stage1.stand_in_nuts import stand_in_chain
+from pymc_twostage.stage1.start import survey
 
 OWN_ROWS = f"pymc {pm.__version__}, pytensor {pytensor.__version__}"
+SHORT_TUNE, WHITENED_TUNE, DISCRETE_TUNE, FULL_TUNE = 80, 150, 300, 400
 
-
-class Verdict(Enum):
-    """Why a group comes back without a pool."""
-
-    IMPROPER = auto()
-    POSTPONED = auto()  # its block had trouble that may not be its own
-    UNCHANGED = auto()
-
-
-@dataclass(frozen=True)
-class Job:
-    """``arrays`` fills the template's slots. Without it the worker loads the one group itself."""
-
-    groups: Sequence[int]
-    labels: Sequence[Hashable]
-    arrays: list[Array] | None
-    priors: Sequence[Tailored | None]
-    anchor: Array
-    seed: Any = None
-    draws: int = 0
-    tune: int | None = None
-    chains: int = 1
-    target_accept: float = 0.8
-    verify: bool = False
-    unless: str = ""  # the fingerprint of a pool that is already there
-    members: Sequence["Job"] = ()  # each group alone, to expand in the shared parameters
+Result = Pool | Verdict
 
 
 def fingerprint(template: Template, data: BlockData) -> str:
@@ -63,136 +51,183 @@ def fingerprint(template: Template, data: BlockData) -> str:
 class Worker:
     """The part of a run that is the same for all groups, sent to each process once."""
 
-    def __init__(self, density: Density, source: Streamed | None) -> None:
-        self.density, self.source, self.template = density, source, density.template
+    def __init__(
+        self, density: Density, shared: SharedPasses | None, source: Streamed | None
+    ) -> None:
+        self.density, self.shared, self.source = density, shared, source
+        self.template = density.template
         self.cancelled, self._lock = threading.Event(), threading.Lock()
         self._compound: dict[Any, CompoundSampler] = {}
+        self._rows = Program(self.template.slots, [self.template.rows])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Worker, (self.density, self.source)
+        return Worker, (self.density, self.shared, self.source)
 
-    def _block(self, job: Job) -> BlockDensity:
-        if job.arrays is None:
-            assert self.source is not None
-            data = self.source.load(job.groups[0], job.labels[0])
-        else:
-            data = dict(zip(self.template.slots, job.arrays, strict=True))
-        return BlockDensity(self.density, data, job.priors, job.anchor)
+    def _load(self, job: Job) -> tuple[BlockData, list[str]]:
+        """The block's data, and a fingerprint of each group that only the worker has seen."""
+        if job.arrays is not None:
+            return dict(zip(self.template.slots, job.arrays, strict=True)), [""] * len(job.groups)
+        assert self.source is not None
+        parts = [self.source.load(*group) for group in zip(job.groups, job.labels, strict=True)]
+        marks = [fingerprint(self.template, part) for part in parts]
+        return joined(self.source.recipes, job.groups, parts), marks
 
-    def sample(self, job: Job) -> Sequence[Pool | Verdict]:
-        block, rng = self._block(job), np.random.default_rng(job.seed)
-        mark = fingerprint(self.template, block.data) if self.source else ""
-        if mark and mark == job.unless:
-            return [Verdict.UNCHANGED]
-        [rows] = evaluate([self.template.rows], block.data)
-        if self.density.discrete:  # other values of these may leave a flat direction
-            flat = [p for p in block.pieces if p.split and p.working_prior is None]
-            if flat and job.priors[0] is None:
-                return [Verdict.IMPROPER]
-            chains = [self._compound_chain(block, job, rng) for _ in range(job.chains)]
+    def _block(self, job: Job, priors: Sequence[WorkingPrior | None] = ()) -> BlockDensity:
+        priors = priors or [None] * len(job.groups)
+        return BlockDensity(
+            self.density, self._load(job)[0], priors, job.anchor.values, job.compiled
+        )
+
+    def rows(self, job: Job) -> Array:
+        return self._rows(*self._block(job).slots)[0]
+
+    def route(self, job: Job) -> Route:
+        assert self.shared is not None
+        return self.shared.cheapest_route(self._block(job), job.anchor)
+
+    def sites(self, job: Job, pull: Pull, start: Gaussians | None) -> tuple[Sites, Gaussians]:
+        passes = Passes(self._block(job), np.zeros(len(job.groups)))
+        derivatives = self.shared and self.shared.derivatives(passes, job.route, job.anchor)
+        return sites(passes, derivatives, pull, start)
+
+    def true_change(self, job: Job, stored: list[Array], shear: Array, delta: Array) -> Array:
+        block = self._block(job)
+        return true_change(block, stored, shear, delta, self._rows(*block.slots)[0].sum())
+
+    def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
+        (data, marks), rng = self._load(job), np.random.default_rng(sampling.seed)
+        unchanged = [
+            bool(new) and new == old for new, old in zip(marks, sampling.unless, strict=True)
+        ]
+        if any(unchanged):
+            return [Verdict.UNCHANGED if same else Verdict.POSTPONED for same in unchanged]
+        block = BlockDensity(self.density, data, sampling.priors, job.anchor.values, job.compiled)
+        [rows] = self._rows(*block.slots)
+        if self.density.discrete:
+            draws = self._compound_draws(block, sampling, rng)
+        elif sampling.tolerance:
+            draws = self._stand_in_draws(block, job, sampling, rng)
         else:
-            start = survey(block, rows, rng)
-            if not start.proper.all():
-                return [Verdict.POSTPONED if ok else Verdict.IMPROPER for ok in start.proper]
-            if job.verify:
-                self._verify(block, start, job, rng)
-            try:
-                chains = [self._nuts_chain(block, start, job, n, rng) for n in range(job.chains)]
-            except RuntimeError:  # nutpie found no starting point
-                if block.size == 1:
-                    raise
+            draws = self._exact_draws(block, job, sampling, rows, rng)
+        if not isinstance(draws, Draws):
+            return draws
+        source = "data" if self.source else OWN_ROWS
+        records = [
+            {"rows": int(count), "fingerprint": mark, "source": source}
+            for count, mark in zip(rows, marks, strict=True)
+        ]
+        pools = pools_of(block, draws, records)
+        if self.shared:
+            members = zip(sampling.members, sampling.priors, strict=False)
+            expansions = self.shared.expansions(
+                block,
+                draws.x,
+                alone=[self._block(member, [prior]) for member, prior in members] or [block],
+                population=sampling.population,
+                route=job.route,
+                anchor=job.anchor,
+                rows=rows.sum(),
+                rng=rng,
+            )
+            pools = [replace(p, expansion=e) for p, e in zip(pools, expansions, strict=True)]
+        return [
+            Verdict.NO_STAND_IN if pool.record.stand_in_error > sampling.tolerance else pool
+            for pool in pools
+        ]
+
+    def _run(self, sampling: Sampling, tune: int) -> Run:
+        return Run(
+            draws=sampling.draws,
+            tune=sampling.tune or tune,
+            chains=sampling.chains,
+            target_accept=sampling.target_accept,
+            cancelled=self.cancelled,
+        )
+
+    def _stand_in_draws(
+        self, block: BlockDensity, job: Job, sampling: Sampling, rng: np.random.Generator
+    ) -> Draws | list[Verdict]:
+        """Groups without a sound stand-in stay at their start, with an infinite error."""
+        passes, origin = Passes(block, block.keep), block.by_group(block.start)
+        start = sampling.start or Gaussians.around(origin)
+        fitted = stand_in.fitted(passes, start, sampling.tolerance, rng)
+        chosen = np.flatnonzero(fitted.usable)
+        if not len(chosen):
+            return [Verdict.NO_STAND_IN] * block.size
+        if sampling.verify:
+            near = fitted.frame.at(rng.uniform(-0.5, 0.5, (2, *origin.shape)))
+            _verify(job, passes.agrees(near) | ~fitted.usable)
+        stand_ins, run = fitted.of(chosen), self._run(sampling, SHORT_TUNE)
+        seeds = rng.integers(2**63, size=run.chains).tolist()
+        chains = [stand_in_chain(stand_ins.polynomials, run, seed) for seed in seeds]
+        z = np.concatenate([chain.draws for chain in chains])
+
+        errors = np.full(block.size, np.inf)
+        errors[chosen] = stand_in.measured_error(passes, stand_ins, chosen, z)
+        by_group = np.ascontiguousarray(z.T)
+        score = np.ascontiguousarray(at_each(stand_ins.polynomials, z)[1].T)
+        weights = np.ones((block.size, len(z)), "float32")
+        weights[chosen] = balancing_weights(by_group, score)
+        points = origin[..., None] + rng.normal(size=len(z))
+        points[chosen] = stand_ins.frame.mean[..., None] + stand_ins.frame.factor @ by_group
+        x = np.empty((block.length, len(z)))
+        x[block.places] = points
+        diverging = np.zeros((run.chains, run.draws, block.size), dtype=bool)
+        diverging[..., chosen] = [chain.diverging for chain in chains]
+        return Draws(x.T.reshape(run.chains, run.draws, -1), diverging, errors, weights)
+
+    def _exact_draws(
+        self,
+        block: BlockDensity,
+        job: Job,
+        sampling: Sampling,
+        rows: Array,
+        rng: np.random.Generator,
+    ) -> Draws | list[Verdict]:
+        start = survey(block, rows, rng)
+        if not start.proper.all():
+            return [Verdict.POSTPONED if ok else Verdict.IMPROPER for ok in start.proper]
+        if sampling.verify:
+            steps = np.array([0, 1])[:, None] * rng.uniform(-0.5, 0.5, block.length)
+            _verify(job, block.agrees(block.bound, block.keep, start.frame.positions(steps)))
+        run = self._run(sampling, WHITENED_TUNE if start.complete else FULL_TUNE)
+        try:
+            chains = [
+                exact_chain(block, start.frame, partial(start.point, block, n), run, seed)
+                for n, seed in enumerate(rng.integers(2**63, size=run.chains).tolist())
+            ]
+        except RuntimeError as error:  # nutpie found no starting point
+            if block.size > 1:
                 return [Verdict.POSTPONED] * block.size
-        alone = [self._block(member) for member in job.members] or [block]
-        return self._pools(block, alone, chains, rows, mark)
+            raise ValueError(
+                "its density is zero, or has no gradient, wherever NUTS tried to start. Set "
+                "initval on its variables, and on any shared ones, to values that its rows allow."
+            ) from error
+        return _stacked(chains, block)
 
-    def _compound_chain(self, block: BlockDensity, job: Job, rng: np.random.Generator) -> Chain:
+    def _compound_draws(
+        self, block: BlockDensity, sampling: Sampling, rng: np.random.Generator
+    ) -> Draws | list[Verdict]:
+        flat = [piece for piece in block.pieces if piece.split and piece.working_prior is None]
+        if flat and sampling.priors[0] is None:  # some discrete values may leave a flat direction
+            return [Verdict.IMPROPER]
         with self._lock:
             if (key := tuple(block.shapes)) not in self._compound:
                 self._compound[key] = CompoundSampler(block)
-        tune = 300 if job.tune is None else job.tune
-        return self._compound[key].run(block, rng.spawn(1)[0], tune, job.draws, self.cancelled)
+        run = self._run(sampling, DISCRETE_TUNE)
+        chains = [self._compound[key].run(block, own, run) for own in rng.spawn(run.chains)]
+        return _stacked(chains, block)
 
-    def _nuts_chain(self, block: BlockDensity, start: Start, job: Job, n: int, rng: Any) -> Chain:
-        return run_chain(
-            block, start.frame, partial(start.point, n, block.length), block.length, self.cancelled,
-            draws=job.draws,
-            tune=job.tune or (150 if start.complete else 400),
-            target_accept=job.target_accept,
-            maxdepth=10 if block.size == 1 else 7,
-            seed=int(rng.integers(2**63)),
-        )  # fmt: skip
 
-    def _verify(self, block: BlockDensity, start: Start, job: Job, rng: Any) -> None:
-        steps = rng.uniform(-0.5, 0.5, (1, block.length))
-        agrees = block.agrees(start.frame.origin, start.frame.positions(steps)[0])
-        if not agrees.all():
-            raise ValueError(
-                f"The compiled density of group {job.labels[agrees.argmin()]!r} disagrees with "
-                "PyMC's. Check that its observed values lie in the distribution's support; if "
-                "they do, pass kernels=False and please report it."
-            )
+def _stacked(chains: Sequence[Chain], block: BlockDensity) -> Draws:
+    x = np.array([chain.draws[:, : block.length] for chain in chains])
+    return Draws(x, np.array([chain.diverging for chain in chains]))
 
-    def _pools(
-        self,
-        block: BlockDensity,
-        alone: list[BlockDensity],
-        chains: list[Chain],
-        rows: Array,
-        mark: str,
-    ) -> list[Pool]:
-        x, diverging = (np.array(part) for part in zip(*chains, strict=True))
-        lead, flat = x.shape[:2], x.reshape(-1, x.shape[-1])
-        r_hat, ess = mixing(x[..., : block.length])
-        r_hat, ess = np.fmin(r_hat, 99), np.fmax(ess, 1)  # NaN comes from draws that overflowed
-        raws = block.unpack(flat)[: len(block.pieces)]
-        log_prior, lasting, jacobian, *values = self.density.describe(*raws, *block.fixed())
-        if not block.keep.all():
-            log_prior = np.where(block.keep, log_prior, block.tailored(flat)[0] - jacobian)
-        log_prior = log_prior + lasting
-        given = tuple(piece.name for piece in block.pieces if piece.working_prior is not None)
-        continuous = block.mask([not piece.discrete for piece in block.pieces])
-        pools = []
-        for n, prior in enumerate(block.priors):
-            mine = (block.owner == n) & continuous
-            draws = {}
-            for piece, value in zip(block.pieces, values, strict=True):
-                own = value[:, n] if piece.regular else value[:, block.data[piece.owners] == n]
-                draws[piece.name] = np.array(own).reshape(*lead, *own.shape[1:])
-            record = Record(
-                prior=prior.kind if prior else "given" if given else "flat",
-                prior_of=given,
-                centre=tuple(prior.centre.tolist()) if prior else (),
-                scale=tuple(prior.scale.tolist()) if prior else (),
-                freedom=tuple(prior.freedom.tolist()) if prior else (),
-                rows=int(rows[n]),
-                r_hat=float(r_hat[mine].max(initial=1.0)),
-                ess=float(ess[mine].min(initial=len(flat))),
-                fingerprint=mark,
-                source="data" if self.source else OWN_ROWS,
-            )
-            density = (
-                log_prior[:, n].reshape(lead).copy()
-                if prior or given
-                else np.broadcast_to(0.0, lead)
-            )
-            expansion = (
-                derivatives.expand(alone[n], block.member(x, n)) if len(block.anchor) else None
-            )
-            pools.append(Pool(draws, density, diverging[..., n].copy(), record, expansion))
-        return pools
 
-    def first_anchor(self, job: Job, prior: Tailored) -> Array:
-        """The shared parameters' medians in a short fit of this block alone."""
-        block, rng = self._block(job), np.random.default_rng(job.seed)
-        if self.density.discrete:
-            return job.anchor
-        start, size = survey(block, np.zeros(block.size), rng), len(block.start)
-        block.tailor(np.arange(block.length, size), prior)
-        chain = run_chain(
-            block, start.frame, lambda rng: rng.uniform(-0.01, 0.01, size), size, self.cancelled,
-            draws=50, tune=200, maxdepth=7, seed=int(rng.integers(2**63)), **nutpie_low_rank(),
-        )  # fmt: skip
-        return np.median(chain.draws[:, block.length :], axis=0)
-
-    def true_change(self, job: Job, stored: list[Array], shear: list[Array], delta: Array) -> Array:
-        return derivatives.true_change(self._block(job), stored, shear, delta)
+def _verify(job: Job, agrees: Array) -> None:
+    if not agrees.all():
+        raise ValueError(
+            f"The compiled density of group {job.labels[agrees.argmin()]!r} disagrees with "
+            "PyMC's. Check that its observed values lie in the distribution's support; if "
+            "they do, pass kernels=False and please report it."
+        )

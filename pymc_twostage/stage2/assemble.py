@@ -1,6 +1,7 @@
 """From stage 2 states back to the user's own variables."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymc_twostage.stage2.run import Trace
 from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
-CHUNK = 4e6  # values computed at once
+CHUNK = 5e5  # values computed at once
 
 
 def assemble(
@@ -37,21 +38,28 @@ def assemble(
     for var in blueprint.pooled:
         if var.value in needed:
             table = target.tables.get(var.name) or Table(blueprint, var, pools)
-            parts = _parts(len(trace), facts.shape(var.value))
-            values[var.value] = _joined(
-                len(trace), (table.values(trace.states[INDEX][p], delta[p]) for p in parts)
-            )
+            values[var.value] = _Gathered(table, trace.states[INDEX], delta)
     for name, var in predicted.variables.items():
         if var.value in needed:
             simulate = predicted.simulator(name)
             states = ({v: draws[n] for v, draws in values.items()} for n in range(len(trace)))
             values[var.value] = np.array([simulate(state, rng) for state in states])
     return {
-        name: np.asarray(
-            values[g] if g in values else _computed(blueprint, g, values, len(trace)), g.dtype
-        )
-        for name, g in graphs.items()
+        name: np.asarray(_computed(blueprint, graph, values, len(trace)), graph.dtype)
+        for name, graph in graphs.items()
     }
+
+
+@dataclass(frozen=True)
+class _Gathered:
+    """The draws of a per-group variable, which are taken from its pools only as they are read."""
+
+    table: Table
+    index: Array
+    delta: Array
+
+    def __getitem__(self, draws: int | slice) -> Array:
+        return self.table.values(self.index[draws], self.delta[draws])
 
 
 def _parts(count: int, shape: Sequence[int]) -> list[slice]:
@@ -70,6 +78,8 @@ def _joined(count: int, parts: Iterable[Array]) -> Array:
 
 def _computed(blueprint: Blueprint, graph: Var, values: dict[Var, Array], count: int) -> Array:
     facts = blueprint.joint.facts
+    if graph in values:
+        return _joined(count, (values[graph][part] for part in _parts(count, facts.shape(graph))))
     [graph] = facts.folded([graph])
     inputs = [var for var in values if var in facts.reads(graph)]
     if not inputs:

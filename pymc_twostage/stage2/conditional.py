@@ -1,22 +1,31 @@
-"""The data-free density of the common variables that no conjugate rule covers, compiled."""
+"""The data-free density of the common variables that NUTS moves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_twostage.graphs.native import Bound, Native
+from pymc_twostage.graphs.binding import Evaluator, evaluator
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, inputs_of, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage2.conjugate import Rule
-from pymc_twostage.stage2.target import INDEX, Packing, Point, Target
+from pymc_twostage.stage2.packing import Packing, Point
+from pymc_twostage.stage2.target import INDEX, Target
+
+WORTH_COMPILING = 1e6  # operations in one call
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """The compiled density of the ``moved`` variables, and then ``carried`` ones, given the rest.
+    """The density of the ``moved`` variables, and then ``carried`` ones, given the rest.
 
     A shared slope on an uncentred covariate trades off against the population's mean. That
     mean has a conjugate step, but it is also carried along, or each would pin the other.
@@ -25,68 +34,121 @@ class Conditional:
     moved: list[Variable]
     packing: Packing
     size: int
-    native: Native
     others: list[Variable]
-    fixed: list[Array]
+    density: Evaluator
 
     @classmethod
     def of(
-        cls, blueprint: Blueprint, target: Target, rules: Sequence[Rule]
+        cls, blueprint: Blueprint, target: Target, rules: Sequence[Rule], start: Point
     ) -> "Conditional | None":
-        matched = [var for rule in rules for var in rule.variables]
-        moved = [var for var in blueprint.commons if var not in matched and not var.discrete]
+        left_out = [
+            *(var for rule in rules for var in rule.variables),
+            *without_gradient(blueprint),
+        ]
+        moved = [var for var in blueprint.commons if var not in left_out and not var.discrete]
         if not moved:
             return None
         means = [var for rule in rules if rule.title == "Normal" for var in rule.variables]
         free = moved + means if target.surrogate else moved
         others = [var for var in blueprint.commons if var not in free]
-        logp, changing, fixed = _graph(blueprint, target, free)
-        shape_of = blueprint.joint.facts.shape
-        doubles = {var.raw: pt.tensor(dtype="float64", shape=shape_of(var.raw)) for var in free}
-        data = [*(var.raw for var in others), *changing, *fixed]
-        native = Native(list(doubles.values()), data, substitute([logp], doubles)[0][None])
+        values = _changing(target, others, start)
+        inputs = [pt.tensor(dtype=value.dtype.name, shape=value.shape) for value in values]
+        logp, fixed = _graph(blueprint, target, free, inputs[len(others) :])
+        shapes = [blueprint.joint.facts.shape(var.raw) for var in free]
+        doubles = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
+        raws = [var.raw for var in (*free, *others)]
+        density = evaluator(
+            substitute([logp], dict(zip(raws, [*doubles, *inputs], strict=False)))[0],
+            parameters=dict(zip(doubles, shapes, strict=True)),
+            changing=dict(zip(inputs, values, strict=True)),
+            fixed=fixed,
+            most_work=inf if target.gaussian else WORTH_COMPILING,
+        )
         packing, own = (target.continuous.only([v.raw_name for v in vs]) for vs in (free, moved))
-        return cls(moved, packing, own.size, native, others, list(fixed.values()))
+        return cls(moved, packing, own.size, others, density)
 
-    def changing(self, target: Target, point: Point) -> list[Array]:
-        gradient = target.total_gradient(point[INDEX]) if target.surrogate else np.empty(0)
-        stored = [table.at(point[INDEX]) for table in target.tables.values()]
-        return [*(point[var.raw_name] for var in self.others), *stored, gradient]
+    def given(self, target: Target, point: Point) -> None:
+        """Tell ``density`` the values of all that it does not move."""
+        values = _changing(target, self.others, point)
+        for array, value in zip(self.density.arrays, values, strict=False):
+            array[...] = value
 
-    def bind(self, target: Target, point: Point) -> Bound:
-        shapes = [shape for _, shape, _, _ in self.packing.entries]
-        copies = [np.array(array) for array in self.changing(target, point)]
-        return self.native.bind(shapes, [*copies, *self.fixed], 1)
+
+def _changing(target: Target, others: Sequence[Variable], point: Point) -> list[Array]:
+    """The other common values, the groups' total gradient, and what the population needs."""
+    index = point[INDEX]
+    records = target.current(index)
+    values = [
+        *(np.asarray(point[v.raw_name]) for v in others),
+        target.total_gradient(index, records),
+    ]
+    if not target.gaussian:
+        return [*values, *(table.at(index) for table in target.tables.values())]
+    movers, residuals = target.residuals(point, records)
+    return [*values, movers, *target.gaussian.statistics(residuals)]
 
 
 def _graph(
-    blueprint: Blueprint, target: Target, free: Sequence[Variable]
-) -> tuple[Var, list[Var], dict[Var, Array]]:
-    """The terms that involve ``free``, the inputs that follow the pool indices, and the rest."""
+    blueprint: Blueprint, target: Target, free: Sequence[Variable], inputs: Sequence[Var]
+) -> tuple[Var, dict[Var, Array]]:
+    """The terms that involve ``free``, and their inputs that never change."""
     facts, fixed = blueprint.joint.facts, dict(target.fixed)
+    gradient, *population = inputs
 
-    def as_input(var: Var) -> Var:  # so that other data do not mean another compilation
+    def as_input(value: Array) -> Var:  # so that other data do not mean another compilation
+        var = pt.tensor(dtype=value.dtype.name, shape=value.shape)
+        fixed[var] = value
+        return var
+
+    def folded(var: Var) -> Var:
         if str(getattr(var, "dtype", "")).startswith("float") and np.size(facts.value(var)) > 1:
-            fixed[new := pt.tensor(dtype=var.dtype, shape=facts.shape(var))] = facts.value(var)
-            return new
+            return as_input(np.asarray(facts.value(var), var.dtype))
         return facts.constant(var)
 
     parts = [part for parts in blueprint.stage2_parts.values() for part in parts]
+    parts = [part for part in parts if not (target.gaussian and blueprint.is_pooled(part))]
     parts += [var.jacobian for var in blueprint.commons]
     parts = substitute(parts, blueprint.joint.naturals(blueprint.commons))
     moving = {var.raw for var in free} | {var.value for var in target.variables if target.surrogate}
-    parts = facts.folded([part for part in parts if facts.reads(part) & moving], as_input)
-
-    stored, values, gradient = [], {}, pt.dvector()
-    for var, table in zip(target.variables, target.tables.values(), strict=True):
-        shape = len(table.owner), *table.rows.shape[1:]
-        stored.append(value := pt.tensor(dtype=table.rows.dtype.name, shape=shape))
-        shear = None
-        if table.shear is not None:
-            fixed[shear := pt.tensor(dtype="float64", shape=table.shear.shape)] = table.shear
-        values[var.value] = table.graph(value, shear, target.delta)
+    parts = facts.folded([part for part in parts if facts.reads(part) & moving], folded)
+    values = {}
+    if target.gaussian:
+        parts.append(target.gaussian.logp(*population, gram=as_input(target.gaussian.gram)))
+    else:
+        for var, stored in zip(target.variables, population, strict=True):
+            table = target.tables[var.name]
+            shear = None if table.shear is None else as_input(table.shear)
+            values[var.value] = table.graph(stored, shear, target.delta)
     logp = pt.as_tensor(sum(part.sum() for part in substitute(parts, values, checks_as_switches)))
     if target.surrogate:
         logp += target.surrogate.curvature + (gradient * target.psi).sum()
     used = inputs_of(logp)
-    return logp, [*stored, gradient], {var: value for var, value in fixed.items() if var in used}
+    return logp, {var: value for var, value in fixed.items() if var in used}
+
+
+def without_gradient(blueprint: Blueprint) -> list[Variable]:
+    """The continuous common variables that reach the density through an op without a gradient."""
+    facts, blocked = blueprint.joint.facts, set[Var]()
+    verdicts: dict[tuple, bool] = {}
+    for node in toposort([part for parts in blueprint.stage2_parts.values() for part in parts]):
+        for position, var in enumerate(node.inputs):
+            if _is_real(var) and _is_real(node.outputs[0]) and facts.reads(var) - blocked:
+                key = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op, position
+                if key not in verdicts:
+                    verdicts[key] = _has_gradient(node, position)
+                blocked |= set() if verdicts[key] else facts.reads(var)
+    return [var for var in blueprint.commons if var.value in blocked and not var.discrete]
+
+
+def _is_real(var: Var) -> bool:
+    return isinstance(var.type, pt.TensorType) and var.dtype.startswith("float")
+
+
+def _has_gradient(node: Apply, position: int) -> bool:
+    inputs = [var.type() if _is_real(var) else var for var in node.inputs]
+    try:
+        output = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs[0]
+        pt.grad(output.sum(), inputs[position], disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError):
+        return False
+    return True

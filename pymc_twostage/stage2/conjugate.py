@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.linalg import lapack
 
 from pymc_twostage.graphs.linear import exponent, tangents
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.numerics.matrices import packed
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Term, Variable
 
@@ -110,27 +112,49 @@ class _NormalDraw:
     multivariate: list[bool]
 
     def __call__(self, rng: np.random.Generator, current: Array, *terms: Array) -> list[Array]:
-        gram: Array = 0.0
-        for n, design in enumerate(self.designs):
-            both, spread = (
-                np.concatenate([design, terms[2 * n][..., None]], axis=-1),
-                terms[2 * n + 1],
-            )
-            if self.multivariate[n]:
-                white = np.linalg.inv(np.linalg.cholesky(spread)) @ both
-            else:
-                white = both / np.asarray(spread)[..., None]
-            white = white.reshape(-1, len(current) + 1)
-            gram = gram + white.T @ white
-        root, failed = lapack.dpotrf(gram[:-1, :-1], lower=1)
+        parts = [
+            self._normal_equations(n, *terms[2 * n : 2 * n + 2]) for n in range(len(self.designs))
+        ]
+        precision, pull = map(sum, zip(*parts, strict=True))
+        root, failed = lapack.dpotrf(precision, lower=1)
         if failed:
             raise ValueError(
                 "The conditional of the population's means is improper: the groups do not "
                 "identify them. Give them proper priors."
             )
-        noisy = root @ rng.standard_normal(len(root)) - gram[:-1, -1]
+        noisy = root @ rng.standard_normal(len(root)) - pull
         step = lapack.dpotrs(root, noisy, lower=1)[0]
         return _parts(current + step, self.shapes)
+
+    def _normal_equations(self, n: int, residual: Array, spread: Array) -> tuple[Array, Array]:
+        """``J' S⁻¹ J`` and ``J' S⁻¹ r`` of one term."""
+        design, multivariate = self.designs[n], self.multivariate[n]
+        width = design.shape[-2] if multivariate else 1
+        if np.size(spread) == width**2:  # the same for all rows, so their products can be kept
+            spread = np.reshape(spread, (width, width))
+            weight = np.linalg.inv(spread) if multivariate else spread**-2.0
+            matrix, products = self._products[n]
+            pull = (np.reshape(residual, (-1, width)) @ weight).ravel() @ matrix
+            return products @ weight.ravel(), pull
+        both = np.concatenate([design, residual[..., None]], axis=-1)
+        if multivariate:
+            white = np.linalg.inv(np.linalg.cholesky(spread)) @ both
+        else:
+            white = both / np.asarray(spread)[..., None]
+        white = white.reshape(-1, both.shape[-1])
+        gram = white.T @ white
+        return gram[:-1, :-1], gram[:-1, -1]
+
+    @cached_property
+    def _products(self) -> list[tuple[Array, Array]]:
+        """Each design as a matrix, and its columns' products for each pair of a row's elements."""
+        found = []
+        for design, multivariate in zip(self.designs, self.multivariate, strict=True):
+            size = design.shape[-1]
+            rows = design.reshape(-1, design.shape[-2] if multivariate else 1, size)
+            products = np.tensordot(rows, rows, (0, 0)).transpose(1, 3, 0, 2)
+            found.append((packed(rows.reshape(-1, size)), products.reshape(size, size, -1)))
+        return found
 
 
 def _gamma_form(term: Term) -> tuple[list[tuple[Var, Any]], Var] | None:

@@ -1,5 +1,11 @@
-"""Correct stage 2 for the error of the expansion in shared parameters, by importance resampling."""
+"""Check the expansion in shared parameters against the rows, and correct for it where needed.
 
+The error is the true log-likelihood less the expansion's, at a draw of stage 2. Weighting by it
+would move a mean by its covariance with the error, in sds at most the error's own sd. So a small
+error at a hundred draws settles the matter, and a larger one calls for more draws in proportion.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +13,18 @@ from scipy.special import softmax
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.pareto import pareto_k
+from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.run import Trace
 from pymc_twostage.stage2.target import INDEX, Target
 
-NEGLIGIBLE = 0.999
+TrueChange = Callable[[Target, Trace], Array]
+
+NEGLIGIBLE, LEAST_ACCURACY = 0.999, 0.3
+FIRST_DRAWS = 100
+HARMLESS = 0.05  # sds by which the weights may move a mean, or a spread, and be left out
+LARGEST_ERROR = 2.0  # sd, up to which covariances tell what the weights would do
+FEW_ROWS = 3_000  # for which all draws cost little
+SETTLED, SETTLED_IN_STORE, FARTHEST_ANCHOR = 1.0, 1.5, 3.0  # distances of the anchor, in sds
 
 
 @dataclass(frozen=True)
@@ -21,6 +35,8 @@ class Correction:
     pareto_k: float = float("nan")
     shift: float = float("nan")  # the largest move of a common variable's mean, in sds
     applied: bool = False
+    draws: int = 0  # at which the error was measured
+    sound: bool = True
 
 
 def anchor_offset(target: Target, trace: Trace) -> Array:
@@ -34,21 +50,76 @@ def anchor_distance(target: Target, trace: Trace) -> float:
     return float(np.max(abs(offset.mean(axis=0)) / np.maximum(offset.std(axis=0), 1e-300)))
 
 
-def corrected(
-    target: Target, trace: Trace, true_change: Array, rng: np.random.Generator
-) -> tuple[Trace, Correction]:
-    """Systematic resampling within each chain, in order, so that ESS and R-hat stay valid."""
+def anchor_step(
+    blueprint: Blueprint, target: Target, trace: Trace, true_change: TrueChange, stored: bool
+) -> Array | None:
+    """The way to a better anchor, with no scale moved by more than a factor e; or None."""
+    distance = anchor_distance(target, trace)
+    if distance < (SETTLED_IN_STORE if stored else SETTLED):
+        return None
+    some = trace.take(np.linspace(0, len(trace) - 1, FIRST_DRAWS // 4).astype(int))
+    error = _errors(target, some, true_change)
+    possible = error > -1e300  # a shared parameter may rule some rows out
+    if not possible.any():
+        return None
+    if possible.all() and error.std() < 0.25 + 0.05 * np.sqrt(blueprint.shared_size):
+        if distance < FARTHEST_ANCHOR:
+            return None
+    step = anchor_offset(target, trace if possible.all() else some.take(possible)).mean(axis=0)
+    return step / max(1.0, abs(step[blueprint.logarithms]).max(initial=0))
+
+
+def _errors(target: Target, trace: Trace, true_change: TrueChange) -> Array:
     assert target.surrogate is not None
     psi, curvature = target.over_states([target.psi, target.surrogate.curvature], trace.states)
-    gradients = np.array([target.total_gradient(index) for index in trace.states[INDEX]])
-    error = np.fmax(true_change - curvature - (gradients * psi).sum(axis=1), -1e300)
-    weights = softmax(error)
-    accuracy = 1 / (len(weights) * weights @ weights)
+    gradients = [target.total_gradient(at, target.current(at)) for at in trace.states[INDEX]]
+    return np.fmax(true_change(target, trace) - curvature - (gradients * psi).sum(axis=1), -1e300)
+
+
+def corrected(
+    target: Target, trace: Trace, true_change: TrueChange, rng: np.random.Generator
+) -> tuple[Trace, Correction]:
     values = np.hstack([v.reshape(len(trace), -1) for v in target.raw_values(trace.states)])
-    shift = abs(weights @ values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
-    report = Correction(accuracy, pareto_k(weights[None])[0], shift.max(), accuracy < NEGLIGIBLE)
-    if not report.applied:
-        return trace, report
+    values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
+    order, error = rng.permutation(len(trace)), np.empty(0)
+    wanted = len(trace) if target.rows < FEW_ROWS else FIRST_DRAWS
+    while len(error) < min(wanted, len(trace)):
+        more = _errors(target, trace.take(order[len(error) : wanted]), true_change)
+        error = np.append(error, more)
+        wanted = _draws_needed(error, values[order[: len(error)]], len(trace))
+
+    weights, values = softmax(error), values[order[: len(error)]]
+    accuracy = 1 / (len(weights) * weights @ weights)
+    shift = abs(weights @ values - values.mean(axis=0)).max()
+    harmless = np.ptp(error) < 1e100 and _is_harmless(error, values)
+    applied = len(error) == len(trace) and accuracy < NEGLIGIBLE
+    if harmless and accuracy < 2 * LEAST_ACCURACY:  # resampling would add more noise than it mends
+        applied, shift = False, abs((error - error.mean()) @ values).max() / len(error)
+    sound = harmless or accuracy >= LEAST_ACCURACY
+    report = Correction(accuracy, pareto_k(weights[None])[0], shift, applied, len(error), sound)
+    return _resampled(trace, error[np.argsort(order)], rng) if applied else trace, report
+
+
+def _draws_needed(error: Array, values: Array, most: int) -> int:
+    """Enough to know each covariance with the error to within what is harmless."""
+    if np.ptp(error) > 1e100 or not _is_harmless(error, values):
+        return most
+    needed = int(error.var() / HARMLESS**2)
+    return needed + FIRST_DRAWS // 2 if needed > len(error) else len(error)
+
+
+def _is_harmless(error: Array, values: Array) -> bool:
+    """Whether the error is moderate, has no outliers, and goes with no variable or its square."""
+    centred, spread = error - error.mean(), error.std()
+    if spread > LARGEST_ERROR or centred.max() > max(5 * spread, 1):
+        return False
+    products = centred[:, None] * np.hstack([values, (values**2 - 1) / 2])
+    noise = np.sqrt(2 * np.log(2 * products.shape[1])) * spread / np.sqrt(len(error))
+    return bool(abs(products.mean(axis=0)).max() < HARMLESS + noise)
+
+
+def _resampled(trace: Trace, error: Array, rng: np.random.Generator) -> Trace:
+    """Systematic resampling within each chain, in order, so that ESS and R-hat stay valid."""
     running = np.cumsum(softmax(trace.by_chain(error), axis=1), axis=1)
     length = running.shape[1]
     rows = [
@@ -56,4 +127,4 @@ def corrected(
         + np.searchsorted(chain, (np.arange(length) + rng.random()) / length).clip(max=length - 1)
         for n, chain in enumerate(running)
     ]
-    return trace.take(np.concatenate(rows)), report
+    return trace.take(np.concatenate(rows))

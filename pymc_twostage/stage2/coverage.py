@@ -9,6 +9,7 @@ squares add up to the variance between independent pools; the next order gives t
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -19,12 +20,13 @@ from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.stage2.run import Trace
-from pymc_twostage.stage2.target import Candidates, Setting, Target
+from pymc_twostage.stage2.target import Setting, Target
 
 BATCHES = 32
+MANY_GROUPS = 200  # from which two halves of each pool are batches enough
 CHUNK = 128_000  # draws weighed at once
-FEWEST_STATES, MOST_STATES, FEW = 40, 100, 3
-BUDGET = 5e7  # weights computed
+FEWEST_STATES, MOST_STATES, FEW = 40, 100, 2
+BUDGET = 3e7  # weights computed
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Coverage:
     def common_ess(self) -> Array:
         return 1 / np.maximum(np.diag(self.error), 1e-12)
 
+    @cached_property
+    def _precision(self) -> Array:
+        return np.linalg.pinv(self.commons.T @ self.commons / len(self.commons), 1e-10, True)
+
     def pool_ess(self, draws: Array, own_ess: Array) -> Array:
         """Posterior variance over pool error for each column of ``draws``.
 
@@ -52,7 +58,7 @@ class Coverage:
         centred = draws - draws.mean(axis=0)
         variance = np.einsum("ij,ij->j", centred, centred) / len(draws)
         moments = self.commons.T @ centred / len(draws)
-        slopes = np.linalg.pinv(self.commons.T @ self.commons / len(draws), 1e-10, True) @ moments
+        slopes = self._precision @ moments
         inherited = np.einsum("ij,ij->j", slopes, self.error @ slopes)
         own = np.maximum(variance - np.einsum("ij,ij->j", slopes, moments), 0) / own_ess
         with np.errstate(all="ignore"):
@@ -93,41 +99,45 @@ def assess(
     # With very many groups, a sample of the chunks is enough for a sum over groups.
     every = max(1, round(FEWEST_STATES / affordable))
 
+    # A balanced pool has less error than its parts, down to the halves that were balanced.
+    balanced = sum(pools[group].weight is not None for group in chosen)
+    batches = 2 if balanced >= MANY_GROUPS else BATCHES
+
     def weigh(n: int, groups: Array) -> _Chunk:
         size, sampled = target.sizes[groups[0]], n % every == 0
-        draws = target.candidates(np.repeat(groups, size), np.tile(np.arange(size), len(groups)))
         some = settings if sampled else settings[:: -(-count // FEW)]
-        weights, batches = _weights(target, draws, size, some)
+        weights, sums = _weights(target, groups, some, batches)
         figures = [
-            1 / (size * (weights**2).sum(axis=1)),
+            1 / (size * np.einsum("ij,ij->i", weights, weights)),
             np.minimum(weights, np.roll(weights, size // 2, axis=1)).sum(axis=1),
-            pareto_k(_weights(target, draws, size, [typical])[0]),
+            pareto_k(_weights(target, groups, [typical], batches)[0]),
         ]
         return _Chunk(
             np.array(figures),
-            [_own_error(pools[g], names, w) for g, w in zip(groups, weights, strict=True)],
-            batches.mean(axis=0) - 1 / batches.shape[2],
-            np.tensordot(influence, batches, 1) if sampled else None,
+            _own_errors([pools[group] for group in groups], names, weights),
+            sums.mean(axis=0) - 1 / sums.shape[2],
+            np.tensordot(influence, sums, 1) if sampled else None,
         )
 
-    chunks = list(_chunks(target.sizes, chosen))
+    chunks = list(_chunks([pool.log_prior.shape for pool in pools], chosen))
     with ThreadPoolExecutor(cores) as threads:
         found = list(threads.map(weigh, range(len(chunks)), chunks))
     order = np.argsort(np.concatenate(chunks))
     own = [errors for chunk in found for errors in chunk.own]
     element_ess, means = ([own[n][part] for n in order] for part in (0, 1))
-    error, blame = _common_error(found, every)
+    error, blame = _common_error(found, every, batches)
     share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
     ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
     figures = share, acceptance, tail, ess, element_ess, means, blame[order]
     return Coverage(chosen, *figures, commons, error)
 
 
-def _common_error(chunks: Sequence[_Chunk], every: int) -> tuple[Array, Array]:
+def _common_error(chunks: Sequence[_Chunk], every: int, batches: int) -> tuple[Array, Array]:
     """The mean squared error matrix, and each group's part in its largest entry."""
     sampled = [(c.shifts.reshape(len(c.shifts), -1), c.excess.ravel()) for c in chunks[::every]]
-    variance = every * BATCHES / (BATCHES - 1) * sum(shifts @ shifts.T for shifts, _ in sampled)
-    bias = every * sum(shifts @ excess for shifts, excess in sampled)
+    scale = len(chunks) / len(sampled) * batches / (batches - 1)
+    variance = scale * sum(shifts @ shifts.T for shifts, _ in sampled)
+    bias = scale * sum(shifts @ excess for shifts, excess in sampled)
     error = variance + np.outer(bias, bias)
     worst = np.diag(error).argmax()
     blame = np.concatenate(
@@ -147,43 +157,59 @@ def _influence(commons: Array, states: Array) -> Array:
     return commons.T @ commons / len(commons) @ np.linalg.pinv(some, 1e-6)  # by regression
 
 
-def _chunks(sizes: Array, chosen: Array) -> Iterator[Array]:
-    for size, alike in groupby(sorted(chosen, key=sizes.__getitem__), sizes.__getitem__):
+def _chunks(shapes: Sequence[tuple[int, ...]], chosen: Array) -> Iterator[Array]:
+    for (chains, draws), alike in groupby(
+        sorted(chosen, key=shapes.__getitem__), shapes.__getitem__
+    ):
         groups = np.array(list(alike))
-        yield from np.array_split(groups, min(len(groups), -(-len(groups) * size // CHUNK)))
+        yield from np.array_split(
+            groups, min(len(groups), -(-len(groups) * chains * draws // CHUNK))
+        )
 
 
 @np.errstate(all="ignore")
 def _weights(
-    target: Target, candidates: Candidates, size: int, settings: Sequence[Setting]
+    target: Target, groups: Array, settings: Sequence[Setting], batches: int
 ) -> tuple[Array, Array]:
     """Each draw's mean probability over the settings, and each batch's at every setting."""
-    edges = np.unique(np.arange(BATCHES) * size // BATCHES)
-    mean, batches = np.zeros((len(candidates.groups) // size, size)), []
+    size = target.sizes[groups[0]]
+    edges, draws = np.unique(np.arange(batches) * size // batches), np.arange(size)[None]
+    mean, shares = np.zeros((len(groups), size)), []
     for setting in settings:
-        weights = target.log_weights(setting, candidates).reshape(mean.shape)
+        weights = target.log_weights(setting, groups, draws)
         weights -= weights.max(axis=1, keepdims=True)
-        np.exp(np.maximum(weights, -300, out=weights), out=weights)
+        np.exp(np.fmax(weights, -300, out=weights), out=weights)
         sums = np.add.reduceat(weights, edges, axis=1)
         total = sums.sum(axis=1, keepdims=True)
         weights *= 1 / (total * len(settings))
         mean += weights
-        batches.append(sums / total)
-    return mean, np.array(batches)
+        shares.append(sums / total)
+    return mean, np.array(shares)
+
+
+def _own_errors(pools: Sequence[Pool], names: Sequence[str], weights: Array) -> list[tuple]:
+    """For each pool, the ESS and value of every element's weighted mean, by variable."""
+    found: list[tuple[dict, dict]] = [({}, {}) for _ in pools]
+    for name in names:
+        shapes = [pool.draws[name].shape for pool in pools]
+        for shape in set(shapes):
+            alike = [n for n, own in enumerate(shapes) if own == shape]
+            draws = np.array(
+                [pools[n].draws[name].reshape(pools[n].size, -1).T for n in alike], float
+            )
+            for n, *figures in zip(alike, *_weighted(draws, weights[alike], shape[0]), strict=True):
+                found[n][0][name], found[n][1][name] = (f.reshape(shape[2:]) for f in figures)
+    return found
 
 
 @np.errstate(all="ignore")
-def _own_error(pool: Pool, names: Sequence[str], weights: Array) -> tuple[dict, dict]:
-    """The ESS and value of each element's weighted mean within the pool."""
-    ess, means, most = {}, {}, 1 / (weights @ weights)
-    for name in names:
-        draws = pool.draws[name]
-        flat = draws.reshape(pool.size, -1)
-        mean = weights @ flat
-        centred = flat - mean
-        terms = weights[:, None] * centred
-        independent = np.einsum("ij,ij->j", terms, centred) / np.einsum("ij,ij->j", terms, terms)
-        mixed = mixing(terms.reshape(*draws.shape[:2], -1))[1] / pool.size
-        ess[name] = np.fmin(independent * mixed, most).reshape(draws.shape[2:])
-        means[name] = mean.reshape(draws.shape[2:])
-    return ess, means
+def _weighted(draws: Array, weights: Array, chains: int) -> tuple[Array, Array]:
+    """The ESS and value of the weighted mean of ``draws[group, element, draw]``."""
+    mean = draws @ weights[..., None]
+    centred = draws - mean
+    terms = weights[:, None] * centred
+    independent = np.einsum("gen,gen->ge", terms, centred) / np.einsum("gen,gen->ge", terms, terms)
+    series = np.moveaxis(terms.reshape(-1, chains, terms.shape[2] // chains), 0, -1)
+    mixed = mixing(series)[1].reshape(independent.shape) / terms.shape[2]
+    most = 1 / np.einsum("gn,gn->g", weights, weights)
+    return np.fmin(independent * mixed, most[:, None]), mean[..., 0]

@@ -12,7 +12,8 @@ from math import ceil
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.stage2.target import Candidates, Point, Target
+from pymc_twostage.stage2.packing import Point
+from pymc_twostage.stage2.target import Target
 
 FREEDOM = 4
 ACCEPTANCE = 0.3
@@ -35,9 +36,9 @@ class EnsembleMove:
         self.whitener, self.reach = np.linalg.inv(self.root), reach
 
     def __call__(
-        self, point: Point, candidates: Candidates, rng: np.random.Generator, tune: bool
-    ) -> tuple[Point, Array]:
-        """The new point, and the chosen candidate of each group."""
+        self, point: Point, candidates: Array, rng: np.random.Generator, tune: bool
+    ) -> tuple[Point, Array, Array]:
+        """The new point, each group's chosen candidate, and all their log weights."""
         packing, size = self.target.continuous, len(self.mean)
         x = packing.pack(point)
         z = self.whitener @ (x[self.coordinates] - self.mean)
@@ -52,17 +53,14 @@ class EnsembleMove:
                 point, z, excess, weights = proposal, new_z, new_excess, new_weights
             if tune:
                 self.reach = min(1.0, self.reach * np.exp(0.1 * (accepted - ACCEPTANCE)))
-        running = np.cumsum(weights, axis=0)
-        return point, (running < rng.random(running.shape[1]) * running[-1]).sum(axis=0)
+        return point, (weights + rng.gumbel(size=weights.shape)).argmax(axis=1), weights
 
     @np.errstate(all="ignore")
-    def _excess(self, point: Point, z: Array, candidates: Candidates) -> tuple[float, Array]:
-        """The log density over that of the Student-t, and the candidates' weights."""
+    def _excess(self, point: Point, z: Array, candidates: Array) -> tuple[float, Array]:
+        """The log density over that of the Student-t, and the candidates' log weights."""
         target = self.target
-        weights = target.log_weights(target.setting(point), candidates).reshape(
-            -1, len(target.sizes)
-        )
-        top = weights.max(axis=0)
-        np.exp(np.maximum(weights - top, -700, out=weights), out=weights)
-        logp = target.common_logp(point) + (top + np.log(weights.sum(axis=0))).sum()
+        weights = target.log_weights(target.setting(point), target.groups, candidates)
+        top = weights.max(axis=1, keepdims=True)
+        totals = np.exp(np.maximum(weights - top, -700)) @ np.ones(weights.shape[1])
+        logp = target.common_logp(point) + top.sum() + np.log(totals).sum()
         return logp + (FREEDOM + len(z)) / 2 * np.log(FREEDOM + z @ z), weights

@@ -1,6 +1,6 @@
 """Stage 2 as a PyMC model, which holds the pools and none of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +19,9 @@ from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.group_model import GraphTransform, is_portable
 from pymc_twostage.rewrite.joint import Variable
-from pymc_twostage.stage2.conditional import Conditional
+from pymc_twostage.stage2.conditional import Conditional, without_gradient
 from pymc_twostage.stage2.conjugate import Rule
+from pymc_twostage.stage2.packing import Packing, Point
 from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
@@ -33,6 +34,7 @@ class Stage2Model(pm.Model):
     target: Target
     updates: list[tuple[Rule, Program, Program]]
     conditional: Conditional | None
+    sliced: list[str]  # common variables without a gradient
     start: dict[str, Array]
 
 
@@ -41,9 +43,10 @@ def stage2_model(
 ) -> Stage2Model:
     """With ``deterministics``, the model also records the per-group variables."""
     model = Stage2Model(model=None)
-    model.target = target = Target(blueprint, pools)
-    model.start = starting_point(blueprint, target, np.random.default_rng(0), jitter=0)
-    model.conditional = Conditional.of(blueprint, target, rules)
+    target, start, conditional = _checked_parts(blueprint, rules, pools)
+    model.target, model.start, model.conditional = target, start, conditional
+    matched = [var for rule in rules for var in rule.variables]
+    model.sliced = [var.name for var in without_gradient(blueprint) if var not in matched]
     pooled = [var.value for var in target.variables]
     model.updates = [
         (
@@ -59,6 +62,55 @@ def stage2_model(
     with model, without_c_compiler():
         _Builder(blueprint, model).build(pools, deterministics)
     return model
+
+
+def _checked_parts(
+    blueprint: Blueprint, rules: Sequence[Rule], pools: Sequence[Pool]
+) -> tuple[Target, dict[str, Array], Conditional | None]:
+    """The target, a starting point and NUTS's density, by the fastest route that proves right."""
+    for shortcut in (True, False):
+        target, rng = Target(blueprint, pools, shortcut), np.random.default_rng(0)
+        start = starting_point(blueprint, target, rng, jitter=0)
+        conditional = Conditional.of(blueprint, target, rules, start)
+        if _agree(target, conditional, start, rng):
+            return target, start, conditional
+    raise RuntimeError(
+        "The compiled density of stage 2 disagrees with the model's own, so it is not used. Use "
+        "pm.sample for this model, and please report it."
+    )
+
+
+@np.errstate(all="ignore")
+def _agree(
+    target: Target, conditional: Conditional | None, start: Point, rng: np.random.Generator
+) -> bool:
+    """Whether the forms that the steps use change between points as the interpreted one does."""
+
+    def nearby(packing: Packing) -> dict[str, Array]:
+        for scale in 0.3 ** np.arange(1, 12):
+            point = packing.unpack(packing.pack(start) + rng.normal(0, scale, packing.size), start)
+            if np.isfinite(target.interpreted_logp(point)):
+                return point
+        return dict(start)
+
+    def alike(form: Callable[[Point], float], points: Sequence[Point]) -> bool:
+        ours = np.diff([form(point) for point in points])
+        theirs = np.array([target.interpreted_logp(point) for point in points])
+        single = any(var.raw.dtype == "float32" for var in target.commons)
+        slack = 1e-3 + (1e-3 if single else 1e-6) * abs(theirs).max()
+        return bool((abs(ours - np.diff(theirs)) < slack).all())
+
+    def weighed(point: Point) -> float:
+        weights = target.log_weights(target.setting(point), target.groups, point[INDEX][:, None])
+        return target.common_logp(point) + weights.sum()
+
+    if not alike(weighed, [start, nearby(target.continuous)]):
+        return False
+    if conditional is None:
+        return True
+    conditional.given(target, start)
+    packing, density = conditional.packing, conditional.density
+    return alike(lambda point: density(packing.pack(point))[0][0], [start, nearby(packing)])
 
 
 def starting_point(
@@ -80,16 +132,13 @@ def starting_point(
     for attempt in range(60):
         noise = (jitter + attempt / 4) * rng.uniform(-1, 1, target.continuous.size)
         point = target.continuous.unpack(target.continuous.pack(centre) + noise, centre) | anchored
-        draws = rng.integers(target.sizes, size=(START_CANDIDATES, count))
-        candidates = target.candidates(np.tile(np.arange(count), len(draws)), draws.ravel())
-        finite = np.isfinite(target.log_weights(target.setting(point), candidates)).reshape(
-            draws.shape
-        )
-        if finite.any(axis=0).all() and np.isfinite(target.common_logp(point)):
-            return point | {INDEX: draws[finite.argmax(axis=0), np.arange(count)]}
+        draws = rng.integers(target.sizes[:, None], size=(count, START_CANDIDATES))
+        finite = np.isfinite(target.log_weights(target.setting(point), target.groups, draws))
+        if finite.any(axis=1).all() and np.isfinite(target.common_logp(point)):
+            return point | {INDEX: draws[target.groups, finite.argmax(axis=1)]}
     raise ValueError(
         f"The population prior rules out the stage 1 draws of group "
-        f"{listing(target.labels[g] for g in np.flatnonzero(~finite.any(axis=0)))} wherever "
+        f"{listing(target.labels[g] for g in np.flatnonzero(~finite.any(axis=1)))} wherever "
         "stage 2 tried to start. Set initval on the hyperparameters, or a narrower stage1_prior."
     )
 
@@ -104,17 +153,21 @@ class _Builder:
         blueprint, target = self.blueprint, self.target
         real = [var.name for var in blueprint.commons if self._add_common(var)]
         index = pm.DiscreteUniform(INDEX, 0, target.sizes - 1, initval=self.model.start[INDEX])
-        rows, logp = target.starts + index, pt.constant(0.0)
-        if target.log_prior is not None:
-            logp -= pytensor.shared(target.log_prior, borrow=True)[rows].sum()
+        own_steps = not self.model.sliced and not any(var.discrete for var in blueprint.commons)
+        if own_steps and not deterministics:  # nothing will read the model's density
+            return
+        records = pytensor.shared(target.records.rows, borrow=True)[target.starts + index]
+        logp = -records[:, 0].astype("float64").sum()
         delta = None
-        if target.surrogate:
+        if target.surrogate and target.gradients:
             raws = {var.raw: self.bind(var.forward) for var in blueprint.commons}
             raws |= {var: pt.constant(value) for var, value in target.fixed.items()}
             delta, psi, curvature = substitute(
                 [target.delta, target.psi, target.surrogate.curvature], raws
             )
-            logp += curvature + (pytensor.shared(target.gradient, borrow=True)[rows] * psi).sum()
+            logp += curvature + target.gradients.graph(
+                records[:, target.records.coordinates], index, psi
+            )
         for var in blueprint.pooled if deterministics else target.variables:
             table = target.tables.get(var.name) or Table(blueprint, var, pools)
             stored = pytensor.shared(table.rows, borrow=True, shape=(None, *table.rows.shape[1:]))

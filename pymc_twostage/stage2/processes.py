@@ -21,7 +21,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from pymc_twostage.display import Progress
-from pymc_twostage.stage2.target import Point
+from pymc_twostage.stage2.packing import Point
 
 WORTH_SPAWNING = 1000  # groups from which a new interpreter per chain pays for itself
 

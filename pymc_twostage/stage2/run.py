@@ -1,14 +1,10 @@
 """Run the chains of stage 2."""
 
-import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 from pymc.step_methods.compound import CompoundStep
 
 from pymc_twostage.compat import start_chain
@@ -16,12 +12,25 @@ from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.model import Stage2Model, starting_point
+from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.processes import run_each
 from pymc_twostage.stage2.steps import steps_for
-from pymc_twostage.stage2.target import INDEX, Point
+from pymc_twostage.stage2.target import INDEX
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
-KEPT_STATS = ("pool_accept", "pool_proposals", "conjugate_updates", "diverging", "step_size")
+LONGEST_MEMORY, MOST_SWEEPS = 4.0, 16  # the autocorrelation time of kept draws, in draws
+KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
+    "pool_logp": "lp",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+    "mean_tree_accept": "acceptance_rate",
+} | {
+    name: name
+    for name in (
+        *("pool_accept", "pool_proposals", "conjugate_updates", "step_size", "diverging"),
+        *("energy", "energy_error", "max_energy_error", "reached_max_treedepth"),
+    )
+}
 
 
 @dataclass(frozen=True)
@@ -50,54 +59,64 @@ class Trace:
 
 def pilot(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Trace:
     """One short chain, to judge the pools by."""
-    step, states = CompoundStep(steps_for(model)), []
-    point = starting_point(blueprint, model.target, rng)
-    start_chain(step, rng.spawn(1)[0], PILOT_TUNE, PILOT_DRAWS)
-    for n in range(-PILOT_TUNE, PILOT_DRAWS):
-        if n == 0:
-            step.stop_tuning()
-        point, _ = step.step(point)
-        states += [point] * (n >= 0)
-    return Trace({name: np.array([state[name] for state in states]) for name in point}, {}, 1)
+    chains = _Chains(model, PILOT_DRAWS, PILOT_TUNE, most_sweeps=1)
+    start = starting_point(blueprint, model.target, rng)
+    return Trace(*chains.run(start, int(rng.integers(2**63)), lambda: None), chains=1)
 
 
 class _Chains:
-    """Runs one chain at a time through ``pm.sample``, counting its draws where all can see."""
+    """Runs one chain at a time. ``pm.sample`` would take longer over a draw than its steps do."""
 
-    def __init__(self, model: Stage2Model, draws: int, tune: int) -> None:
-        self.model, self.steps, self.draws, self.tune = model, steps_for(model), draws, tune
-        self.fresh = [step.sampling_state for step in self.steps]
+    def __init__(self, model: Stage2Model, draws: int, tune: int, most_sweeps: int) -> None:
+        self.step, self.packing = CompoundStep(steps_for(model)), model.target.continuous
+        self.draws, self.tune, self.most_sweeps = draws, tune, most_sweeps
+        self.index_dtype = np.min_scalar_type(-model.target.sizes.max())
+        self.fresh = self.step.sampling_state
 
     def run(self, start: Point, seed: int, on_draw: Callable[[], None]) -> tuple[dict, dict]:
-        done = itertools.count(1)
-        for step, state in zip(self.steps, self.fresh, strict=True):
-            step.sampling_state = state
-
-        def callback(trace: Any, draw: Any) -> None:
+        step, point, history = self.step, dict(start), []
+        step.sampling_state = self.fresh
+        start_chain(step, np.random.default_rng(seed), self.tune, self.draws)
+        for _ in range(self.tune):
+            point, _ = step.step(point)
+            history.append(self.packing.pack(point))
             on_draw()
-            next(done)
+        step.stop_tuning()
+        sweeps = min(_sweeps_needed(np.array(history[self.tune // 2 :])), self.most_sweeps)
 
-        # All that pm.sample compiles here is the copying of a draw, which Python does as well.
-        with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            warnings.filterwarnings("ignore", "`return_inferencedata=False`")
-            try:
-                trace = pm.sample(
-                    self.draws, tune=self.tune, chains=1, cores=1, step=self.steps,
-                    initvals=self.model.target.initvals(start), random_seed=seed, model=self.model,
-                    callback=callback, progressbar=False, quiet=True,
-                    blas_cores=None, compute_convergence_checks=False, return_inferencedata=False,
-                )  # fmt: skip
-            except ValueError as error:
-                if "Not enough samples" not in str(error):
-                    raise
-        if next(done) <= self.tune + self.draws:  # pm.sample swallows Ctrl-C
-            raise KeyboardInterrupt
-        stats = {k: trace.get_sampler_stats(k) for k in KEPT_STATS if k in trace.stat_names}
-        if "depth" in trace.stat_names:
-            stats["tree_depth"] = trace.get_sampler_stats("depth")  # ArviZ's name
-        stats.setdefault("diverging", np.zeros(self.draws, dtype=bool))
-        states = {name: trace.get_values(name) for name in start}
-        return states | {INDEX: states[INDEX].astype(np.int32)}, stats
+        states = {
+            name: np.empty((self.draws, *x.shape), self.index_dtype if name == INDEX else x.dtype)
+            for name, x in point.items()
+        }
+        rows = []
+        for n in range(self.draws):
+            diverging = False
+            for _ in range(sweeps):
+                point, parts = step.step(point)
+                stats = {name: value for part in parts for name, value in part.items()}
+                diverging |= bool(stats.get("diverging"))
+            for name, value in point.items():
+                states[name][n] = value
+            rows.append(stats | {"diverging": diverging})
+            on_draw()
+        kept = {new: [row[old] for row in rows] for old, new in KEPT_STATS.items() if old in stats}
+        kept |= {"diverging": [row["diverging"] for row in rows], "sweeps": [sweeps] * self.draws}
+        return states, {name: np.array(values) for name, values in kept.items()}
+
+
+def _sweeps_needed(history: Array) -> int:
+    """How often to run the steps for each draw, so that the slowest common variable mixes.
+
+    Many small groups hold the hyperparameters in place, and one sweep moves them only a little.
+    """
+    if len(history) < 50 or not history.size:
+        return 1
+    centred = history - history.mean(axis=0)
+    variance = np.maximum((centred**2).sum(axis=0), 1e-300)
+    first, fourth = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance for lag in (1, 4))
+    beyond_noise = np.where(fourth > 0.3, fourth, 0) ** 0.25
+    slowest = min(max(first.max(), beyond_noise.max(), 0) + 2 / len(history), 0.99)
+    return max(1, round((1 + slowest) / (1 - slowest) / LONGEST_MEMORY))
 
 
 def run_chains(
@@ -112,17 +131,13 @@ def run_chains(
     cores: int,
     mp_ctx: Any = None,
 ) -> Trace:
-    """``pm.sample`` on the stage 2 model, from overdispersed starts.
-
-    Each chain is a call of its own. Given several, ``pm.sample`` passes every draw between
-    processes, which takes longer than making it.
-    """
+    """The chains, from overdispersed starts."""
     jobs = [
         (starting_point(blueprint, model.target, rng), int(rng.integers(2**63)))
         for _ in range(chains)
     ]
     progress.phase("Stage 2", chains * (tune + draws))
-    runner, cores = _Chains(model, draws, tune), min(cores, chains)
+    runner, cores = _Chains(model, draws, tune, MOST_SWEEPS), min(cores, chains)
     groups = len(blueprint.labels)
     results = run_each(runner, jobs, progress, cores=cores, groups=groups, mp_ctx=mp_ctx)
     states, stats = (

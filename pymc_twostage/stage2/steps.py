@@ -1,6 +1,5 @@
 """The step methods of stage 2."""
 
-from functools import lru_cache
 from math import ceil
 from typing import Any
 
@@ -16,11 +15,12 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.ensemble import EnsembleMove
 from pymc_twostage.stage2.model import Stage2Model
 from pymc_twostage.stage2.nuts import NUTS
-from pymc_twostage.stage2.target import INDEX, Point
+from pymc_twostage.stage2.packing import Point
+from pymc_twostage.stage2.target import INDEX
 
 HOLD, WINDOW = 20, 60  # tuning iterations: before the pools first move, and between adaptations
 SLOW, SLUGGISH = 0.6, 0.35  # lag-one autocorrelations that call for, and join, an ensemble move
-MOST_PROPOSALS, MOST_IN_ENSEMBLE = 40_000, 100_000  # per draw, over all groups
+MOST_PROPOSALS, MOST_IN_ENSEMBLE = 6_000, 12_000  # per draw, over all groups
 
 
 def _stage2_model(model: Any, step: object) -> Stage2Model:
@@ -53,6 +53,7 @@ class PoolMetropolis(Step):
     stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "pool_accept": (np.float64, []),
         "pool_proposals": (np.int64, []),
+        "pool_logp": (np.float64, []),
     }
     _state_class = StepMethodState
 
@@ -75,22 +76,26 @@ class PoolMetropolis(Step):
 
     def step(self, point: Point) -> tuple[dict[str, Array], Any]:
         self.count += 1
-        if self.tune and self.count <= HOLD:  # far-off hyperparameters would drag the groups away
-            return dict(point), [{"pool_accept": 0.0, "pool_proposals": 0}]
-        target, groups, proposals = self.target, np.arange(len(self.target.sizes)), self.proposals
-        draws = (self.rng.random((proposals + 1, len(groups))) * target.sizes).astype(np.int64)
-        draws[0] = index = point[INDEX]
-        candidates = target.candidates(_tiled(len(groups), len(draws)), draws.ravel())
+        target, index = self.target, point[INDEX]
+        held = self.tune and self.count <= HOLD  # far-off hyperparameters would drag the groups
+        shape = len(index), 1 if held else 1 + self.proposals
+        draws = (self.rng.random(shape) * target.sizes[:, None]).astype(np.int64)
+        draws[:, 0] = index
         if self.ensemble:
-            point, chosen = self.ensemble(point, candidates, self.rng, self.tune)
+            point, chosen, weights = self.ensemble(point, draws, self.rng, self.tune)
             accepted = chosen > 0
         else:
-            weights = target.log_weights(target.setting(point), candidates).reshape(draws.shape)
-            chosen, accepted = _metropolis(weights, self.rng.standard_exponential(draws.shape))
-        if self.tune:
+            weights = target.log_weights(target.setting(point), target.groups, draws)
+            chosen, accepted = _metropolis(weights, self.rng.standard_exponential(shape))
+        if self.tune and not held:
             self._adapt(point, accepted)
-        stats = {"pool_accept": accepted.sum() / len(groups), "pool_proposals": proposals}
-        return {**point, INDEX: draws[chosen, groups].astype(index.dtype)}, [stats]
+        picks = target.groups * shape[1] + chosen
+        stats = {
+            "pool_accept": accepted.sum() / len(index),
+            "pool_proposals": shape[1] - 1,
+            "pool_logp": target.common_logp(point) + weights.take(picks).sum(),
+        }
+        return {**point, INDEX: draws.take(picks).astype(index.dtype)}, [stats]
 
     def _adapt(self, point: Point, accepted: Array) -> None:
         self.history.append(self.target.continuous.pack(point))
@@ -119,26 +124,23 @@ class PoolMetropolis(Step):
         else:
             wanted = ceil(2 / max(self.accepted.min(), 0.01))
             self.proposals = max(
-                self.fewest, min(wanted, max(6, min(MOST_PROPOSALS // groups, 64)))
+                self.fewest, min(wanted, max(2, min(MOST_PROPOSALS // groups, 64)))
             )
         self.accepted[:] = 0
-
-
-@lru_cache(maxsize=2)
-def _tiled(groups: int, times: int) -> Array:
-    return np.tile(np.arange(groups), times)
 
 
 @numba.njit(cache=True)
 def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
     """Offer each group its candidates in turn: the last one taken, and the share accepted."""
-    count, groups = log_weights.shape
+    groups, count = log_weights.shape
     chosen, accepted = np.zeros(groups, np.int64), np.zeros(groups)
-    for k in range(1, count):
-        for g in range(groups):
-            if log_weights[k, g] + exponentials[k, g] > log_weights[chosen[g], g]:
-                chosen[g] = k
-                accepted[g] += 1 / (count - 1)
+    for g in range(groups):
+        current, best, taken = log_weights[g, 0], 0, 0
+        for k in range(1, count):
+            take = log_weights[g, k] + exponentials[g, k] > current
+            current, best = log_weights[g, k] if take else current, k if take else best
+            taken += take
+        chosen[g], accepted[g] = best, taken / max(count - 1, 1)
     return chosen, accepted
 
 
@@ -194,6 +196,7 @@ def steps_for(model: Stage2Model) -> list[Any]:
     steps: list[Any] = [ConjugateGibbs(model=model)] if model.updates else []
     if model.conditional:
         steps.append(NUTS([model[var.name] for var in model.conditional.moved], model=model))
+    steps += [pm.Slice([model[name]], model=model) for name in model.sliced]
     for var in model.target.commons:
         if var.discrete:
             family = getattr(model[var.name].owner.op, "name", None)

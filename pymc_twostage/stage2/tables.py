@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.numerics.matrices import packed
+from pymc_twostage.pools.expansion import widened
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
@@ -30,15 +32,22 @@ class Table:
         self.first = (np.cumsum(lengths) - lengths)[self.owner] + axis.rank
         self.step = axis.counts[self.owner]
         self.shear = None
-        if blueprint.features:
-            shears = [pool.expansion.shear[var.name] for pool in pools if pool.expansion]
+        if blueprint.features and var.scale in ("plain", "log") and not var.discrete:
+            expansions = [pool.expansion for pool in pools if pool.expansion]
+            shears = [widened(expansion, expansion.shear[var.name]) for expansion in expansions]
             shear = np.concatenate([s.reshape(-1, *rest, s.shape[-1]) for s in shears])
-            if var.scale in ("plain", "log") and not var.discrete:
-                self.shear = shear[axis.starts[self.owner] + axis.rank]
+            self.shear = shear[axis.starts[self.owner] + axis.rank]
+            self._shear = packed(self.shear.reshape(-1, shear.shape[-1]))
+
+    def move(self, delta: Array) -> Array:
+        """How far the shear takes the values, for one ``delta`` or for rows of them."""
+        if self.shear is None:
+            return None
+        return (delta @ self._shear.T).reshape(*delta.shape[:-1], *self.shear.shape[:-1])
 
     def at(self, index: Array) -> Array:
         """The stored values for ``index[..., group]``."""
-        return self.rows[self.first + index[..., self.owner] * self.step]
+        return self.rows.take(self.first + index.take(self.owner, axis=-1) * self.step, axis=0)
 
     def moved(self, values: Any, shift: Any, exp: Any = np.exp) -> Any:
         return values * exp(shift) if self.log else values + shift
@@ -46,14 +55,20 @@ class Table:
     def graph(self, stored: Var, shear: Any, delta: Var) -> Var:
         """What ``values`` computes from ``at``, as a graph."""
         if shear is not None:
-            stored = self.moved(stored, (shear * delta).sum(-1), pt.exp)
+            stored = self.moved(
+                stored,
+                pt.dot(shear.reshape((-1, self.shear.shape[-1])), delta).reshape(
+                    self.shear.shape[:-1]
+                ),
+                pt.exp,
+            )
         return pt.moveaxis(stored, 0, self.dim)
 
     def values(self, index: Array, delta: Array) -> Array:
         """The variable as the model has it, for one state or for rows of states."""
         values, lead = self.at(index), index.ndim - 1
         if self.shear is not None:
-            values = self.moved(values, np.tensordot(delta, self.shear, (-1, -1)))
+            values = self.moved(values, self.move(delta))
         return np.moveaxis(values, lead, lead + self.dim) if self.dim else values
 
 

@@ -5,65 +5,65 @@ by population prior over working prior therefore stands in for likelihood times 
 prior (Wei and Conlon, equation 16). Both priors are taken on the variables' own scale.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_twostage.graphs.evaluate import Program, over_draws
+from pymc_twostage.graphs.tape import quickened
 from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.numerics.monomials import monomials
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.slots import Block
-from pymc_twostage.shared.expansion import Surrogate
+from pymc_twostage.shared.expansion import Gradients, Surrogate
+from pymc_twostage.stage2.gaussian import gaussian_population
+from pymc_twostage.stage2.packing import Packing, Point
+from pymc_twostage.stage2.records import Records, weigh
 from pymc_twostage.stage2.tables import Table
 
 INDEX = "pool_index"
-Point = Mapping[str, Array]
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """Some stored draws, each of some group."""
-
-    groups: Array
-    values: list[Array]
-    log_prior: Array
-    gradient: Array
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What the weights need of the common variables' current values."""
+    """What the weights need of the common variables' current values.
 
-    sources: dict[Var, Array]
-    shifts: list[Array]
+    A Gaussian population has a ``precision`` and a ``shift`` of each group's residuals. Any other
+    has the ``sources`` of its graph, and the ``moves`` of each variable.
+    """
+
     psi: Array
+    tilt: Array
+    shift: Array
+    precision: Array
+    log_scale: float = 0.0
+    sources: dict[Var, Array] | None = None
+    moves: Sequence[Array] = ()
 
 
 class Target:
     """It keeps no reference to the data, so it is cheap to send to a chain's process."""
 
-    def __init__(self, blueprint: Blueprint, pools: Sequence[Pool]) -> None:
+    def __init__(self, blueprint: Blueprint, pools: Sequence[Pool], shortcut: bool = True) -> None:
         joint, population = blueprint.joint, blueprint.population
         self.commons, self.labels = blueprint.commons, blueprint.labels
         self.raws = [var.raw for var in self.commons]
-        self.shapes = [joint.facts.shape(raw) for raw in self.raws]
+        self.examples = [joint.facts.point[raw] for raw in self.raws]
         self.sizes = np.array([pool.size for pool in pools])
-        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.starts, self.groups = np.cumsum(self.sizes) - self.sizes, np.arange(len(pools))
+        self.rows = sum(pool.record.rows for pool in pools)
         self.variables = population.variables
         self.tables = {var.name: Table(blueprint, var, pools) for var in self.variables}
-        self.log_prior = self.gradient = self.surrogate = None
-        if any(pool.log_prior.any() for pool in pools):
-            self.log_prior = np.concatenate([p.log_prior.ravel() for p in pools])
 
         of_raws = blueprint.of_raws
         self.naturals = of_raws([var.value for var in self.commons])
         self.delta = self.psi = pt.constant(np.empty(0))
         self.fixed: dict[Var, Array] = {}
+        self.surrogate = self.gradients = None
         parts = [
             p for ps in blueprint.stage2_parts.values() for p in ps if not blueprint.is_pooled(p)
         ]
@@ -71,24 +71,32 @@ class Target:
         if expansions := [pool.expansion for pool in pools if pool.expansion]:
             features = pt.concatenate([f.value.ravel() for f in blueprint.features])
             self.surrogate = Surrogate(of_raws([features])[0], blueprint.logarithms, expansions)
-            self.delta, self.psi, self.fixed = (
-                self.surrogate.delta,
-                self.surrogate.psi,
-                self.surrogate.fixed,
-            )
-            self.gradient = np.concatenate(
-                [e.gradient.reshape(-1, len(e.anchor)) for e in expansions]
-            )
+            self.delta, self.psi = self.surrogate.delta, self.surrogate.psi
+            self.fixed, self.gradients = self.surrogate.fixed, Gradients(expansions)
             logp += self.surrogate.curvature
+        self.gaussian = (
+            gaussian_population(blueprint, self.tables, self.delta) if shortcut else None
+        )
+        self.records = Records(
+            pools,
+            list(self.tables),
+            self.gaussian.mixing if self.gaussian else np.empty((len(pools), 0, 0)),
+            self.gradients.width if self.gradients else 0,
+        )
 
         # Plain stand-ins for the slots' sources, whose graphs would drag the data along.
         slots = population.recipes.values()
         keys = {slot.source: slot.source.type() for slot in slots if slot.source is not None}
         self._sources = list(keys.values())
         self._recipes = [replace(slot, source=keys.get(slot.source)) for slot in slots]
-        self._setting = self.program([self.delta, self.psi, *of_raws(list(keys))])
         self._population = Program([*population.inputs, *population.recipes], [population.logp])
-        self._common = self.program([pt.as_tensor(logp)])
+        general = [self.delta, self.psi, *of_raws(list(keys))]
+        self._general = self.program(general) if self.gaussian else self._quick(general)
+        if gaussian := self.gaussian:
+            graphs = [self.psi, gaussian.movers, gaussian.precision, gaussian.log_scale]
+            self._gaussian = self._quick(graphs)
+        self.interpreted_common = self.program([pt.as_tensor(logp)])
+        self._common = quickened(self.interpreted_common, self.examples)
         self._naturals = self.program(self.naturals)
         self._delta = self.program([self.delta])
 
@@ -96,6 +104,9 @@ class Target:
         """A program of the raw common values and of ``more``."""
         constants = {var: pt.constant(value) for var, value in self.fixed.items()}
         return Program([*self.raws, *more], substitute(outputs, constants))
+
+    def _quick(self, outputs: Sequence[Var]) -> Callable[..., list[Array]]:
+        return quickened(self.program(outputs), self.examples)
 
     def raw_values(self, point: Point) -> list[Array]:
         return [point[var.raw_name] for var in self.commons]
@@ -114,34 +125,79 @@ class Target:
         return float(self._common(*self.raw_values(point))[0])
 
     def setting(self, point: Point) -> Setting:
-        delta, psi, *sources = self._setting(*self.raw_values(point))
-        shifts = [None if t.shear is None else t.shear @ delta for t in self.tables.values()]
-        return Setting(dict(zip(self._sources, sources, strict=True)), shifts, psi)
+        if not self.gaussian:
+            return self.general_setting(point)
+        psi, movers, precision, log_scale = self._gaussian(*self.raw_values(point))
+        shift = self.gaussian.shift(movers) + self.records.centre
+        precision = np.array(precision, float, order="C")
+        return Setting(psi, self._tilt(psi), shift, precision, float(log_scale))
 
-    def candidates(self, groups: Array, draws: Array) -> Candidates:
-        rows = self.starts[groups] + draws
-        return Candidates(
-            groups,
-            [table.rows.take(rows, axis=0) for table in self.tables.values()],
-            None if self.log_prior is None else self.log_prior.take(rows),
-            None if self.gradient is None else self.gradient.take(rows, axis=0).astype(float),
+    def general_setting(self, point: Point) -> Setting:
+        """For the population's density as the model has it."""
+        delta, psi, *sources = self._general(*self.raw_values(point))
+        size = self.records.centre.shape[1]
+        return Setting(
+            psi=psi,
+            tilt=self._tilt(psi),
+            shift=self.records.centre,
+            precision=np.zeros((size, size)),
+            sources=dict(zip(self._sources, sources, strict=True)),
+            moves=[table.move(delta) for table in self.tables.values()],
         )
 
-    def log_weights(self, setting: Setting, candidates: Candidates) -> Array:
-        """Population prior over working prior, times the change due to shared parameters."""
-        block = Block(candidates.groups, setting.sources.__getitem__)
-        moves = zip(self.tables.values(), candidates.values, setting.shifts, strict=True)
-        values = [v if s is None else table.moved(v, s[block.groups]) for table, v, s in moves]
-        [logp] = self._population(*values, *map(block.fill, self._recipes))
-        if candidates.log_prior is not None:
-            logp = logp - candidates.log_prior
-        if candidates.gradient is not None:
-            logp = logp + candidates.gradient @ setting.psi
-        return np.fmax(logp, -np.inf)  # NaN marks an invalid parameter
+    def _tilt(self, psi: Array) -> Array:
+        return self.gradients.tilt(psi) if self.gradients else np.zeros((len(self.sizes), 1))
 
-    def total_gradient(self, index: Array) -> Array:
-        assert self.gradient is not None
-        return self.gradient.take(self.starts + index, axis=0).sum(axis=0, dtype=float)
+    def log_weights(self, setting: Setting, groups: Array, draws: Array) -> Array:
+        """Population prior over working prior, times the change due to shared parameters.
+
+        ``draws`` has a row of candidates for each of ``groups``.
+        """
+        rows = self.starts[groups, None] + draws
+        terms = self.gradients.terms if self.gradients else monomials(0, 0)
+        logp = weigh(
+            self.records.rows,
+            groups,
+            rows,
+            setting.shift,
+            setting.precision,
+            setting.tilt,
+            terms.parent,
+            terms.variable,
+        )
+        logp += setting.log_scale
+        if self.gradients:
+            logp += self.gradients.stored_part(groups, draws, setting.psi)
+        if setting.sources is not None:
+            block, values = Block(np.repeat(groups, rows.shape[1]), setting.sources.__getitem__), []
+            for table, move in zip(self.tables.values(), setting.moves, strict=True):
+                stored = table.rows.take(rows.ravel(), axis=0)
+                values.append(stored if move is None else table.moved(stored, move[block.groups]))
+            logp += self._population(*values, *map(block.fill, self._recipes))[0].reshape(
+                rows.shape
+            )
+        return np.fmax(logp, -np.inf, out=logp)  # NaN marks an invalid parameter
+
+    def current(self, index: Array) -> Array:
+        """The record of one draw of each group."""
+        return self.records.rows.take(self.starts + index, axis=0)
+
+    def total_gradient(self, index: Array, records: Array) -> Array:
+        if not self.gradients:
+            return np.empty(0)
+        return self.gradients.total(records[:, self.records.coordinates], index)
+
+    def residuals(self, point: Point, records: Array) -> tuple[Array, Array]:
+        """The movers of a Gaussian population, and each group's residuals."""
+        assert self.gaussian is not None
+        movers = self._gaussian(*self.raw_values(point))[1]
+        stored = records[:, self.records.residuals] + self.records.centre
+        return movers, stored + self.gaussian.shift(movers)
+
+    def interpreted_logp(self, point: Point) -> float:
+        """The whole density by the model's own graphs, to check every shortcut against."""
+        weights = self.log_weights(self.general_setting(point), self.groups, point[INDEX][:, None])
+        return float(self.interpreted_common(*self.raw_values(point))[0] + weights.sum())
 
     def over_states(self, outputs: Sequence[Var], states: Point) -> list[Array]:
         """Graphs of the raw common values, for rows of states."""
@@ -149,31 +205,6 @@ class Target:
         return program(*self.raw_values(states), *self.fixed.values())
 
     @cached_property
-    def continuous(self) -> "Packing":
-        pairs = zip(self.commons, self.shapes, strict=True)
-        return Packing([(v.raw_name, shape, v.raw.dtype) for v, shape in pairs if not v.discrete])
-
-
-class Packing:
-    """Some entries of a point as one vector."""
-
-    def __init__(self, entries: Sequence[tuple[str, tuple[int, ...], str]]) -> None:
-        ends = np.cumsum([0, *(prod(shape) for _, shape, _ in entries)]).tolist()
-        self.entries = [(*entry, slice(*ends[n : n + 2])) for n, entry in enumerate(entries)]
-        self.size = ends[-1]
-
-    def only(self, names: Sequence[str]) -> "Packing":
-        by_name = {entry[0]: entry[:3] for entry in self.entries}
-        return Packing([by_name[name] for name in names])
-
-    def pack(self, point: Point) -> Array:
-        vector = np.empty(self.size)
-        for name, _, _, where in self.entries:
-            vector[where] = np.ravel(point[name])
-        return vector
-
-    def unpack(self, vector: Array, point: Point) -> dict[str, Array]:
-        new = {
-            name: vector[at].reshape(shape).astype(dtype) for name, shape, dtype, at in self.entries
-        }
-        return {**point, **new}
+    def continuous(self) -> Packing:
+        pairs = zip(self.commons, self.examples, strict=True)
+        return Packing([(v.raw_name, x.shape, v.raw.dtype) for v, x in pairs if not v.discrete])

@@ -1,0 +1,103 @@
+"""The density of all that lies above the rows, averaged over a Gaussian for each group."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_twostage.graphs.binding import evaluator
+from pymc_twostage.graphs.evaluate import Program
+from pymc_twostage.graphs.walk import Array, checks_as_switches, inputs_of, substitute
+from pymc_twostage.numerics.gaussians import Gaussians
+from pymc_twostage.numerics.matrices import inverse, positive, symmetric
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.joint import Variable
+from pymc_twostage.stage1.sites import Pull
+from pymc_twostage.stage2.packing import Packing
+
+
+class Average(NamedTuple):
+    logp: float
+    gradient: Array  # in the common variables
+    pull: Pull
+
+
+class Above:
+    """Over the unconstrained ``commons``, as one vector, and the groups' split coordinates.
+
+    Whatever has no gradient stays at its initial value.
+    """
+
+    def __init__(self, blueprint: Blueprint, commons: list[Variable]) -> None:
+        joint, facts, count = blueprint.joint, blueprint.joint.facts, len(blueprint.labels)
+        split = [
+            var for var in blueprint.pooled if var in blueprint.roles.split and not var.discrete
+        ]
+        free = [*commons, *split]
+        shapes = [facts.shape(var.raw) for var in free]
+        self.packing = Packing([(v.raw_name, facts.shape(v.raw), "float64") for v in commons])
+        initial = np.concatenate([[], *(facts.point[var.raw].ravel() for var in free)])
+        ends = np.cumsum([0, *map(prod, shapes)])
+        places = [
+            np.moveaxis(
+                np.arange(*ends[n : n + 2]).reshape(shapes[n]), blueprint.layout(var).dim, 0
+            )
+            for n, var in enumerate(split, len(commons))
+        ]
+        self.places = np.hstack(
+            [np.empty((count, 0), int), *(p.reshape(count, -1) for p in places)]
+        )
+        self.initial, self.initial_groups = initial[: self.packing.size], initial[self.places]
+        self.length = len(initial)
+
+        parts = [part for parts in blueprint.stage2_parts.values() for part in parts]
+        logp = sum(part.sum() for part in [*parts, *(var.jacobian for var in free)])
+        features = pt.concatenate([np.empty(0), *(f.value.ravel() for f in blueprint.features)])
+        graphs = facts.folded(substitute([logp, features], joint.naturals(free)))
+        doubles = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
+        known = dict(zip((var.raw for var in free), doubles, strict=True))
+        known |= {v: pt.constant(facts.point[v]) for v in inputs_of(*graphs) if v not in known}
+        logp, features = substitute(graphs, known, checks_as_switches)
+        self._features = Program(doubles[: len(commons)], [features])
+        force = pt.tensor(dtype="float64", shape=(blueprint.shared_size,))
+        self._density = evaluator(
+            logp + (force * features).sum() if blueprint.features else logp,
+            parameters=dict(zip(doubles, shapes, strict=True)),
+            changing={force: np.zeros(blueprint.shared_size)},
+            fixed={},
+        )
+
+    def features(self, commons: Array) -> Array:
+        """The shared scalars."""
+        return np.asarray(self._features(*self.packing.unpack(commons, {}).values())[0], float)
+
+    @np.errstate(all="ignore")
+    def average(self, commons: Array, groups: Gaussians, force: Array) -> Average:
+        """The density has ``force`` times the shared scalars added, to carry their gradient."""
+        size = self.places.shape[1]
+        axes = size**0.5 * np.vstack([np.eye(size), -np.eye(size)]) if size else np.empty((1, 0))
+        x = np.empty((len(axes), self.length))
+        x[:, : len(commons)] = commons
+        x[:, self.places] = groups.mean + np.moveaxis(groups.factor @ axes.T, -1, 0)
+        self._density.arrays[0][...] = force
+        logp, gradient = self._density.at_each(x)
+        slopes = np.nan_to_num(gradient[:, self.places], posinf=0, neginf=0)
+        secants = np.moveaxis(slopes[size : 2 * size] - slopes[:size], 0, -1) / (2 * size**0.5)
+        whitener = inverse(groups.factor)
+        standard = symmetric(groups.factor.mT @ secants)
+        diagonal = np.einsum("gii->gi", standard)
+        doubtful = (2 * diagonal < abs(standard).sum(axis=2) + 1e-12).any(axis=1)
+        if size > 1 and doubtful.any() and _is_positive(standard):
+            doubtful[:] = False
+        standard[doubtful] = positive(standard[doubtful], 1e-12)
+        pull = Pull(groups.mean, slopes.mean(axis=0), whitener.mT @ standard @ whitener)
+        return Average(logp.mean(), gradient[:, : len(commons)].mean(axis=0), pull)
+
+
+def _is_positive(matrices: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True

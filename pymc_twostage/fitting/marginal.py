@@ -1,0 +1,218 @@
+"""A first estimate of the common variables, with the groups integrated out, before any NUTS.
+
+Each round makes a few passes over the rows to describe every group's log-likelihood as a
+quadratic. On those quadratics the groups integrate in closed form, and the common variables go
+to the mode of what remains. The estimate gives the anchor and the weak groups' working priors.
+It only has to be near: stage 2 divides those priors out, and the expansion is checked.
+"""
+
+from dataclasses import dataclass, replace
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from pymc_twostage.display import Progress
+from pymc_twostage.fitting.above import Above
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.gaussians import Gaussians
+from pymc_twostage.numerics.matrices import concave, inverse, log_determinant, root, times
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.shared.anchor import Anchor, drift, scales
+from pymc_twostage.stage1.crew import Crew
+from pymc_twostage.stage1.sites import Pull, Sites
+from pymc_twostage.stage2.conditional import without_gradient
+
+MOST_ROUNDS, MOST_RETREATS = 40, 5
+NEAR = 0.5  # sds: a step of the common variables that ends the search
+LONGEST_LOG_STEP, SHORT_LOG_STEP = 1.5, 0.1
+MANY_SCALARS = 120  # from which the curvature is measured in the first rounds only
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """``groups`` is each one's posterior in its split coordinates, and ``pull`` its prior there."""
+
+    anchor: Anchor
+    groups: Gaussians
+    pull: Pull
+    information: Array  # the curvature of each group's log-likelihood
+    frames: list[Gaussians]  # for each block, over all coordinates
+
+
+class Profile(NamedTuple):
+    """The marginal density at some common values, and the groups' posteriors there."""
+
+    logp: float
+    gradient: Array
+    groups: Gaussians
+    pull: Pull
+
+
+class Round(NamedTuple):
+    """What one visit to the rows found, at some common values."""
+
+    commons: Array
+    anchor: Anchor
+    sites: Sites
+    groups: Gaussians
+    frames: list[Gaussians]
+
+
+@np.errstate(all="ignore")
+def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
+    left_out = without_gradient(blueprint)
+    variables = [var for var in blueprint.commons if not var.discrete and var not in left_out]
+    above = Above(blueprint, variables)
+    progress.phase("Estimating the population", 1)
+
+    def visit(commons: Array, pull: Pull, anchor: Anchor, frames: list[Gaussians] | None) -> Round:
+        anchor = replace(anchor, values=above.features(commons))
+        sites, frames = crew.sites(anchor, pull, frames)
+        groups = Gaussians(sites.mean, root(inverse(sites.spread + pull.precision)))
+        if len(anchor):
+            anchor = replace(anchor, scales=scales(anchor.values, sites.hessian, len(sites.mean)))
+        return Round(commons, anchor, sites, groups, frames)
+
+    values = above.features(above.initial)
+    anchor = Anchor(values, 0.1 * (1 + abs(values)))
+    if len(anchor):
+        crew.choose_route(anchor)
+    first = Gaussians.around(above.initial_groups)
+    pull = above.average(above.initial, first, np.zeros(len(anchor))).pull
+    now = visit(above.initial, pull, anchor, None)
+    factor, signs = np.diag(0.01 * (1 + abs(now.commons))), _latent_signs(blueprint, above)
+    near, noise = False, np.zeros(len(signs))
+    best = Profile(np.nan, noise, now.groups, pull)
+    commons = now.commons
+    for count in range(MOST_ROUNDS):
+        marginal = Marginal(above, now, _tamed(now.sites, pull, blueprint.logarithms, near), noise)
+        before = marginal(now.commons)
+        if not np.isfinite(before.logp):
+            break
+        if count < 3 or len(signs) < MANY_SCALARS:
+            factor = _whitening(marginal, now.commons, before.gradient, factor)
+        commons = _mode(marginal, now.commons, factor, before.logp)
+        best = marginal(commons)
+        settled = not signs.any() or count > 0
+        if settled and (abs(commons - now.commons) < NEAR * np.linalg.norm(factor, axis=1)).all():
+            break
+        for _ in range(MOST_RETREATS):
+            new = visit(commons, best.pull, now.anchor, now.frames)
+            if Marginal(above, new, new.sites, noise)(commons).logp > before.logp - 1:
+                break
+            commons = now.commons + (commons - now.commons) / 4
+            best = marginal(commons)
+        else:
+            break
+        moved = abs(new.anchor.values - now.anchor.values)[blueprint.logarithms]
+        near = moved.max(initial=0) < SHORT_LOG_STEP
+        noise = signs / np.linalg.norm(np.linalg.inv(factor), axis=0)
+        now, pull = new, best.pull
+    anchor = replace(
+        now.anchor,
+        values=above.features(commons),
+        drift=drift(now.sites.precision, best.pull.precision, now.sites.cross),
+    )
+    return Estimate(anchor, best.groups, best.pull, now.sites.spread, now.frames)
+
+
+def _latent_signs(blueprint: Blueprint, above: Above) -> Array:
+    """±1 for the elements of random effects among the common variables, and 0 for the rest.
+
+    At their joint mode with their scale, that scale would be zero or far too large. So the density
+    is averaged over a shift of one sd either way, which is a step of EM.
+    """
+    joint, signs = blueprint.joint, {}
+    plain = {feature.value for feature in blueprint.features}
+    rng = np.random.default_rng(0)
+    for var in blueprint.commons:
+        shape = joint.facts.shape(var.raw)
+        fixed_effect = var.value in plain and not joint.parents(var.name)
+        latent = var.scale == "plain" and prod(shape) > 3 and not fixed_effect
+        signs[var.raw_name] = rng.choice([-1.0, 1.0], shape) * latent
+    return above.packing.pack(signs)
+
+
+def _tamed(sites: Sites, pull: Pull, logarithms: Array, near: bool) -> Sites:
+    """Quadratics that are safe to maximise. Until it is near, a scale moves on its own."""
+    if not len(logarithms) or not np.isfinite(sites.hessian).all():
+        return sites
+    hessian, cross, own = sites.hessian.copy(), sites.cross, np.flatnonzero(logarithms)
+    least = abs(sites.shared_slope[own]) / LONGEST_LOG_STEP
+    diagonal = -np.maximum(abs(hessian[own, own]), least)
+    if not near:
+        hessian[own], hessian[:, own], cross = 0, 0, cross * ~logarithms
+    hessian[own, own] = diagonal
+    follows = inverse(sites.precision + pull.precision) @ cross
+    regained = np.tensordot(cross, follows, ([0, 1], [0, 1]))
+    return replace(sites, cross=cross, hessian=concave(hessian + regained) - regained)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """The log density of the common variables, on the quadratics of one round."""
+
+    above: Above
+    round: Round
+    sites: Sites
+    noise: Array
+
+    def __call__(self, commons: Array) -> Profile:
+        if not self.noise.any():
+            return self._at(commons)
+        up, down = self._at(commons + self.noise), self._at(commons - self.noise)
+        groups = Gaussians((up.groups.mean + down.groups.mean) / 2, up.groups.factor)
+        pull = Pull(*((one + other) / 2 for one, other in zip(up.pull, down.pull, strict=True)))
+        return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, pull)
+
+    def _at(self, commons: Array) -> Profile:
+        sites, groups, features = self.sites, self.round.groups, self.above.features(commons)
+        delta = features - self.round.anchor.values
+        cross = sites.cross.reshape(sites.mean.size, len(delta))
+        slope = sites.slope + (cross @ delta).reshape(sites.mean.shape)
+        shared = sites.shared_slope + sites.hessian @ delta
+        average = self.above.average(commons, groups, np.zeros(len(delta)))
+        for _ in range(5):  # once is enough for a Normal population
+            pull = average.pull
+            pushed = slope + pull.slope + times(pull.precision, pull.point - sites.mean)
+            try:
+                move = times(inverse(sites.precision + pull.precision), pushed)
+                covariance = inverse(sites.spread + pull.precision)
+                groups = Gaussians(sites.mean + move, root(covariance))
+            except np.linalg.LinAlgError:
+                return Profile(-np.inf, average.gradient, groups, pull)
+            force = shared + move.ravel() @ cross
+            average = self.above.average(commons, groups, force)
+            left = slope - times(sites.precision, move) + average.pull.slope
+            if not (left * times(covariance, left)).sum() > 1e-4:
+                break
+        own = ((slope - times(sites.precision, move) / 2) * move).sum()
+        own += sites.height.sum() - (sites.spread * covariance).sum() / 2
+        own += log_determinant(covariance).sum() / 2
+        logp = own + (sites.shared_slope + shared) @ delta / 2 + average.logp - force @ features
+        return Profile(logp, average.gradient, groups, average.pull)
+
+
+def _whitening(marginal: Marginal, commons: Array, gradient: Array, factor: Array) -> Array:
+    """A factor of the inverse curvature, from differences along the columns of an earlier one."""
+    step = 0.01
+    rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
+    curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
+    sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
+    return factor @ (axes / np.sqrt(np.clip(abs(sizes), 1e-4, 1e8)))
+
+
+def _mode(marginal: Marginal, start: Array, factor: Array, logp: float) -> Array:
+    def loss(z: Array) -> tuple[float, Array]:
+        found = marginal(start + factor @ z)
+        if not np.isfinite(found.logp + found.gradient.sum()):
+            return 1 + z @ z, 2 * z
+        return logp - found.logp, -found.gradient @ factor
+
+    options = {"maxfun": 40, "gtol": 0.05}
+    found = scipy.optimize.minimize(
+        loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
+    )
+    return start + factor @ found.x

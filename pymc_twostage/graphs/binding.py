@@ -1,0 +1,40 @@
+"""A log density with its data, ready for a sampler: on a tape, or compiled if that pays."""
+
+from collections.abc import Mapping
+from math import inf
+
+import numpy as np
+
+from pymc_twostage.graphs.native import Bound, Native
+from pymc_twostage.graphs.tape import Tape, Unsupported
+from pymc_twostage.graphs.walk import Array, Var
+
+# Both give the log densities and gradient at a vector, and have a C function for samplers.
+Evaluator = Tape | Bound
+
+
+def evaluator(
+    logp: Var,
+    *,
+    parameters: Mapping[Var, tuple[int, ...]],
+    changing: Mapping[Var, Array],
+    fixed: Mapping[Var, Array],
+    most_work: float = inf,
+) -> Evaluator:
+    """The scalar ``logp``. The first of the result's ``arrays`` are the ``changing`` inputs.
+
+    It is compiled only if no tape can hold it, or if one call takes over ``most_work``.
+    """
+    try:
+        tape = Tape([logp[None]], parameters=parameters, changing=changing, fixed=fixed)
+        if tape.work <= most_work:
+            return tape
+    except Unsupported:
+        pass
+    native = Native(list(parameters), [*changing, *fixed], logp[None])
+    copies = [np.array(value) for value in changing.values()]
+    return native.bind(list(parameters.values()), [*copies, *fixed.values()], 1)
+
+
+def address_of(function: Evaluator) -> int:
+    return function.address if isinstance(function, Tape) else function.native.address

@@ -1,0 +1,146 @@
+"""The stage 1 density of one block of groups, with its data."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from pymc_twostage.graphs.binding import Evaluator
+from pymc_twostage.graphs.tape import Tape, Unsupported
+from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.likelihood.density import Density
+from pymc_twostage.likelihood.priors import Priors, WorkingPrior
+from pymc_twostage.rewrite.template import BlockData
+
+
+class BlockDensity:
+    """A density over one vector: the raw values, piece by piece, then the shared scalars.
+
+    ``compiled`` says that the run has enough to do with this density to pay for compiling it.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        data: BlockData,
+        priors: Sequence[WorkingPrior | None],
+        anchor: Array,
+        compiled: bool = False,
+    ) -> None:
+        self.density, self.data, self.priors, self.anchor = density, data, priors, anchor
+        self.pieces, self.size, self.compiled = density.template.pieces, len(priors), compiled
+        self.shapes = [data[piece.start].shape for piece in self.pieces]
+        self.shapes += [feature.type.shape for feature in density.template.features]
+        self.ends = np.cumsum([prod(shape) for shape in self.shapes])
+        widths = [prod(shape[1:]) for shape in self.shapes]
+        pieces = list(zip(self.pieces, widths, strict=False))
+        self.owner = np.concatenate([np.repeat(data[p.owners], width) for p, width in pieces])
+        self.length = len(self.owner)
+        self.start = np.concatenate([*(data[p.start].ravel() for p in self.pieces), anchor])
+        self.split = self.coordinates([p.split and not p.discrete for p in self.pieces])
+        self.keep = np.array([prior is None for prior in priors], dtype=float)
+        self.working = Priors.of(priors, self.split.shape[1])
+        self.start[self.split[self.keep == 0]] = self.working.centre[self.keep == 0]
+
+    def coordinates(self, wanted: Sequence[bool]) -> Array:
+        """Where each group's values of some regular pieces lie in the vector."""
+        parts = self.unpack(np.arange(len(self.start)))
+        chosen = [p.reshape(self.size, -1) for p, want in zip(parts, wanted, strict=False) if want]
+        return np.hstack([np.empty((self.size, 0), dtype=np.int64), *chosen])
+
+    def mask(self, wanted: Sequence[bool]) -> Array:
+        """Which of the block's own coordinates belong to some of the pieces."""
+        return np.repeat(wanted, np.diff(self.ends[: len(wanted)], prepend=0))
+
+    @cached_property
+    def places(self) -> Array:
+        """Where each group's continuous coordinates lie, split ones first; -1 pads short rows."""
+        local = np.flatnonzero(self.mask([not p.split and not p.discrete for p in self.pieces]))
+        local = local[np.argsort(self.owner[local], kind="stable")]
+        counts = np.bincount(self.owner[local], minlength=self.size)
+        places = np.full((self.size, counts.max()), -1)
+        places[np.arange(counts.max()) < counts[:, None]] = local
+        return np.hstack([self.split, places])
+
+    def by_group(self, vectors: Array) -> Array:
+        """``[..., group, coordinate]`` from vectors, with zeros as padding."""
+        return np.where(self.places >= 0, vectors[..., self.places], 0.0)
+
+    def vector(self, points: Array) -> Array:
+        """The way back, with the shared scalars at the anchor."""
+        vectors, real = np.tile(self.start, (*points.shape[:-2], 1)), self.places >= 0
+        vectors[..., self.places[real]] = points[..., real]
+        return vectors
+
+    def member(self, x: Array, n: int) -> Array:
+        """Rows of vectors, cut to what a block of the ``n``-th group alone would have."""
+        return x[..., np.append(self.owner == n, np.ones(len(self.anchor), dtype=bool))]
+
+    def unpack(self, x: Array) -> list[Array]:
+        """The pieces and features in a vector, or in rows of vectors."""
+        parts = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
+        return [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts]
+
+    @property
+    def slots(self) -> list[Array]:
+        return [self.data[slot] for slot in self.density.template.slots]
+
+    @property
+    def features(self) -> list[Array]:
+        return self.unpack(self.start)[len(self.pieces) :]
+
+    def fixed(self) -> list[Array]:
+        """The inputs of the density's programs that do not change between draws."""
+        return [*self.features, *self.slots]
+
+    @cached_property
+    def _values(self) -> dict[Var, Array]:
+        prepared = [cheap.prepare(self.data) for cheap in self.density.collapsed]
+        return self.data | {var: array for arrays in prepared for var, array in arrays.items()}
+
+    def tape(self, keep: Array) -> Tape | None:
+        density = self.density
+        logp, data = (density.exact, self.data) if density.fused else (density.fast, self._values)
+        parameters = dict(zip(density.parameters, self.shapes, strict=True))
+        try:
+            return Tape([logp], parameters=parameters, fixed=data | {density.keep: keep})
+        except Unsupported:
+            return None
+
+    def evaluator(self, keep: Array) -> Evaluator:
+        """The fastest form for thousands of calls. ``keep`` is as in ``Density``."""
+        if not self.compiled and (tape := self.tape(keep)):
+            return tape
+        native, values = self.density.native, self._values | {self.density.keep: keep}
+        return native.bind(self.shapes, [values[var] for var in native.data], self.size)
+
+    @cached_property
+    def bound(self) -> Evaluator:
+        """All but the working priors of our choice."""
+        return self.evaluator(self.keep)
+
+    def with_priors(self, x: Array, logp: Array, gradient: Array) -> tuple[Array, Array]:
+        """Add our working priors to the rest of the density at ``x``."""
+        if self.keep.all():
+            return logp, gradient
+        prior, pull = self.working(x[..., self.split])
+        gradient[..., self.split] += pull
+        return logp + prior, gradient
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return self.with_priors(x, *self.bound(x))
+
+    def agrees(self, function: Callable[[Array], tuple], keep: Array, points: Array) -> Array:
+        """For each group, whether a form changes between two points as the exact density does."""
+        exact = self.density.heights.given(keep, *self.slots)
+        theirs = [exact(*self.unpack(x))[0] for x in points]
+        ours = [function(x)[0] for x in points]
+        with np.errstate(invalid="ignore"):
+            error = abs((ours[1] - ours[0]) - (theirs[1] - theirs[0]))
+        close = np.isfinite(theirs[0]) & (error < 1e-3 + 1e-6 * (abs(ours[0]) + abs(theirs[1])))
+        return (
+            close
+            | ~np.isfinite(ours[0] + ours[1])
+            | (np.isfinite(theirs[0]) & ~np.isfinite(theirs[1]))
+        )

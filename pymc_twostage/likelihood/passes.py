@@ -1,0 +1,63 @@
+"""A few hundred passes over a block's rows, which do not pay for any compiling."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pymc_twostage.graphs.binding import Evaluator
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.block import BlockDensity
+
+
+class Passes:
+    """A block's density without our working priors, at points ``[group, coordinate]``.
+
+    NumPy interprets the exact graph. A tape takes its place where sufficient statistics stand
+    for the rows, and for a scan. ``keep`` is as in ``Density``.
+    """
+
+    def __init__(self, block: BlockDensity, keep: Array) -> None:
+        self.block, self.density, self.keep = block, block.density, keep
+
+    @cached_property
+    def shortcut(self) -> Evaluator | None:
+        if self.density.loops:
+            return self.block.evaluator(self.keep)
+        return None if self.density.passes_rows else self.block.tape(self.keep)
+
+    @cached_property
+    def _slopes(self) -> Callable[..., list[Array]]:
+        return self.density.slopes.given(self.keep, *self.block.slots, *self.block.features)
+
+    @cached_property
+    def _heights(self) -> Callable[..., list[Array]]:
+        return self.density.heights.given(self.keep, *self.block.slots)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Log densities and gradients, with the shared scalars at the anchor."""
+        block, x = self.block, self.block.vector(points)
+        if self.shortcut:
+            logp, gradient = self.shortcut(x)
+        else:
+            logp, *parts = self._slopes(*block.unpack(x)[: len(block.pieces)])
+            gradient = np.concatenate([part.ravel() for part in parts])
+        return logp, block.by_group(gradient)
+
+    def heights(self, x: Array) -> Array:
+        """Log densities at a whole vector."""
+        return self.shortcut(x)[0] if self.shortcut else self._heights(*self.block.unpack(x))[0]
+
+    def with_priors(self, points: Array) -> tuple[Array, Array]:
+        """What stage 1 samples."""
+        logp, gradient = self(points)
+        split = slice(self.block.split.shape[1])
+        prior, pull = self.block.working(points[:, split])
+        gradient[:, split] += pull
+        return logp + prior, gradient
+
+    def agrees(self, points: Array) -> Array:
+        """For each group, whether the shortcut is the exact density between two points."""
+        if not self.shortcut:
+            return np.ones(self.block.size, dtype=bool)
+        return self.block.agrees(self.shortcut, self.keep, self.block.vector(points))

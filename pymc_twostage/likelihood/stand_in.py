@@ -1,0 +1,182 @@
+"""A polynomial that stands in for a group's log-likelihood, so that NUTS needs no rows.
+
+A smooth function of a few variables is fixed by its values and gradients at a few dozen points.
+The stand-in is used only where the true density is finite at all of them, has next to no mass
+beyond them and no rival mode, and agrees with the stand-in at draws that the fit has not seen.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from math import ceil
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.passes import Passes
+from pymc_twostage.likelihood.polynomial import Polynomials, at_each
+from pymc_twostage.numerics.gaussians import Gaussians, closest
+from pymc_twostage.numerics.matrices import inverse, times
+from pymc_twostage.numerics.monomials import monomials
+
+DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates; else 3
+NEGLIGIBLE = 0.02  # of the tolerance: an error for which no further degree is paid
+EDGE_DROP = 7.0  # nats from the centre to the edge of the region
+RIVAL = 15  # a mode this many nats below the best does not count
+TYPICAL_DRAWS, TAIL_RANKS = 10, (1, 4, 16, 64)
+
+
+def tolerance(groups: int) -> float:
+    """The error allowed, in nats. Errors of many groups add up in the hyperparameters."""
+    return float(np.clip(0.5 / np.sqrt(groups), 0.005, 0.02))
+
+
+@dataclass(frozen=True, eq=False)
+class StandIns:
+    """For a block. ``frame`` gives the standard coordinates, and ``usable`` marks sound fits."""
+
+    frame: Gaussians
+    polynomials: Polynomials
+    usable: Array
+
+    def of(self, chosen: Array) -> "StandIns":
+        names = ("coefficients", "shift", "whitener", "power")
+        parts = {name: getattr(self.polynomials, name).take(chosen, axis=-1) for name in names}
+        return StandIns(
+            self.frame.of(chosen), self.polynomials._replace(**parts), self.usable[chosen]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """The points of a fit, in standard coordinates, and their weights in it."""
+
+    points: Array
+    weights: Array
+    radius: float
+
+    @property
+    def edge(self) -> Array:
+        return np.linalg.norm(self.points, axis=1) > 0.999 * self.radius
+
+
+@cache
+def _design(size: int) -> _Design:
+    """The centre and points out to the edge, in opposite pairs. Near ones count for more."""
+    radius = 6.5 if size == 1 else 5 + 0.5 * size**0.5
+    terms = len(monomials(size, DEGREES.get(size, 3)))
+    pairs = max(ceil(terms / (size + 1)), 5) if size > 1 else 6
+    directions = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, size, size)))[0]
+    directions = directions.reshape(-1, size)[:pairs]
+    if size == 2:  # few enough to be spread evenly, by the golden angle
+        angles = np.arange(pairs) * np.pi * (5**0.5 - 1) / 2
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    ranks = (np.arange(pairs) + 1) / (pairs + 1)
+    lengths = radius * ranks ** (1 if size == 1 else 0.7)
+    if size > 3:  # the mass lies in a shell
+        lengths = np.clip(size**0.5 + 0.4 + 1.1 * ndtri(ranks), 0.5, 0.95 * radius)
+    half = np.vstack([directions * lengths[:, None], radius * np.eye(size)])
+    points = np.vstack([np.zeros(size), half, -half])
+    beyond = np.maximum(np.linalg.norm(points, axis=1) - size**0.5, 0)
+    return _Design(points, np.exp(-(beyond**1.5) / 2.5), radius)
+
+
+@cache
+def _least_squares(size: int, degree: int) -> tuple[Array, Array]:
+    """The weighted design matrix for values and then gradients, and its pseudo-inverse."""
+    design, terms = _design(size), monomials(size, degree)
+    both = np.concatenate([terms.at(design.points)[:, None], terms.slopes(design.points)], axis=1)
+    matrix = (both * design.weights[:, None, None]).reshape(-1, len(terms))
+    scale = np.linalg.norm(matrix, axis=0)
+    return matrix, np.linalg.pinv(matrix / scale) / scale[:, None]
+
+
+@np.errstate(all="ignore")
+def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Generator) -> StandIns:
+    frame, alone = _main_mode(passes, start, rng)
+    block, size = passes.block, frame.mean.shape[1]
+    design, split = _design(size), slice(block.split.shape[1])
+    points = np.array([frame.at(z) for z in design.points])
+    heights, gradients = map(np.array, zip(*map(passes, points), strict=True))
+    heights = heights - heights[0]
+    known = np.concatenate([heights[..., None], times(frame.factor.mT, gradients)], axis=-1)
+    total = heights + block.working(points[..., split])[0]
+    usable = alone & np.isfinite(known).all(axis=(0, 2))
+    usable &= (total[design.edge] < total[0] - EDGE_DROP).all(axis=0)
+
+    weighted = np.where(usable, known.mT, 0.0) * design.weights[:, None, None]
+    weighted = weighted.reshape(-1, block.size)
+    for degree in range(2, DEGREES.get(size, 3) + 1):
+        matrix, solver = _least_squares(size, degree)
+        coefficients = solver @ weighted
+        if abs(matrix @ coefficients - weighted).max() < NEGLIGIBLE * allowed:
+            break
+    terms, prior = monomials(size, degree), block.working
+    polynomials = Polynomials(
+        parent=terms.parent,
+        variable=terms.variable,
+        coefficients=coefficients,
+        shift=times(prior.whitener, frame.mean[:, split] - prior.centre).T.copy(),
+        whitener=np.moveaxis(prior.whitener @ frame.factor[:, split], 0, -1).copy(),
+        power=prior.power.T.copy(),
+        radius=design.radius,
+    )
+    # A polynomial that misses its own points may have peaks that would trap a whole block.
+    misfit = (
+        at_each(polynomials, np.repeat(design.points[..., None], block.size, axis=2))[0] - total
+    )
+    usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
+    return StandIns(frame, polynomials, usable)
+
+
+def _main_mode(
+    passes: Passes, start: Gaussians, rng: np.random.Generator
+) -> tuple[Gaussians, Array]:
+    """Each group's closest Gaussian, and whether it has no rival.
+
+    A concave function lies under its tangents, and has one mode. So the search goes on only from
+    the scattered points whose tangent passes below the peak.
+    """
+    best, mass = closest(passes.with_priors, start, 40)
+    origin = passes.block.by_group(passes.block.start)
+    first, second = rng.uniform(-2, 2, (2, *origin.shape))
+    peak, found = passes(best.mean)[0], [(best, mass)]
+    for probe in (origin + first, origin - first, origin + second, origin - second, -best.mean):
+        height, gradient = passes(probe)
+        tangent = height + (gradient * (best.mean - probe)).sum(axis=1)
+        if (doubtful := tangent < peak - 1).any():
+            again = Gaussians.around(probe).where(doubtful, best)
+            found.append(closest(passes.with_priors, again, 15))
+    for other, other_mass in found:
+        best, mass = other.where(other_mass > mass + 1, best), np.fmax(mass, other_mass - 1)
+    alone = np.isfinite(mass)
+    whitener = inverse(np.where(alone[:, None, None], best.factor, np.eye(origin.shape[1])))
+    for other, other_mass in found:
+        distance = np.linalg.norm(times(whitener, other.mean - best.mean), axis=1)
+        alone &= ~((other_mass > mass - RIVAL) & (distance > _design(origin.shape[1]).radius))
+    return best, alone
+
+
+@np.errstate(all="ignore")
+def measured_error(passes: Passes, stand_ins: StandIns, chosen: Array, z: Array) -> Array:
+    """The sd of true minus stand-in log density over draws ``z[draw, coordinate, group]``.
+
+    ``chosen`` says which groups of the block these are. Typical draws speak for the bulk, and
+    the farthest few for the share of the pool that lies as far out.
+    """
+    count, groups = len(z), np.arange(len(chosen))
+    ranks = np.minimum(TAIL_RANKS, count)
+    distances = np.ascontiguousarray(np.einsum("nig,nig->gn", z, z))
+    farthest = np.argpartition(distances, count - ranks, axis=1)[:, count - ranks].T
+    typical = np.linspace(0, count - 1, TYPICAL_DRAWS).astype(int)
+    tested = np.concatenate([z[typical], z[farthest, :, groups].mT])
+    points, true = passes.block.by_group(passes.block.start), []
+    for some in tested:
+        points[chosen] = stand_ins.frame.at(some.T)
+        true.append(passes.with_priors(points)[0][chosen])
+    errors = np.array(true) - at_each(stand_ins.polynomials, tested)[0]
+    errors -= errors[:TYPICAL_DRAWS].mean(axis=0)
+    bulk = errors[:TYPICAL_DRAWS].var(axis=0, ddof=1)
+    # Where the stand-in is too low, the pool lacks more draws than it shows.
+    tails = np.maximum(abs(errors), np.expm1(errors))[TYPICAL_DRAWS:]
+    return np.nan_to_num(np.sqrt(bulk + ranks / count @ tails**2), nan=np.inf)

@@ -1,0 +1,68 @@
+"""Small matrices by the thousand, and large ones that may be mostly zeros."""
+
+import numpy as np
+import scipy.sparse
+
+from pymc_twostage.graphs.walk import Array
+
+DENSE = 0.15  # the share of entries from which BLAS beats a sparse product
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.mT) / 2
+
+
+def spectrum(matrices: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of the symmetric part."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones_like(matrices)
+    return np.linalg.eigh(symmetric(matrices))
+
+
+def positive(matrices: Array, least: float = 0.0) -> Array:
+    """The symmetric part with each eigenvalue made positive. What is not finite counts as 0."""
+    sizes, axes = spectrum(np.where(np.isfinite(matrices), matrices, 0.0))
+    return (axes * np.maximum(abs(sizes), least)[..., None, :]) @ axes.mT
+
+
+def inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def root(matrices: Array) -> Array:
+    """Lower Cholesky factors."""
+    return np.sqrt(matrices) if matrices.shape[-1] == 1 else np.linalg.cholesky(matrices)
+
+
+def log_determinant(matrices: Array) -> Array:
+    """Of the absolute value."""
+    if matrices.shape[-1] == 1:
+        return np.log(abs(matrices[..., 0, 0]))
+    return np.linalg.slogdet(matrices)[1]
+
+
+def concave(hessian: Array) -> Array:
+    """One Hessian with its upward curves turned down, whatever the scales of its variables."""
+    scale = np.sqrt(abs(np.diag(hessian)))
+    scale = np.maximum(scale, np.sqrt(abs(hessian).max(axis=0)) * 1e-8 + 1e-150)
+    scales = np.outer(scale, scale)
+    return -positive(hessian / scales) * scales
+
+
+def packed(matrix: Array) -> Array:
+    """A matrix as an array or in sparse form, whichever multiplies a vector faster."""
+    is_sparse = scipy.sparse.issparse(matrix)
+    entries = matrix.nnz if is_sparse else np.count_nonzero(matrix)
+    cells = matrix.shape[0] * matrix.shape[1]
+    if entries < DENSE * cells and cells > 50_000:
+        return scipy.sparse.csr_array(matrix)
+    return matrix.toarray() if is_sparse else matrix
+
+
+def dense(matrix: Array) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix

@@ -1,0 +1,46 @@
+"""The point around which the likelihood is expanded in the shared scalars."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.matrices import inverse
+
+FEW_SCALARS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """It is empty for a model without shared parameters.
+
+    ``scales`` says how far each scalar must move for a typical group to notice. ``drift`` is how
+    the population's centre follows the scalars, as ``[split coordinate, scalar]``: an intercept
+    falls as the slope of an uncentred covariate rises.
+    """
+
+    values: Array = field(default_factory=lambda: np.empty(0))
+    scales: Array = field(default_factory=lambda: np.empty(0))
+    drift: Array = 0.0
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def scales(values: Array, hessian: Array, groups: int) -> Array:
+    """From the Hessian of all groups together."""
+    curvature = np.nan_to_num(abs(np.diag(hessian)) / groups, posinf=0)
+    return np.minimum(np.maximum(curvature, 1e-300) ** -0.5, 1 + abs(values))
+
+
+def drift(likelihood: Array, population: Array, cross: Array) -> Array:
+    """The weighted mean, over the groups, of how each one's own estimate follows the scalars.
+
+    The arguments are each group's two precisions and its mixed second derivatives. Among many
+    scalars, one that touches few groups is left to those, so that the others store nothing for it.
+    """
+    trust = population @ inverse(likelihood + population)
+    pull = np.nan_to_num((trust @ cross).sum(axis=0), posinf=0, neginf=0)
+    weight = np.nan_to_num((trust @ likelihood).sum(axis=0), posinf=0, neginf=0)
+    widespread = cross.any(axis=1).mean(axis=0) > 0.5
+    return np.linalg.pinv(weight) @ pull * (widespread | (cross.shape[2] <= FEW_SCALARS))

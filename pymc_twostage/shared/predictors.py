@@ -1,0 +1,143 @@
+"""Where shared parameters meet the rows linearly, as in ``X @ beta`` or ``effect[item]``.
+
+The derivative in such a predictor, row by row, gives those in all the scalars behind it, for
+every group, in one pass. Any other shared scalar is called direct, and takes passes of its own.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
+
+from pymc_twostage.graphs.evaluate import Program
+from pymc_twostage.graphs.linear import tangents
+from pymc_twostage.graphs.stable import gradients, stabilised
+from pymc_twostage.graphs.staged import Staged
+from pymc_twostage.graphs.walk import Array, Var, dependents, inputs_of, substitute, value_ancestors
+from pymc_twostage.likelihood.density import Density
+from pymc_twostage.rewrite.blueprint import Sliced
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """An array with rows along ``dim``. ``tangent`` is its change as its sources change."""
+
+    value: Var
+    tangent: Var
+    dim: int
+    owners: Var
+
+
+class Predictors:
+    """The stage 1 density with a nudge added to each predictor. It holds no data."""
+
+    def __init__(self, density: Density, sliced: Sliced, direct: Collection[Var]) -> None:
+        self.density, self.template = density, density.template
+        logp, direct = self.template.logp + density.priors, set(direct)
+        while True:
+            linear = [feature for feature in self.template.features if feature not in direct]
+            self.directions, entangled = _sources(logp, sliced, linear, direct)
+            self.found = _predictors(logp, sliced, self.directions)
+            blockers = [predictor.value for predictor in self.found]
+            beyond = set(linear) & {*value_ancestors([logp], blockers), *entangled}
+            if not beyond:
+                break
+            direct |= beyond
+        self.direct = [feature for feature in self.template.features if feature in direct]
+        self.linear = linear
+        self.nudges = [pt.tensor(dtype="float64", shape=p.value.type.shape) for p in self.found]
+        for predictor, nudge in reversed(list(zip(self.found, self.nudges, strict=True))):
+            [logp] = substitute([logp], {predictor.value: predictor.value + nudge})
+        [self._nudged] = density.on_raws([logp])
+
+    @cached_property
+    def is_direct(self) -> Array:
+        """For each shared scalar."""
+        features = self.template.features
+        sizes = [prod(feature.type.shape) for feature in features]
+        return np.repeat([feature in self.direct for feature in features], sizes)
+
+    def _staged(self, more: Sequence[Var], outputs: Sequence[Var]) -> Staged:
+        slow = [self.density.keep, *self.template.slots, *self.linear]
+        return Staged(slow, [*self.density.raws, *self.direct, *more], outputs)
+
+    @cached_property
+    def slopes(self) -> Staged:
+        """The log densities, then the gradient in each raw value, direct feature and nudge."""
+        [logp] = stabilised([self._nudged])
+        variables = [*self.density.raws, *self.direct, *self.nudges]
+        return self._staged(self.nudges, [logp, *gradients(logp.sum(), variables)])
+
+    @cached_property
+    def heights(self) -> Staged:
+        return self._staged([], self.density.heights.outputs)
+
+    @cached_property
+    def sources(self) -> Program:
+        return Program([*self.template.features, *self.template.slots], list(self.directions))
+
+    @cached_property
+    def changes(self) -> Staged:
+        """Each predictor's value, then its change, from a change in each source."""
+        graphs = [*(p.value for p in self.found), *(p.tangent for p in self.found)]
+        slow = [*self.density.parameters, *self.template.slots]
+        return Staged(slow, list(self.directions.values()), self.density.on_raws(graphs))
+
+
+def _sources(
+    logp: Var, sliced: Sliced, linear: Sequence[Var], direct: Collection[Var]
+) -> tuple[dict[Var, Var], set[Var]]:
+    """The last functions of the ``linear`` features before rows come in, each with a direction.
+
+    Also the inputs of those among them that read a direct feature as well.
+    """
+    pieces = sliced.template.pieces
+    by_row = {var for var, slot in sliced.recipes.items() if slot.axis}
+    by_row |= {var for piece in pieces for var in (piece.value, piece.raw)}
+    moving, live = dependents([logp], linear), set(value_ancestors([logp]))
+    sources, entangled = {}, set()
+    for node in toposort([logp]):
+        if by_row.isdisjoint(node.inputs):
+            continue
+        by_row.update(node.outputs)
+        for var in node.inputs:
+            if var in moving and var in live and var not in by_row:
+                read = inputs_of(var)
+                if read.isdisjoint(direct) and str(var.type.dtype).startswith("float"):
+                    sources.setdefault(var, var.type())
+                else:
+                    entangled |= read
+    return sources, entangled
+
+
+def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[Predictor]:
+    """The last arrays of rows that are linear in the sources, with data alone as factors."""
+    template = sliced.template
+    layouts = {new: at for (_, at), new in sliced.slicer._done.items()}
+    allowed = {*directions.values(), *template.slots}
+    owners = [*(f.owners for f in template.factors), *(p.owners for p in template.pieces)]
+    linear = {
+        var: tangent
+        for var, tangent in tangents([logp], directions).items()
+        if inputs_of(tangent) <= allowed
+    }
+    moving, found = dependents([logp], directions), {}
+    for node in toposort([logp]):
+        if node.outputs[0] in linear or node.outputs[0] not in moving:
+            continue
+        for var in node.inputs:
+            at = layouts.get(var) if var in linear else None
+            rows = [own for own in owners if at and sliced.recipes[own].axis.matches(at.axis)]
+            if at and rows:
+                found[var] = at.dim, rows[0]
+    predictors = []
+    for var in (out for node in toposort([logp]) for out in node.outputs if out in found):
+        # A nudge to an earlier predictor already reaches this one.
+        earlier = {linear[p.value]: pt.zeros_like(p.value) for p in predictors}
+        [tangent] = substitute([linear[var]], earlier)
+        predictors.append(Predictor(var, tangent, *found[var]))
+    return predictors

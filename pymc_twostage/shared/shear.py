@@ -1,0 +1,51 @@
+"""The path on which a group's variables follow the shared scalars."""
+
+from math import prod
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array, inputs_of
+from pymc_twostage.likelihood.block import BlockDensity
+from pymc_twostage.likelihood.passes import Passes
+
+FEW_ROWS = 3000  # in a block: a tape then beats NumPy
+
+
+def movable(block: BlockDensity) -> Array:
+    """The coordinates whose move stage 2 can apply to the stored values."""
+    return block.mask([p.scale in ("plain", "log") and not p.discrete for p in block.pieces])
+
+
+def log_split(block: BlockDensity) -> Array:
+    """Moving these coordinates changes the Jacobian that a flat prior leaves out."""
+    return block.mask([piece.split and piece.scale == "log" for piece in block.pieces])
+
+
+def in_likelihood(block: BlockDensity) -> Array:
+    """The scale of a local prior gets no shear: without one, its expansion is exact."""
+    template = block.density.template
+    read = inputs_of(*(factor.logp for factor in template.factors if factor.kind != "prior"))
+    sizes = [prod(feature.type.shape) for feature in template.features]
+    return np.repeat([feature in read for feature in template.features], sizes)
+
+
+def true_change(
+    block: BlockDensity, stored: list[Array], shear: Array, delta: Array, rows: int
+) -> Array:
+    """What the expansion approximates: the block's change in log-likelihood, for some draws.
+
+    ``stored`` has each piece's values as ``[draw, ...]``, and ``shear`` is ``[coordinate, scalar]``.
+    """
+    raws = block.density.unconstrain(*stored, *block.fixed())
+    anchors = np.broadcast_to(block.anchor, delta.shape)
+    before = np.hstack([*(raw.reshape(len(delta), -1) for raw in raws), anchors])
+    move = delta @ shear.T
+    passes = Passes(block, np.zeros(block.size))
+    quick = passes.shortcut or (block.tape(passes.keep) if rows < FEW_ROWS else None)
+
+    def heights(x: Array) -> Array:
+        return quick.at_each(x)[0] if quick else np.array([passes.heights(row) for row in x])
+
+    with np.errstate(invalid="ignore"):
+        change = heights(before + np.hstack([move, delta])) - heights(before)
+    return change.sum(axis=1) + move[:, log_split(block)].sum(axis=1)

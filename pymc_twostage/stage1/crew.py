@@ -1,0 +1,141 @@
+"""The workers of a run, and the passes over the rows that are not sampling."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymc_twostage.data.streaming import Streamed
+from pymc_twostage.display import Progress
+from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.density import Density
+from pymc_twostage.numerics.gaussians import Gaussians
+from pymc_twostage.pools.expansion import widened
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.shared.anchor import Anchor
+from pymc_twostage.shared.derivatives import Route
+from pymc_twostage.shared.passes import SharedPasses
+from pymc_twostage.stage1.blocks import MOST_COLLAPSED_ROWS, Blocks
+from pymc_twostage.stage1.dispatch import Dispatcher
+from pymc_twostage.stage1.jobs import Job
+from pymc_twostage.stage1.settings import Settings
+from pymc_twostage.stage1.sites import Pull, Sites
+from pymc_twostage.stage1.worker import Worker
+
+PROBED_GROUPS, WORTH_PROBING = 8, 40  # to guess the size of streamed groups
+
+
+class Crew:
+    def __init__(self, blueprint: Blueprint, settings: Settings, progress: Progress) -> None:
+        self.blueprint, self.settings, self.progress = blueprint, settings, progress
+        self.labels = blueprint.labels
+        self.sliced, self.density = _prepared(blueprint, settings)
+        source = Streamed(self.sliced, settings.data) if settings.data else None
+        if check := getattr(settings.data, "check", None):
+            check(self.labels)
+        shared = SharedPasses(blueprint, self.sliced, self.density) if blueprint.features else None
+        self.dispatcher = Dispatcher(
+            Worker(self.density, shared, source),
+            settings.executor,
+            settings.cores,
+            partial(progress.advance, 0),
+        )
+        self.route = Route.DIRECT
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        rows, count = self.blueprint.rows, len(self.labels)
+        if self.settings.data and count < WORTH_PROBING:
+            rows = np.full(count, MOST_COLLAPSED_ROWS)
+        elif self.settings.data:
+            probed = np.linspace(0, count - 1, PROBED_GROUPS).astype(int).tolist()
+            found = self._gathered("rows", ((self.job([g], Anchor()),) for g in probed))
+            rows = np.full(count, max(np.max(found), 1))
+        return Blocks(self.blueprint, self.density, rows)
+
+    @cached_property
+    def _pass_blocks(self) -> list[list[int]]:
+        return list(self.blocks.for_passes(np.argsort(-self.blocks.rows, kind="stable").tolist()))
+
+    def job(self, groups: Sequence[int], anchor: Anchor, compiled: bool = False) -> Job:
+        arrays = None if self.settings.data else list(self.sliced.data(groups).values())
+        return Job(groups, [self.labels[g] for g in groups], arrays, anchor, self.route, compiled)
+
+    def choose_route(self, anchor: Anchor) -> None:
+        [self.route] = self._gathered("route", [(self.job(self._pass_blocks[0], anchor),)])
+
+    def sites(
+        self, anchor: Anchor, pull: Pull, starts: Sequence[Gaussians] | None
+    ) -> tuple[Sites, list[Gaussians]]:
+        """``starts`` are the Gaussians of each block, from an earlier call."""
+        blocks = self._pass_blocks
+        calls = (
+            (self.job(groups, anchor), Pull(*(part[groups] for part in pull)), start)
+            for groups, start in zip(blocks, starts or [None] * len(blocks), strict=True)
+        )
+        parts, frames = zip(*self._gathered("sites", calls), strict=True)
+        return Sites.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
+
+    def by_group(self, frames: Sequence[Gaussians]) -> Gaussians:
+        """The blocks' Gaussians in the order of the groups, which must all have one shape."""
+        order = np.argsort(np.concatenate(self._pass_blocks))
+        return Gaussians(*map(np.concatenate, zip(*frames, strict=True))).of(order)
+
+    def true_change(self, pools: Sequence[Pool], index: Array, delta: Array) -> Array:
+        """The real change in log-likelihood from the anchor, for some draws of stage 2."""
+        pieces, size = self.density.template.pieces, delta.shape[1]
+
+        def call(groups: list[int]) -> tuple[Any, ...]:
+            stored, shears = [], []
+            for piece in pieces:
+                values = [pools[g].flat(pools[g].draws[piece.name])[index[:, g]] for g in groups]
+                stored.append(np.stack(values, 1) if piece.regular else np.concatenate(values, 1))
+                for expansion in (pools[g].expansion for g in groups):
+                    assert expansion is not None
+                    shears.append(widened(expansion, expansion.shear[piece.name]).reshape(-1, size))
+            assert expansion is not None
+            return self.job(groups, Anchor(expansion.anchor)), stored, np.vstack(shears), delta
+
+        self.progress.phase("Checking against the true likelihood", len(pools))
+        return sum(self._gathered("true_change", map(call, self._pass_blocks), counted=True))
+
+    def _gathered(self, method: str, calls: Iterable[tuple], counted: bool = False) -> list[Any]:
+        """The results in the order of the calls, each of which starts with a job."""
+        order, found = list[int](), {}
+
+        def noted(call: tuple) -> tuple:
+            order.append(call[0].groups[0])
+            return call
+
+        with self.dispatcher.results(method, map(noted, calls)) as finished:
+            for (job, *_), future in finished:
+                if isinstance(error := future.exception(), Exception):
+                    raise self.failure({job.groups[0]: error}) from error
+                found[job.groups[0]] = future.result()
+                self.progress.advance(len(job.groups) if counted else 0)
+        return [found[first] for first in order]
+
+    def failure(self, failures: Mapping[int, Exception]) -> Exception:
+        error = failures[min(failures)]
+        text = f"Stage 1 failed for group {listing(self.labels[g] for g in sorted(failures))}: "
+        text += str(error) if isinstance(error, ValueError) else repr(error)
+        if self.settings.store is not None:
+            text += " The finished groups are in the store, and running again does only the rest."
+        for kind in (SplitError, ValueError):
+            if isinstance(error, kind):
+                return kind(text)
+        return RuntimeError(text)
+
+
+def _prepared(blueprint: Blueprint, settings: Settings) -> tuple[Sliced, Density]:
+    """The cheap forms are chosen on the group that holds the median row."""
+    rows = blueprint.rows
+    by_size = np.argsort(-rows, kind="stable")
+    typical = by_size[np.searchsorted(np.cumsum(rows[by_size]), rows.sum() / 2)]
+    discrete = any(var.discrete for var in blueprint.pooled)
+    sliced = blueprint.singles if discrete else blueprint.blocks
+    sample = None if settings.data else sliced.data([typical])
+    return sliced, Density(sliced, settings.kernels, sample)

@@ -1,0 +1,52 @@
+"""What the scheduler asks of a worker, and the answers other than a pool."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.priors import WorkingPrior
+from pymc_twostage.numerics.gaussians import Gaussians
+from pymc_twostage.shared.anchor import Anchor
+from pymc_twostage.shared.derivatives import Route
+
+
+class Verdict(Enum):
+    """Why a group comes back without a pool."""
+
+    IMPROPER = auto()
+    NO_STAND_IN = auto()
+    POSTPONED = auto()  # its block had trouble that may not be its own
+    UNCHANGED = auto()
+
+
+@dataclass(frozen=True)
+class Job:
+    """A block. ``arrays`` fills the template's slots; without it the worker loads the groups."""
+
+    groups: Sequence[int]
+    labels: Sequence[Hashable]
+    arrays: list[Array] | None
+    anchor: Anchor = field(default_factory=Anchor)
+    route: Route = Route.DIRECT
+    compiled: bool = False
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to sample a block. The sequences have an entry for each of its groups."""
+
+    priors: Sequence[WorkingPrior | None]
+    population: Sequence[WorkingPrior | None]
+    unless: Sequence[str]  # the fingerprint of a pool that is already there
+    start: Gaussians | None
+    seed: np.random.SeedSequence
+    draws: int
+    tune: int | None
+    chains: int
+    target_accept: float
+    tolerance: float  # of a stand-in's error; 0 asks for the exact density
+    verify: bool
+    members: Sequence[Job] = ()  # each group alone, for expansions draw by draw

@@ -1,0 +1,122 @@
+"""One chain of nutpie on a C function of ours."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_twostage.compat import nutpie_model
+from pymc_twostage.graphs.walk import Array
+
+# In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
+# Normal coordinates are added up to this number.
+FEWEST_COORDINATES = 4
+
+_DOUBLES, _SIZE, _DATA = numba.types.CPointer(numba.float64), numba.uint64, numba.types.voidptr
+_FIRST_USE = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to run each chain of a block."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    cancelled: threading.Event
+
+
+@dataclass(frozen=True)
+class RawChain:
+    draws: Array
+    divergences: dict[int, Array]  # by draw: where the trajectory ended, if that is known
+
+
+def _copy(size: Any, same_size: Any, y: Any, out: Any, header: Any) -> int:
+    for i in range(size):
+        out[i] = y[i]
+    return 0
+
+
+@cache
+def _callbacks(logp: Callable[..., int]) -> tuple[Any, Any]:
+    """nutpie's two C callbacks. They serve every model, and stay in Numba's cache."""
+    options: dict[str, Any] = {"cache": True, "error_model": "numpy"}
+    return (
+        numba.cfunc(numba.int64(_SIZE, _DOUBLES, _DOUBLES, _DOUBLES, _DATA), **options)(logp),
+        numba.cfunc(numba.int64(_SIZE, _SIZE, _DOUBLES, _DOUBLES, _DATA), **options)(_copy),
+    )
+
+
+def nutpie_chain(
+    logp: Callable[..., int],
+    header: Array,
+    start: Callable[[np.random.Generator], Array],
+    run: Run,
+    *,
+    size: int,
+    maxdepth: int,
+    seed: int,
+) -> RawChain:
+    """``logp(size, y, gradient, logp, header)`` must also serve the added coordinates."""
+    with _FIRST_USE:
+        import nutpie
+
+        callbacks = _callbacks(logp)
+    spare = np.full(max(FEWEST_COORDINATES - size, 0), 0.5)
+
+    def initial_point(seed: int) -> Array:
+        return np.append(start(np.random.default_rng(seed)), spare)
+
+    sampler = nutpie.sample(
+        nutpie_model(size + len(spare), *callbacks, header, initial_point),
+        draws=run.draws,
+        tune=run.tune,
+        target_accept=run.target_accept,
+        maxdepth=maxdepth,
+        seed=seed,
+        chains=1,
+        cores=1,
+        blocking=False,
+        progress_bar=False,
+        return_raw_trace=True,
+        store_divergences=True,
+    )
+    while True:
+        try:
+            [draws], [stats] = sampler.wait(timeout=0.2).get_arrow_trace()
+            break
+        except TimeoutError:
+            if run.cancelled.is_set():
+                sampler.cancel()
+                raise CancelledError from None
+    y = _column(draws, "x", run.draws).flatten().to_numpy().reshape(run.draws, -1)[:, :size]
+    diverging = _column(stats, "diverging", run.draws).to_numpy(zero_copy_only=False)
+    ends = _column(stats, "divergence_end", run.draws)
+    found = {n: ends[n].as_py() for n in np.flatnonzero(diverging).tolist()}
+    return RawChain(y, {n: end and np.array(end[:size]) for n, end in found.items()})
+
+
+def _column(batch: Any, name: str, count: int) -> Any:
+    import pyarrow
+
+    return pyarrow.array(batch.column(name))[-count:]
+
+
+@np.errstate(all="ignore")
+def blamed(chain: RawChain, groups: int, heights: Callable[[Array], Array]) -> Array:
+    """``[draw, group]``: the group whose density collapsed in a divergence; if unknown, all."""
+    diverging = np.zeros((len(chain.draws), groups), dtype=bool)
+    for n, end in chain.divergences.items():
+        if end is None:
+            diverging[n] = True
+        else:
+            fall = heights(chain.draws[n]) - heights(end)
+            diverging[n, np.argmax(np.nan_to_num(fall, nan=np.inf))] = True
+    return diverging

@@ -1,0 +1,34 @@
+"""What the user asked of stage 1."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_twostage.data.streaming import Loader
+from pymc_twostage.graphs.walk import Array
+
+USUAL_DRAWS = 1000
+# Pools of many groups are smaller, since balancing leaves them little error in what they share.
+FEWER_DRAWS = {2_500: 500, 20_000: 250}  # by the number of groups from which they apply
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: Array  # per chain, for each group
+    tune: int | None
+    chains: int
+    target_accept: float
+    kernels: bool
+    cores: int
+    executor: Any = None
+    store: str | os.PathLike[str] | None = None
+    data: Loader | None = None
+    fingerprints: bool = False
+    reduced: bool = False  # whether ``draws`` is our choice, and below the usual
+
+
+def default_draws(draws: int, groups: int) -> int:
+    """Per chain of a pool, for a result with ``draws`` in each of its chains."""
+    if draws > USUAL_DRAWS:
+        return draws
+    return min([USUAL_DRAWS, *(n for least, n in FEWER_DRAWS.items() if groups >= least)])

@@ -1,0 +1,130 @@
+"""Each group's log-likelihood as a quadratic, near where the population will put the group."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.passes import Passes
+from pymc_twostage.numerics.gaussians import Gaussians, averages, closest, rule
+from pymc_twostage.numerics.matrices import inverse, log_determinant, positive, times
+from pymc_twostage.shared.derivatives import Derivatives
+
+FIRST_ITERATIONS, ITERATIONS = 30, 6
+
+
+class Pull(NamedTuple):
+    """The population's log density in each group's split coordinates, as a quadratic."""
+
+    point: Array
+    slope: Array
+    precision: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The mean log-likelihood under a Gaussian in the split coordinates, the rest integrated out.
+
+    With ``u`` the Gaussian's mean less ``mean``, ``C`` its covariance and ``d`` the shared
+    scalars less their anchor, that is ``height + slope u - u' precision u / 2 + u' cross d
+    - trace(spread C) / 2`` for each group, plus ``shared_slope d + d' hessian d / 2`` for all.
+    """
+
+    mean: Array
+    height: Array
+    slope: Array
+    precision: Array
+    spread: Array
+    cross: Array
+    shared_slope: Array
+    hessian: Array
+
+    @classmethod
+    def joined(cls, parts: list["Sites"], order: Array) -> "Sites":
+        by_group = ("mean", "height", "slope", "precision", "spread", "cross")
+        arrays = {n: np.concatenate([getattr(p, n) for p in parts])[order] for n in by_group}
+        sums = {n: sum(getattr(p, n) for p in parts) for n in ("shared_slope", "hessian")}
+        return cls(**arrays, **sums)
+
+
+@np.errstate(all="ignore")
+def sites(
+    passes: Passes, derivatives: Derivatives | None, pull: Pull, start: Gaussians | None
+) -> tuple[Sites, Gaussians]:
+    """Also returns the groups' Gaussians over all their coordinates, to start from next time."""
+    block, split = passes.block, slice(pull.point.shape[1])
+    padding = block.places < 0
+
+    def likelihood(points: Array) -> tuple[Array, Array]:
+        logp, gradient = passes(points)
+        return logp - (padding * points**2).sum(axis=1) / 2, gradient - padding * points
+
+    def posterior(points: Array) -> tuple[Array, Array]:
+        logp, gradient = likelihood(points)
+        offset = points[:, split] - pull.point
+        force = times(pull.precision, offset)
+        gradient[:, split] += pull.slope - force
+        return logp + ((pull.slope - force / 2) * offset).sum(axis=1), gradient
+
+    first = Gaussians.around(block.by_group(block.start))
+    frame, _ = closest(posterior, start or first, ITERATIONS if start else FIRST_ITERATIONS)
+    found, whitener = averages(likelihood, frame), inverse(frame.factor)
+    standard = positive(found.curvature, 1e-9)
+    spread = whitener.mT @ standard @ whitener
+    whole = Sites(
+        mean=frame.mean,
+        height=found.height + np.einsum("gii->g", standard) / 2,
+        slope=times(whitener.mT, found.slope),
+        precision=spread,
+        spread=spread,
+        cross=np.empty((*frame.mean.shape, 0)),
+        shared_slope=np.empty(0),
+        hessian=np.empty((0, 0)),
+    )
+    if derivatives:
+        whole = _with_shared(whole, derivatives, frame, padding)
+    return _without_locals(whole, split.stop), frame
+
+
+def _with_shared(whole: Sites, derivatives: Derivatives, frame: Gaussians, padding: Array) -> Sites:
+    """All second derivatives come from one point, since uncentred covariates make them cancel."""
+    points, weights = rule(frame.mean.shape[1])
+    gradients = [derivatives.total_gradient(frame.at(z)) for z in points]
+    found, whitener = derivatives.curvature([frame.mean], frame, apart=False), inverse(frame.factor)
+    own = found.own - padding[..., None] * np.eye(padding.shape[1])
+    standard = positive(frame.factor.mT @ own @ frame.factor, 1e-9)
+    return replace(
+        whole,
+        precision=whitener.mT @ standard @ whitener,
+        cross=found.cross,
+        shared_slope=weights @ gradients,
+        hessian=derivatives.total_hessian(found),
+    )
+
+
+def _without_locals(whole: Sites, size: int) -> Sites:
+    """The quadratic at its maximum over all but the first ``size`` coordinates."""
+    if size == whole.mean.shape[1]:
+        return whole
+    split, local = slice(size), slice(size, None)
+
+    def eliminated(matrix: Array) -> tuple[Array, Array, Array]:
+        covariance = inverse(matrix[:, local, local])
+        follows = matrix[:, split, local] @ covariance
+        return matrix[:, split, split] - follows @ matrix[:, local, split], follows, covariance
+
+    precision, follows, covariance = eliminated(whole.precision)
+    slope, cross = whole.slope[:, local], whole.cross[:, local]
+    step = times(covariance, slope)
+    volume = log_determinant(whole.spread[:, local, local])
+    return Sites(
+        mean=whole.mean[:, split],
+        height=whole.height + ((slope * step).sum(axis=1) - volume) / 2,
+        slope=whole.slope[:, split] - times(follows, slope),
+        precision=precision,
+        spread=eliminated(whole.spread)[0],
+        cross=whole.cross[:, split] - follows @ cross,
+        shared_slope=whole.shared_slope + np.einsum("gi,gip->p", step, cross),
+        hessian=whole.hessian + np.tensordot(cross, covariance @ cross, ([0, 1], [0, 1])),
+    )

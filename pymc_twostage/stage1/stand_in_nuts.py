@@ -1,0 +1,67 @@
+"""NUTS on a block of stand-ins."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_twostage.graphs.native import pointer
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.polynomial import Polynomials, at_each, log_density, scratch
+from pymc_twostage.stage1.nutpie_chain import Run, blamed, nutpie_chain
+from pymc_twostage.stage1.nuts import Chain
+
+# What the C function needs: sizes, and the addresses of arrays.
+_SIZES = ("groups", "width", "split_width", "terms", "rows")
+_ARRAYS = (*Polynomials._fields, "heights", "work")
+_HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
+
+
+def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
+    h = numba.carray(header, 1, _HEADER)[0]
+    polynomials = Polynomials(
+        numba.carray(pointer(h.parent), h.terms, np.int64),
+        numba.carray(pointer(h.variable), h.terms, np.int64),
+        numba.carray(pointer(h.coefficients), (h.terms, h.groups), np.float64),
+        numba.carray(pointer(h.shift), (h.split_width, h.groups), np.float64),
+        numba.carray(pointer(h.whitener), (h.split_width, h.width, h.groups), np.float64),
+        numba.carray(pointer(h.power), (h.split_width, h.groups), np.float64),
+        numba.carray(pointer(h.radius), 1, np.float64)[0],
+    )
+    heights = numba.carray(pointer(h.heights), h.groups, np.float64)
+    work = numba.carray(pointer(h.work), (h.rows, h.groups), np.float64)
+    shape = (h.width, h.groups)
+    log_density(polynomials, numba.carray(y, shape), heights, numba.carray(gradient, shape), work)
+    total = 0.0
+    for height in heights:
+        total += height
+    for i in range(h.width * h.groups, np.int64(size)):
+        total -= 0.5 * y[i] * y[i]
+        gradient[i] = -y[i]
+    logp[0] = total
+    return 0 if np.isfinite(total) else 4
+
+
+def stand_in_chain(polynomials: Polynomials, run: Run, seed: int) -> Chain:
+    """One chain, whose draws are standard coordinates as ``[draw, coordinate, group]``."""
+    split_width, width, groups = polynomials.whitener.shape
+    work = scratch(polynomials)
+    arrays = polynomials._asdict() | {"heights": np.empty(groups), "work": work}
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    fields = {name: array.ctypes.data for name, array in arrays.items()} | {
+        "groups": groups,
+        "width": width,
+        "split_width": split_width,
+        "terms": len(polynomials.parent),
+        "rows": len(work),
+    }
+    header = np.array([fields[name] for name in (*_SIZES, *_ARRAYS)], np.int64)
+
+    def start(rng: np.random.Generator) -> Array:
+        return rng.uniform(-2, 2, width * groups)
+
+    def heights(y: Array) -> Array:
+        return at_each(polynomials, y.reshape(1, width, groups))[0][0]
+
+    chain = nutpie_chain(_logp, header, start, run, size=width * groups, maxdepth=6, seed=seed)
+    return Chain(chain.draws.reshape(-1, width, groups), blamed(chain, groups, heights))

@@ -1,0 +1,189 @@
+"""A Normal or multivariate Normal population, which needs only sums over the groups.
+
+Each group has a residual ``r = A x + offset + D v``. Here ``x`` are its stored values, and ``v``
+the few numbers that move residuals: means, effects of higher levels, and the shared scalars
+through the shear. Its density is Normal with a precision that all groups share. So the common
+variables need no more than the residuals' scatter, and its first two derivatives in ``v``.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_twostage.graphs.evaluate import Program
+from pymc_twostage.graphs.linear import tangents
+from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.numerics.matrices import dense, packed
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.tracing import Mixed
+from pymc_twostage.stage2.tables import Table
+
+MOST_RESIDUALS = 12  # per group
+MOST_MOVERS = 1500  # times the residuals of a group
+MOST_CELLS = 6e7  # of the design
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPopulation:
+    """The graphs are of the raw common values. ``log_scale`` is one group's log normaliser."""
+
+    movers: Var
+    precision: Var
+    log_scale: Var
+    mixing: Array  # A, as [group, residual, value]
+    offset: Array
+    designs: list[Array]  # D, as [group, mover] for each residual
+
+    def shift(self, movers: Array) -> Array:
+        """``offset + D v``."""
+        return self.offset + np.column_stack([design @ movers for design in self.designs])
+
+    def statistics(self, residuals: Array) -> tuple[Array, Array]:
+        """Their scatter, and half its slope as ``[residual, residual, mover]``."""
+        columns = np.ascontiguousarray(residuals.T)
+        slopes = [[column @ design for design in self.designs] for column in columns]
+        return columns @ residuals, np.array(slopes)
+
+    @cached_property
+    def gram(self) -> Array:
+        """Half the scatter's curvature, with a row for each pair of residuals and mover."""
+        return np.vstack([dense(one.T @ other) for one in self.designs for other in self.designs])
+
+    def logp(self, start: Var, scatter: Var, slopes: Var, gram: Var) -> Var:
+        """Of all groups, given the statistics at the movers ``start``."""
+        move = self.movers - start
+        rise = 2 * slopes + pt.dot(gram, move).reshape(slopes.type.shape)
+        scatter = scatter + (rise * move).sum(axis=-1)
+        return len(self.offset) * self.log_scale - 0.5 * (self.precision * scatter).sum()
+
+
+def gaussian_population(
+    blueprint: Blueprint, tables: Mapping[str, Table], delta: Var
+) -> GaussianPopulation | None:
+    """None if the population is of any other kind, or too large to gain from this."""
+    facts, variables = blueprint.joint.facts, blueprint.population.variables
+    if any(var.scale != "plain" or var.discrete for var in variables):
+        return None
+    pooled = [
+        name
+        for name, parts in blueprint.stage2_parts.items()
+        if any(map(blueprint.is_pooled, parts))
+    ]
+    found = [_normal_term(blueprint, name) for name in pooled]
+    terms = [term for term in found if term]
+    if len(terms) < len(found):
+        return None
+    residual = pt.concatenate([residual for residual, _, _ in terms], axis=1)
+    values = [var.value for var in variables]
+    movers = [leaf for leaf in _leaves(blueprint, residual) if leaf not in values]
+    count, size = facts.shape(residual)
+    width = sum(prod(facts.shape(mover)) for mover in movers) + blueprint.shared_size
+    if size > MOST_RESIDUALS or size * width > MOST_MOVERS or count * size * width > MOST_CELLS:
+        return None
+    directions = {leaf: leaf.type() for leaf in (*values, *movers)}
+    tangent = tangents([residual], directions).get(residual)
+    if any(map(blueprint.is_pooled, movers)) or tangent is None or not facts.is_data(tangent):
+        return None
+
+    zeros = [np.zeros(facts.shape(leaf)) for leaf in directions]
+    known = facts.data | facts.point
+    change = Program([*directions.values(), *known], [tangent])
+    level = Program([*directions.values(), *known], substitute([residual], directions))
+
+    def columns(n: int, dim: int | None) -> list[Array]:
+        """The response to each element of a mover, or to one element of every group at once."""
+        unit, found = zeros[n] if dim is None else np.moveaxis(zeros[n], dim, -1), []
+        for at in np.ndindex(unit.shape if dim is None else unit.shape[:-1]):
+            unit[at] = 1
+            found.append(np.array(change(*zeros, *known.values())[0]))
+            unit[at] = 0
+        return found
+
+    own = [c for n, var in enumerate(variables) for c in columns(n, blueprint.layout(var).dim)]
+    moved = [c for n in range(len(values), len(zeros)) for c in columns(n, None)]
+    mixing = np.stack(own, axis=-1)
+    design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
+    if blueprint.features:
+        shears = [
+            table.shear.reshape(count, -1, blueprint.shared_size) for table in tables.values()
+        ]
+        design = np.concatenate([design, mixing @ np.concatenate(shears, axis=1)], axis=-1)
+    graphs = [
+        pt.concatenate([np.empty(0), *(mover.ravel() for mover in movers)]),
+        _block_diagonal([precision for _, precision, _ in terms]),
+        sum(log_scale for _, _, log_scale in terms),
+    ]
+    vector, precision, log_scale = blueprint.of_raws(graphs)
+    return GaussianPopulation(
+        movers=pt.specify_shape(pt.concatenate([vector, delta]), width),
+        precision=precision,
+        log_scale=log_scale,
+        mixing=mixing,
+        offset=np.array(level(*zeros, *known.values())[0], float),
+        designs=[packed(np.ascontiguousarray(design[:, n])) for n in range(size)],
+    )
+
+
+def _normal_term(blueprint: Blueprint, name: str) -> tuple[Var, Var, Var] | None:
+    """Its residuals as ``[group, element]``, their precision, and half its log determinant."""
+    term, facts = blueprint.joint.terms[name], blueprint.joint.facts
+    if name in blueprint.roles.stage1 or term.family not in ("normal", "multivariate_normal"):
+        return None
+    mean, spread = term.params
+    residual = term.value - mean
+    try:
+        at = blueprint.tracer.layout(residual)
+    except Mixed:
+        return None
+    if not at or not at.axis.is_groups or blueprint.is_pooled(spread):
+        return None
+    shape = list(facts.shape(residual))
+    count, size = shape[at.dim], prod(shape) // shape[at.dim]
+    residual = pt.moveaxis(residual, at.dim, 0).reshape((count, size))
+    if term.family == "multivariate_normal":
+        if at.dim or len(shape) != 2 or prod(facts.shape(spread)) != size**2:
+            return None
+        covariance = spread.reshape((size, size))
+        log_scale = -pt.log(pt.diagonal(pt.linalg.cholesky(covariance))).sum()
+        return residual, pt.linalg.inv(covariance), log_scale
+    spread, shape[at.dim] = pt.atleast_Nd(spread, n=len(shape)), 1
+    if facts.shape(spread)[at.dim] != 1:
+        return None
+    sd = pt.broadcast_to(spread, shape).reshape((size,)).astype("float64")
+    return residual, np.eye(size) / sd**2, -pt.log(sd).sum()
+
+
+def _leaves(blueprint: Blueprint, var: Var) -> list[Var]:
+    """The last parameters, or functions of them, in which ``var`` is linear."""
+    facts, seen, leaves, stack = blueprint.joint.facts, set(), [], [var]
+    while stack:
+        var = stack.pop()
+        if var in seen or facts.is_data(var):
+            continue
+        seen.add(var)
+        moving = [v for v in var.owner.inputs if not facts.is_data(v)] if var.owner else []
+        if moving and var in tangents([var], {v: v.type() for v in moving}):
+            stack += moving
+        else:
+            leaves.append(var)
+    return leaves
+
+
+def _block_diagonal(blocks: Sequence[Var]) -> Var:
+    if len(blocks) == 1:
+        return blocks[0]
+    rows = [
+        pt.concatenate(
+            [
+                block if other is block else pt.zeros((block.shape[0], other.shape[0]))
+                for other in blocks
+            ],
+            axis=1,
+        )
+        for block in blocks
+    ]
+    return pt.concatenate(rows)
