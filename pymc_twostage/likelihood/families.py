@@ -69,12 +69,25 @@ def _student(cells: Cells) -> Var:
 
 def _negative_binomial(cells: Cells) -> Var:
     """A binomial of ``y`` in ``y + alpha`` trials, and gamma functions of the distinct ``y``."""
-    [alpha] = cells.others
+    alpha = pt.minimum(
+        cells.others[0], np.float64(1e100)
+    )  # Poisson by then, and its square is finite
     coef = pt.concatenate([cells.coef[:, :1] - pt.log(alpha)[:, None], cells.coef[:, 1:]], axis=1)
     tally = cells.statistic(_tally, pt.lmatrix)
     cell, y, repeats = tally[0], tally[1], tally[2]
-    gammas = pt.zeros_like(alpha)[cell].inc(repeats * pt.gammaln(y + alpha[cell]))
-    return cells.row_sum("binomial", coef, alpha) + gammas - cells.count * pt.gammaln(alpha)
+    gammas = pt.zeros_like(alpha)[cell].inc(repeats * _log_rising(alpha[cell], y))
+    return cells.row_sum("binomial", coef, alpha) + gammas
+
+
+def _log_rising(alpha: Var, y: Var) -> Var:
+    """``gammaln(alpha + y) - gammaln(alpha)``, by Stirling's series where the two would cancel.
+
+    Their rounding errors would make the density rough, and NUTS would take ever smaller steps.
+    """
+    large = pt.maximum(alpha, 1e3)
+    series = (large + y - 0.5) * pt.log1p(y / large) + y * pt.log(large) - y
+    series += (1 / (large + y) - 1 / large) / 12
+    return pt.switch(alpha > 1e4, series, pt.gammaln(alpha + y) - pt.gammaln(alpha))
 
 
 def _tally(rows: Rows) -> Array:

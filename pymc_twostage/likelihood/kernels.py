@@ -64,6 +64,14 @@ def _log(x: float) -> float:
     return ratio * _polynomial(_ATANH, ratio * ratio) + np.int32(twos) * _LOG2
 
 
+@_inline
+def _log1p(x: float) -> float:
+    """For ``x`` from 0 to 1. It never forms ``1 + x``, which would drop the digits of a small x."""
+    halved = x > 2**0.5 - 1
+    ratio = (x - 1 if halved else x) / (x + 3 if halved else x + 2)
+    return ratio * _polynomial(_ATANH, ratio * ratio) + (_LOG2 if halved else 0.0)
+
+
 # Each row function takes the predictor, outcome, a second datum and the cell's parameter. It
 # returns a term to add, a factor whose log to subtract, and derivatives in predictor and parameter.
 
@@ -78,7 +86,7 @@ def _bernoulli(eta: float, y: float, unused: float, nothing: float) -> tuple[flo
 @_inline
 def _binomial(eta: float, y: float, trials: float, more_trials: float) -> tuple[float, ...]:
     odds, total = _exp(-abs(eta)), trials + more_trials
-    softplus = (eta if eta > 0 else 0.0) + _log(1 + odds)
+    softplus = (eta if eta > 0 else 0.0) + _log1p(odds)
     chance = (1.0 if eta > 0 else odds) / (1 + odds)
     return y * eta - total * softplus, 1.0, y - total * chance, -softplus
 
