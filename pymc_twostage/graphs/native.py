@@ -6,18 +6,17 @@ therefore skips differentiation and PyTensor's rewrites as well as Numba.
 """
 
 import ctypes
-import importlib.util
 import itertools
-import os
 import sys
-import tempfile
 import threading
+import uuid
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from math import prod
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -25,10 +24,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from llvmlite import ir
+from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 
-from pymc_twostage.compat import without_c_compiler
-from pymc_twostage.graphs.digest import digest, graph_digest
+from pymc_twostage.graphs.cache import Entry
+from pymc_twostage.graphs.digest import digest, graph_digest, runs_own_code
+from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.walk import Array, Var, rewritten
 
 _DOUBLES = numba.types.CPointer(numba.float64)
@@ -58,7 +60,7 @@ def density(x, table, logp, gradient):
         return 1
     return 0
 """
-_LOADED: dict[str, Any] = {}
+_LOADED: dict[str, CFunc] = {}
 _LOCK = threading.Lock()
 
 
@@ -88,15 +90,23 @@ def call(typing_context: Any, function: Any, x: Any, table: Any, logp: Any, grad
 class Native:
     """The vector ``logp``, and the gradient of its sum in ``parameters`` laid end to end.
 
-    ``version`` stands for what the graph's hash cannot see, such as a custom op's source.
+    ``version`` stands for what the graph's hash cannot see, such as a kernel's source.
+    A graph with a custom op is compiled anew for each instance: the compiled code would call
+    that very object, whose state may change, or an implementation that no hash covers.
     """
 
     def __init__(
         self, parameters: Sequence[Var], data: Sequence[Var], logp: Var, version: str = ""
     ) -> None:
         self.parameters, self.data, self.logp = list(parameters), list(data), logp
-        graph = graph_digest([*parameters, *data], [logp])
+        self.cacheable = not runs_own_code([logp])
+        graph = graph_digest([*parameters, *data], [logp]) if self.cacheable else uuid.uuid4().hex
         self.key = digest([graph, self._source(), version, pytensor.__version__])
+
+    @property
+    def is_cached(self) -> bool:
+        """Whether `address` can be had without compiling."""
+        return self.key in _LOADED or (self.cacheable and Entry(self.key).is_complete)
 
     @property
     def address(self) -> int:
@@ -136,39 +146,64 @@ class Native:
         ]
         return _MODULE.format(body="\n    ".join(body).replace("np.bool)", "np.bool_)"))
 
-    def _load(self) -> Any:
-        name = f"twostage_{self.key}"
-        path = Path(pytensor.config.base_compiledir) / "twostage" / f"{name}.py"
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-                draft.write(self._source())
-            os.utime(draft.name, (0, 0))  # Numba ties its cache to this time
-            os.replace(draft.name, path)
-        spec: Any = importlib.util.spec_from_file_location(name, path)
-        module: Any = importlib.util.module_from_spec(spec)
-        sys.modules[name] = module
-
-        def compiled() -> Any:
-            spec.loader.exec_module(module)  # anew each time, as Numba remembers a failure
-            return numba.cfunc(SIGNATURE, cache=True)(module.density)
-
-        with warnings.catch_warnings():
+    def _load(self) -> CFunc:
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", numba.NumbaWarning)
             warnings.filterwarnings("ignore", "Loop fusion failed")  # harmless, and not the user's
-            with suppress(numba.TypingError):  # without `graph`, only a cache hit succeeds
-                return compiled()
-            with without_c_compiler():
-                module.graph = self._jitted()
-            return compiled()
+            entry = self._locked_entry(stack)
+            if entry and entry.is_complete:
+                with suppress(Exception):  # without `graph`, only a sound cache entry succeeds
+                    compiled = numba.cfunc(SIGNATURE, cache=True)(_imported(entry.module).density)
+                    entry.touch()
+                    return compiled
+            graph, calls_python = self._jitted()
+            if entry and not calls_python:  # Numba cannot load again what calls into Python
+                with suppress(OSError):
+                    return self._compiled_into(entry, graph)
+            scope = {"__name__": __name__, "graph": graph}
+            exec(self._source(), scope)
+            return numba.cfunc(SIGNATURE)(scope["density"])
 
-    def _jitted(self) -> Any:
-        passes = ["canonicalize", "stabilize", "local_elemwise_alloc"]
-        [logp] = rewritten([self.logp], passes)
-        gradients = pt.grad(logp.sum(), self.parameters, disconnected_inputs="ignore")
-        outputs = [logp, *map(pt.atleast_1d, gradients)]
-        inputs = [*self.parameters, *self.data]
-        return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+    def _locked_entry(self, stack: ExitStack) -> Entry | None:
+        """This density's place in the cache, if it may have one and the cache can be written."""
+        if not self.cacheable:
+            return None
+        entry = Entry(self.key)
+        try:
+            stack.enter_context(entry.lock())
+        except (OSError, NotImplementedError):
+            return None
+        return entry
+
+    def _compiled_into(self, entry: Entry, graph: Dispatcher) -> CFunc:
+        with entry.writing(self._source()):
+            module = _imported(entry.module)
+            vars(module)["graph"] = graph
+            compiled = numba.cfunc(SIGNATURE, cache=True)(module.density)
+            entry.complete(numba.njit(cache=True)(module.density).stats.cache_path)
+        return compiled
+
+    def _jitted(self) -> tuple[Dispatcher, bool]:
+        """The graph as a Numba function, and whether some op in it falls back on Python."""
+        with rewriting(), warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", ".*object mode")
+            [logp] = rewritten([self.logp], ["canonicalize", "stabilize", "local_elemwise_alloc"])
+            gradients = pt.grad(logp.sum(), self.parameters, disconnected_inputs="ignore")
+            outputs = [logp, *map(pt.atleast_1d, gradients)]
+            inputs = [*self.parameters, *self.data]
+            function = pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=1)
+        return function.vm.jit_fn, any("object mode" in str(w.message) for w in caught)
+
+
+def _imported(path: Path) -> ModuleType:
+    """The module in a file, run anew each time, as Numba remembers a failure."""
+    module = sys.modules[path.stem] = ModuleType(path.stem)
+    module.__file__ = str(path)
+    exec(compile(path.read_text(), path, "exec"), vars(module))
+    return module
 
 
 class Bound:

@@ -5,6 +5,7 @@ replace them. Gradients rely on it too: only a rewrite keeps the NaN of a branch
 taken out of them. These functions run those rewrites, and none that serve a compiler.
 """
 
+import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -55,6 +56,10 @@ _SPECIALISATIONS = (
     "topo_constant_folding",
 )
 _LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that is gone
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
 
 
 def stabilised(outputs: Sequence[Var]) -> list[Var]:
