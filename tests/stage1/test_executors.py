@@ -32,7 +32,7 @@ def test_process_pool_gives_the_local_draws():
 def test_anchors_and_repairs_go_through_dask(client, monkeypatch):
     model = one_sigma()
     local = fit(model)
-    monkeypatch.setattr("pymc_twostage.stage1.worker.Worker._block", None)
+    monkeypatch.setattr("pymc_twostage.stage1.dispatch.one_blas_thread", None)  # no job runs here
     remote = fit(model, executor=client)
     assert_same_draws(local, remote)
     assert pts.diagnose(remote).groups.working_prior[7] == "pilot"
