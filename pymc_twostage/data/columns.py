@@ -7,8 +7,6 @@ from pyarrow import types
 
 from pymc_twostage.errors import listing
 
-Column = pa.Array | pa.ChunkedArray
-
 
 def common_type(name: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
     """A type for the values of all of ``found``, which gives a file that has each type."""
@@ -38,7 +36,7 @@ def folder_type(texts: Collection[str | None]) -> pa.DataType:
     return pa.large_string()
 
 
-def decoded(column: Column) -> Column:
+def decoded(column: pa.Array) -> pa.Array:
     """The values themselves, for a column of categories or of a library's own type."""
     if types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
@@ -49,7 +47,7 @@ def decoded(column: Column) -> Column:
     return column
 
 
-def converted(column: Column, kind: pa.DataType) -> Column:
+def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
     """``column`` as ``kind``. Raises ``ArrowInvalid`` if an integer would not survive."""
     column = decoded(column)
     if types.is_decimal(column.type):  # the direct cast can miss the nearest float

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from distributed import Client, WorkerPlugin, get_worker
 
@@ -72,7 +72,7 @@ class _Delivery(WorkerPlugin):
 
 
 def _delivered(name: str) -> Any:
-    return get_worker().plugins[name].unpacked()
+    return cast(_Delivery, get_worker().plugins[name]).unpacked()
 
 
 def _unregister(client: Client, name: str) -> None:
@@ -83,5 +83,5 @@ def _unregister(client: Client, name: str) -> None:
             if client.status == "running":
                 await client.unregister_worker_plugin(name)
 
-    if client.status == "running":
+    if client.status == "running" and client.loop:
         client.loop.add_callback(unregister)
