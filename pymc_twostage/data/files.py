@@ -87,8 +87,8 @@ def list_files(location: str) -> Listing:
             files.update({path: _required_stamp(system, path) for path in paths})
     else:
         for info in system.get_file_info(FileSelector(root, recursive=True)):
-            names = PurePosixPath(info.path).relative_to(root).parts
-            if info.is_file and all(map(_is_data, names)):
+            steps = PurePosixPath(info.path).relative_to(root).parts
+            if info.is_file and all(map(_is_data, steps)):
                 files[info.path] = Stamp(info.size, info.mtime_ns or 0)
     return Listing(system, root, dict(sorted(files.items())), folders)
 
