@@ -95,7 +95,7 @@ class Contents:
         names = sorted(set(_names(function.__code__)))
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         read = [function.__defaults__, function.__kwdefaults__, vars(function), *cells]
-        home = function.__globals__.get("__name__")
+        home = function.__globals__.get("__name__", "__main__")
         if _is_installed(home):
             yield _release(home)
         elif _READS_OUTSIDE.isdisjoint(names):

@@ -145,8 +145,8 @@ def _stand_in(value: object) -> object:
         roots = [var for var in graph_inputs([value]) if not isinstance(var, Constant)]
         shared = [var.get_value(borrow=True) for var in roots if isinstance(var, SharedVariable)]
         return graph_digest(roots, [value]), [var.name for var in roots], shared
-    if _from_library(type(value)) and hasattr(value, "maker"):  # a compiled function
-        graph = value.maker.fgraph
+    if _from_library(type(value)) and hasattr(value, "maker") and hasattr(value, "get_shared"):
+        graph = value.maker.fgraph  # of a compiled function
         shared = [var.get_value(borrow=True) for var in value.get_shared()]
         return graph_digest(graph.inputs, graph.outputs), shared
     return None

@@ -62,7 +62,7 @@ class Program:
         steps = self._steps(keep_all=noting)
         last_use = {var: n for n, step in enumerate(steps) for var in step.arguments}
         given, kept = set(self.inputs), set(self.outputs)
-        scope: dict[str, object] = {"note": _note_shapes, "by_rows": _by_rows}
+        scope: dict[str, Any] = {"note": _note_shapes, "by_rows": _by_rows}
         names: dict[Var, str] = {}
 
         def listed(variables: Iterable[Var]) -> str:

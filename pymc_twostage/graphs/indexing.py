@@ -1,7 +1,6 @@
 """Reading and writing through brackets, by the quickest of NumPy's ways."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -11,7 +10,7 @@ from pymc_twostage.graphs.elementwise import is_tall
 from pymc_twostage.graphs.walk import Array, Var
 
 Function = Callable[..., Array]
-Index = tuple[object, ...]
+Index = tuple[Array, ...]
 
 
 def indexing_form(node: Apply) -> Function | None:
@@ -21,11 +20,11 @@ def indexing_form(node: Apply) -> Function | None:
     variables = [p for p in parts if isinstance(p, Variable) and not isinstance(p, Constant)]
     if any(var not in node.inputs for var in variables):
         return None
-    if variables:
-        index_of = partial(_index, entries, node.inputs)
-    else:
-        fixed = _index(entries, [], [])
-        index_of = lambda values: fixed  # noqa: E731
+    fixed = None if variables else _index(entries, [], [])
+
+    def index_of(values: Sequence[Array]) -> Index:
+        return fixed or _index(entries, node.inputs, values)
+
     axis = _only_indexed_axis(entries)
     if isinstance(node.op, GATHERS):
         if axis is None:

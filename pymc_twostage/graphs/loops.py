@@ -73,11 +73,11 @@ def scalar_loop(
     n_states: int, stops: bool, step: Step, steps: Array, *values: Array
 ) -> list[Array]:
     """PyTensor's ``ScalarLoop`` for all elements at once. Each leaves when it has finished."""
-    steps, *values = np.broadcast_arrays(steps, *values)
+    steps, *arrays = np.broadcast_arrays(steps, *values)
     shape = steps.shape
-    states = [value.flatten() for value in values[:n_states]]
+    states = [array.flatten() for array in arrays[:n_states]]
     states = [state.astype(float) if state.dtype.kind == "f" else state for state in states]
-    fixed = [value.ravel() for value in values[n_states:]]
+    fixed = [array.ravel() for array in arrays[n_states:]]
     remaining = steps.flatten()
     stopped = np.zeros(steps.size, bool)
     active = np.flatnonzero(remaining > 0)

@@ -17,7 +17,7 @@ from functools import cached_property
 from math import prod
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -113,7 +113,7 @@ class Native:
         with _LOCK:
             if self.key not in _LOADED:
                 _LOADED[self.key] = self._load()
-        return _LOADED[self.key].address
+        return cast(int, _LOADED[self.key].address)
 
     def bind(self, shapes: Sequence[Sequence[int]], data: Sequence[Array], size: int) -> "Bound":
         """Fix the parameters' shapes, the data, and the length of ``logp``."""
