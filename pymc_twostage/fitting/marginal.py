@@ -25,9 +25,9 @@ from pymc_twostage.stage1.sites import Pull, Sites
 from pymc_twostage.stage2.conditional import without_gradient
 
 MOST_ROUNDS, MOST_RETREATS = 40, 5
-NEAR = 0.5  # sds: a step of the common variables that ends the search
+NEAR, NEAR_ABOVE = 0.5, 2.0  # sds: steps of shared and of other variables that end the search
 LONGEST_LOG_STEP, SHORT_LOG_STEP = 1.5, 0.1
-MANY_SCALARS = 120  # from which the curvature is measured in the first rounds only
+QUICK_SEARCH = 15  # evaluations; after a longer one the curvature is measured anew
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,18 +85,21 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
     factor, signs = np.diag(0.01 * (1 + abs(now.commons))), _latent_signs(blueprint, above)
     near, noise = False, np.zeros(len(signs))
     best = Profile(np.nan, noise, now.groups, pull)
-    commons = now.commons
+    commons, evaluations = now.commons, 0
+    limits = above.packing.pack(
+        {v.raw_name: NEAR if v in blueprint.roles.shared else NEAR_ABOVE for v in variables}
+    )
     for count in range(MOST_ROUNDS):
         marginal = Marginal(above, now, _tamed(now.sites, pull, blueprint.logarithms, near), noise)
         before = marginal(now.commons)
         if not np.isfinite(before.logp):
             break
-        if count < 3 or len(signs) < MANY_SCALARS:
-            factor = _whitening(marginal, now.commons, before.gradient, factor)
-        commons = _mode(marginal, now.commons, factor, before.logp)
+        if count < 2 or evaluations > QUICK_SEARCH:
+            factor = _whitening(replace(marginal, noise=0 * noise), now.commons, factor)
+        commons, evaluations = _mode(marginal, now.commons, factor, before.logp)
         best = marginal(commons)
         settled = not signs.any() or count > 0
-        if settled and (abs(commons - now.commons) < NEAR * np.linalg.norm(factor, axis=1)).all():
+        if settled and (abs(commons - now.commons) < limits * np.linalg.norm(factor, axis=1)).all():
             break
         for _ in range(MOST_RETREATS):
             new = visit(commons, best.pull, now.anchor, now.frames)
@@ -195,16 +198,18 @@ class Marginal:
         return Profile(logp, average.gradient, groups, average.pull)
 
 
-def _whitening(marginal: Marginal, commons: Array, gradient: Array, factor: Array) -> Array:
+def _whitening(marginal: Marginal, commons: Array, factor: Array) -> Array:
     """A factor of the inverse curvature, from differences along the columns of an earlier one."""
-    step = 0.01
+    step, gradient = 0.01, marginal(commons).gradient
     rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
     curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
     sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
     return factor @ (axes / np.sqrt(np.clip(abs(sizes), 1e-4, 1e8)))
 
 
-def _mode(marginal: Marginal, start: Array, factor: Array, logp: float) -> Array:
+def _mode(marginal: Marginal, start: Array, factor: Array, logp: float) -> tuple[Array, int]:
+    """Also returns the number of evaluations that it took."""
+
     def loss(z: Array) -> tuple[float, Array]:
         found = marginal(start + factor @ z)
         if not np.isfinite(found.logp + found.gradient.sum()):
@@ -215,4 +220,4 @@ def _mode(marginal: Marginal, start: Array, factor: Array, logp: float) -> Array
     found = scipy.optimize.minimize(
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
     )
-    return start + factor @ found.x
+    return start + factor @ found.x, found.nfev

@@ -14,7 +14,7 @@ from pymc_twostage.stage2.coverage import Coverage
 
 # ESS as shares of the pool size that was asked for. A stored pool is held to a lower standard,
 # so that the noise of a pilot run does not condemn one that passed before.
-GROUP_ESS, COMMON_ESS, AIM, STORED = 0.5, 0.25, 0.65, 0.3
+GROUP_ESS, GROUP_AIM, COMMON_ESS, COMMON_AIM, STORED = 0.5, 0.65, 0.25, 0.4, 0.3
 WELL_COVERED, HEAVY_TAIL = 0.8, 0.7
 MOST_GROWTH, MOST_VALUES = 16, 1e8
 
@@ -42,7 +42,7 @@ def repairs(
         if (unsound or share < WELL_COVERED) and _differs(priors()[group], pool):
             orders[group] = Order(max(asked[group], draws[group]), priors()[group])
         elif pool.converged:
-            growth[group] = AIM * wanted[group] / ess
+            growth[group] = GROUP_AIM * wanted[group] / ess
 
     ess = coverage.common_ess.min()
     lenience = STORED if len(stored) > len(pools) / 2 else 1
@@ -53,7 +53,7 @@ def repairs(
             : np.searchsorted(np.cumsum(coverage.blame[ranked]), 0.9 * coverage.blame.sum()) + 1
         ]
         culprits = coverage.groups[culprits]
-        growth[culprits] = np.maximum(growth[culprits], AIM * size / ess)
+        growth[culprits] = np.maximum(growth[culprits], COMMON_AIM * size / ess)
 
     values = np.array([_values_per_draw(pool) * len(pool.log_prior) for pool in pools])
     extra = np.maximum(np.minimum(draws * growth, MOST_GROWTH * asked) - draws, 0)

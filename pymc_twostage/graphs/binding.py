@@ -26,7 +26,7 @@ def evaluator(
     It is compiled only if no tape can hold it, or if one call takes over ``most_work``.
     """
     try:
-        tape = Tape([logp[None]], parameters=parameters, changing=changing, fixed=fixed)
+        tape = Tape([logp], parameters=parameters, changing=changing, fixed=fixed)
         if tape.work <= most_work:
             return tape
     except Unsupported:

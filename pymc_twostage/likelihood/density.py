@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Sequence
-from functools import cached_property
 from math import prod
 
 import pytensor.tensor as pt
@@ -12,6 +11,7 @@ from pytensor.scan.op import Scan
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import Program, over_draws
 from pymc_twostage.graphs.native import Native
+from pymc_twostage.graphs.once import built_once
 from pymc_twostage.graphs.stable import gradients, stabilised
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Var, made_by, substitute
@@ -72,12 +72,12 @@ class Density:
         """Whether even the fast form visits every row."""
         return self.general or self.fused
 
-    @cached_property
+    @built_once
     def loops(self) -> bool:
         """Whether it has a scan, whose many small steps NumPy is slow at."""
         return any(made_by(var, Scan) for var in ancestors([self.exact]))
 
-    @cached_property
+    @built_once
     def coordinates(self) -> int | None:
         """Their number in each group, if that is fixed and few enough for polynomials."""
         pieces = self.template.pieces
@@ -86,28 +86,28 @@ class Density:
         count = sum(prod(piece.raw.type.shape[1:]) for piece in pieces)
         return count if count <= MOST_COORDINATES else None
 
-    @cached_property
+    @built_once
     def native(self) -> Native:
         """The fast form, to be compiled."""
         data = [var for var in explicit_graph_inputs([self.fast]) if var not in self.parameters]
         return Native(self.parameters, data, self.fast, digest([inspect.getsource(kernels)]))
 
-    @cached_property
+    @built_once
     def _stable(self) -> Var:
         return stabilised([self.exact])[0]
 
-    @cached_property
+    @built_once
     def heights(self) -> Staged:
         """From the data, then from the raws and features: the exact log densities."""
         return Staged([self.keep, *self.template.slots], self.parameters, [self._stable])
 
-    @cached_property
+    @built_once
     def slopes(self) -> Staged:
         """From the data and features, then from the raws: log densities and their gradients."""
         slow = [self.keep, *self.template.slots, *self.template.features]
         return Staged(slow, self.raws, [self._stable, *gradients(self._stable.sum(), self.raws)])
 
-    @cached_property
+    @built_once
     def describe(self) -> Program:
         """From draws of the raw values: two given priors, the Jacobian, the values.
 
@@ -117,7 +117,7 @@ class Density:
             self.raws, [*self.template.features, *self.template.slots], self.summaries
         )
 
-    @cached_property
+    @built_once
     def unconstrain(self) -> Program:
         pieces, fixed = self.template.pieces, [*self.template.features, *self.template.slots]
         return over_draws([p.value for p in pieces], fixed, [p.forward for p in pieces])

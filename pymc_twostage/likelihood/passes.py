@@ -9,6 +9,8 @@ from pymc_twostage.graphs.binding import Evaluator
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 
+WORTH_FACTORING = 300  # rows in a group, from which a regression's statistics save passes time
+
 
 class Passes:
     """A block's density without our working priors, at points ``[group, coordinate]``.
@@ -24,7 +26,13 @@ class Passes:
     def shortcut(self) -> Evaluator | None:
         if self.density.loops:
             return self.block.evaluator(self.keep)
-        return None if self.density.passes_rows else self.block.tape(self.keep)
+        if self.density.passes_rows:
+            return None
+        for cheap in self.density.collapsed:
+            rows = len(self.block.data[cheap.factor.owners]) * cheap.factor.width
+            if cheap.cells.covariates and rows < WORTH_FACTORING * self.block.size:
+                return None
+        return self.block.tape(self.keep)
 
     @cached_property
     def _slopes(self) -> Callable[..., list[Array]]:

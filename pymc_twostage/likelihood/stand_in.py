@@ -15,8 +15,9 @@ from scipy.special import ndtri
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.likelihood.polynomial import Polynomials, at_each
+from pymc_twostage.likelihood.priors import Priors
 from pymc_twostage.numerics.gaussians import Gaussians, closest
-from pymc_twostage.numerics.matrices import inverse, times
+from pymc_twostage.numerics.matrices import inverse, spectrum, times
 from pymc_twostage.numerics.monomials import monomials
 
 DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates; else 3
@@ -96,6 +97,7 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     frame, alone = _main_mode(passes, start, rng)
     block, size = passes.block, frame.mean.shape[1]
     design, split = _design(size), slice(block.split.shape[1])
+    frame = _stretched(frame.where(alone, start), block.working, design.radius)
     points = np.array([frame.at(z) for z in design.points])
     heights, gradients = map(np.array, zip(*map(passes, points), strict=True))
     heights = heights - heights[0]
@@ -127,6 +129,22 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     )
     usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
     return StandIns(frame, polynomials, usable)
+
+
+def _stretched(frame: Gaussians, prior: Priors, radius: float) -> Gaussians:
+    """A frame that is wider where only a heavy-tailed working prior holds a group.
+
+    The likelihood is nearly flat that way, so the polynomial loses nothing by it.
+    """
+    split = slice(prior.power.shape[1])
+    power = np.where(prior.power > 0, prior.power, 1e3).min(axis=1, initial=1e3)
+    reach = np.maximum(np.sqrt(power * np.expm1(3 * EDGE_DROP / power)) / radius, 1)
+    if (reach == 1).all():
+        return frame
+    own = frame.factor[:, split]
+    shares, axes = spectrum(own.mT @ prior.precision @ own)
+    left = 1 - shares.clip(0, 1) * (1 - reach[:, None] ** -2)
+    return Gaussians(frame.mean, frame.factor @ (axes / np.sqrt(left)[:, None]) @ axes.mT)
 
 
 def _main_mode(

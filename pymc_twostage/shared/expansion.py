@@ -126,6 +126,8 @@ class Gradients:
             np.append(0, np.cumsum(counts)),
         )
         self.table = packed(scipy.sparse.csr_array(parts, (counts.size, size)))
+        if isinstance(self.table, np.ndarray):  # BLAS is quicker along the long side
+            self.table = np.asfortranarray(self.table)
 
         stored = {g: e for g, e in enumerate(expansions) if isinstance(e, DrawExpansion)}
         rows = [expansion.gradient.reshape(-1, size) for expansion in stored.values()]
@@ -146,10 +148,10 @@ class Gradients:
         return self.stored[self.first[groups, None] + self.step[groups, None] * draws] @ psi
 
     def total(self, coordinates: Array, index: Array) -> Array:
-        """Over the groups, for one draw of each."""
+        """Over the groups, for one draw of each, whose ``coordinates`` are the columns."""
         basis = np.ones((len(self.terms), self.groups))
         for k in range(1, len(basis)):
-            basis[k] = basis[self.terms.parent[k]] * coordinates[:, self.terms.variable[k]]
+            basis[k] = basis[self.terms.parent[k]] * coordinates[self.terms.variable[k]]
         total = basis.T.ravel() @ self.table
         if len(self.stored) > 1:
             total += self.stored[self.first + self.step * index].sum(axis=0, dtype=float)

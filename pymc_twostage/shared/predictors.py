@@ -6,7 +6,6 @@ every group, in one pass. Any other shared scalar is called direct, and takes pa
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import prod
 
 import numpy as np
@@ -15,6 +14,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.linear import tangents
+from pymc_twostage.graphs.once import built_once
 from pymc_twostage.graphs.stable import gradients, stabilised
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Array, Var, dependents, inputs_of, substitute, value_ancestors
@@ -54,7 +54,7 @@ class Predictors:
             [logp] = substitute([logp], {predictor.value: predictor.value + nudge})
         [self._nudged] = density.on_raws([logp])
 
-    @cached_property
+    @built_once
     def is_direct(self) -> Array:
         """For each shared scalar."""
         features = self.template.features
@@ -65,22 +65,22 @@ class Predictors:
         slow = [self.density.keep, *self.template.slots, *self.linear]
         return Staged(slow, [*self.density.raws, *self.direct, *more], outputs)
 
-    @cached_property
+    @built_once
     def slopes(self) -> Staged:
         """The log densities, then the gradient in each raw value, direct feature and nudge."""
         [logp] = stabilised([self._nudged])
         variables = [*self.density.raws, *self.direct, *self.nudges]
         return self._staged(self.nudges, [logp, *gradients(logp.sum(), variables)])
 
-    @cached_property
+    @built_once
     def heights(self) -> Staged:
         return self._staged([], self.density.heights.outputs)
 
-    @cached_property
+    @built_once
     def sources(self) -> Program:
         return Program([*self.template.features, *self.template.slots], list(self.directions))
 
-    @cached_property
+    @built_once
     def changes(self) -> Staged:
         """Each predictor's value, then its change, from a change in each source."""
         graphs = [*(p.value for p in self.found), *(p.tangent for p in self.found)]

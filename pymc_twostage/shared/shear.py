@@ -34,7 +34,7 @@ def true_change(
 ) -> Array:
     """What the expansion approximates: the block's change in log-likelihood, for some draws.
 
-    ``stored`` has each piece's values as ``[draw, ...]``, and ``shear`` is ``[coordinate, scalar]``.
+    ``stored`` has the draws of each piece, and ``shear`` is ``[coordinate, scalar]``.
     """
     raws = block.density.unconstrain(*stored, *block.fixed())
     anchors = np.broadcast_to(block.anchor, delta.shape)

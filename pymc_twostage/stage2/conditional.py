@@ -77,14 +77,13 @@ class Conditional:
 def _changing(target: Target, others: Sequence[Variable], point: Point) -> list[Array]:
     """The other common values, the groups' total gradient, and what the population needs."""
     index = point[INDEX]
-    records = target.current(index)
     values = [
         *(np.asarray(point[v.raw_name]) for v in others),
-        target.total_gradient(index, records),
+        target.total_gradient(index),
     ]
     if not target.gaussian:
         return [*values, *(table.at(index) for table in target.tables.values())]
-    movers, residuals = target.residuals(point, records)
+    movers, residuals = target.residuals(point)
     return [*values, movers, *target.gaussian.statistics(residuals)]
 
 

@@ -72,7 +72,7 @@ def anchor_step(
 def _errors(target: Target, trace: Trace, true_change: TrueChange) -> Array:
     assert target.surrogate is not None
     psi, curvature = target.over_states([target.psi, target.surrogate.curvature], trace.states)
-    gradients = [target.total_gradient(at, target.current(at)) for at in trace.states[INDEX]]
+    gradients = [target.total_gradient(at) for at in trace.states[INDEX]]
     return np.fmax(true_change(target, trace) - curvature - (gradients * psi).sum(axis=1), -1e300)
 
 

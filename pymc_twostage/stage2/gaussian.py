@@ -1,6 +1,6 @@
 """A Normal or multivariate Normal population, which needs only sums over the groups.
 
-Each group has a residual ``r = A x + offset + D v``. Here ``x`` are its stored values, and ``v``
+Each group has a residual ``r = x + offset + D v``. Here ``x`` are its stored values, and ``v``
 the few numbers that move residuals: means, effects of higher levels, and the shared scalars
 through the shear. Its density is Normal with a precision that all groups share. So the common
 variables need no more than the residuals' scatter, and its first two derivatives in ``v``.
@@ -34,19 +34,17 @@ class GaussianPopulation:
     movers: Var
     precision: Var
     log_scale: Var
-    mixing: Array  # A, as [group, residual, value]
-    offset: Array
+    offset: Array  # [residual, group]
     designs: list[Array]  # D, as [group, mover] for each residual
 
     def shift(self, movers: Array) -> Array:
         """``offset + D v``."""
-        return self.offset + np.column_stack([design @ movers for design in self.designs])
+        return self.offset + np.array([design @ movers for design in self.designs])
 
     def statistics(self, residuals: Array) -> tuple[Array, Array]:
         """Their scatter, and half its slope as ``[residual, residual, mover]``."""
-        columns = np.ascontiguousarray(residuals.T)
-        slopes = [[column @ design for design in self.designs] for column in columns]
-        return columns @ residuals, np.array(slopes)
+        slopes = [[residual @ design for design in self.designs] for residual in residuals]
+        return residuals @ residuals.T, np.array(slopes)
 
     @cached_property
     def gram(self) -> Array:
@@ -58,7 +56,7 @@ class GaussianPopulation:
         move = self.movers - start
         rise = 2 * slopes + pt.dot(gram, move).reshape(slopes.type.shape)
         scatter = scatter + (rise * move).sum(axis=-1)
-        return len(self.offset) * self.log_scale - 0.5 * (self.precision * scatter).sum()
+        return self.offset.shape[1] * self.log_scale - 0.5 * (self.precision * scatter).sum()
 
 
 def gaussian_population(
@@ -105,13 +103,14 @@ def gaussian_population(
 
     own = [c for n, var in enumerate(variables) for c in columns(n, blueprint.layout(var).dim)]
     moved = [c for n in range(len(values), len(zeros)) for c in columns(n, None)]
-    mixing = np.stack(own, axis=-1)
+    if len(own) != size or not (np.stack(own, axis=-1) == np.eye(size)).all():
+        return None
     design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
     if blueprint.features:
         shears = [
             table.shear.reshape(count, -1, blueprint.shared_size) for table in tables.values()
         ]
-        design = np.concatenate([design, mixing @ np.concatenate(shears, axis=1)], axis=-1)
+        design = np.concatenate([design, np.concatenate(shears, axis=1)], axis=-1)
     graphs = [
         pt.concatenate([np.empty(0), *(mover.ravel() for mover in movers)]),
         _block_diagonal([precision for _, precision, _ in terms]),
@@ -122,9 +121,8 @@ def gaussian_population(
         movers=pt.specify_shape(pt.concatenate([vector, delta]), width),
         precision=precision,
         log_scale=log_scale,
-        mixing=mixing,
-        offset=np.array(level(*zeros, *known.values())[0], float),
-        designs=[packed(np.ascontiguousarray(design[:, n])) for n in range(size)],
+        offset=np.array(level(*zeros, *known.values())[0].T, float, order="C"),
+        designs=[packed(np.asfortranarray(design[:, n])) for n in range(size)],
     )
 
 

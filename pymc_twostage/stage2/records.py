@@ -12,35 +12,40 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.expansion import TableExpansion
 from pymc_twostage.pools.pool import Pool
 
+CHUNK = 256  # candidates weighed side by side
+
 
 class Records:
-    """A row for each draw: the log of what it is divided by, its residuals, its coordinates.
+    """A row for each draw: the log of what it is divided by, its values, its coordinates.
 
-    ``mixing`` takes a group's values of ``names`` to its residuals, if the population is Gaussian.
-    These are kept less those of its first draw, ``centre``, so single precision is ample.
+    The values are those of ``names``, less those of the pool's first draw, which are in
+    ``centre``. So single precision is ample.
     """
 
-    def __init__(
-        self, pools: Sequence[Pool], names: Sequence[str], mixing: Array, width: int
-    ) -> None:
-        size = mixing.shape[1]
+    def __init__(self, pools: Sequence[Pool], names: Sequence[str], width: int) -> None:
+        size = sum(pools[0].draws[name][0, 0].size for name in names)
         self.rows = np.zeros((sum(pool.size for pool in pools), 1 + size + width), "float32")
-        self.residuals, self.coordinates = slice(1, 1 + size), slice(1 + size, None)
+        self.values, self.coordinates = slice(1, 1 + size), slice(1 + size, None)
         self.centre = np.zeros((len(pools), size))
         start = 0
         for group, pool in enumerate(pools):
             own, start = self.rows[start : start + pool.size], start + pool.size
-            divisor = (
-                pool.log_prior if pool.weight is None else pool.log_prior - np.log(pool.weight)
-            )
-            own[:, 0] = (divisor - divisor[0, 0]).ravel()
-            if size:
-                values = np.hstack([pool.draws[name].reshape(pool.size, -1) for name in names])
-                residuals = values.dot(mixing[group].T)
-                self.centre[group] = residuals[0]
-                own[:, self.residuals] = residuals - residuals[0]
+            divisor = pool.log_prior - pool.log_prior[0, 0]
+            own[:, 0] = (divisor if pool.weight is None else divisor - np.log(pool.weight)).ravel()
+            columns = [c for name in names for c in pool.draws[name].reshape(pool.size, -1).T]
+            for n, column in enumerate(columns):
+                self.centre[group, n], own[:, 1 + n] = column[0], column - column[0]
             if isinstance(pool.expansion, TableExpansion):
-                own[:, self.coordinates] = pool.flat(pool.expansion.coordinates)
+                for n, column in enumerate(pool.flat(pool.expansion.coordinates).T):
+                    own[:, 1 + size + n] = column
+
+
+@numba.njit(cache=True, nogil=True)
+def read(records: Array, rows: Array, out: Array) -> None:
+    """Copy rows into the columns of ``out``. The processor overlaps the reads of a plain loop."""
+    for field in range(records.shape[1] - 1, -1, -1):
+        for n in range(len(rows)):
+            out[field, n] = records[np.uint64(rows[n]), field]
 
 
 @numba.njit(cache=True, nogil=True)
@@ -55,22 +60,33 @@ def weigh(
     variable: Array,
 ) -> Array:
     """The log weights of ``rows[group, candidate]``, up to what depends on no draw."""
-    size, (count, candidates) = len(precision), rows.shape
-    weights, monomial, residual = np.empty(rows.shape), np.ones(len(parent)), np.empty(size)
-    for n in range(count):  # all reads at once, which the processor can overlap
-        for c in range(candidates):
-            weights[n, c] = -records[rows[n, c], 0]
-    for n in range(count):
-        group = groups[n]
-        for c in range(candidates):
-            row, total = rows[n, c], tilt[group, 0]
-            for i in range(size):
-                residual[i] = records[row, 1 + i] + shift[group, i]
-                total -= 0.5 * precision[i, i] * residual[i] * residual[i]
-                for j in range(i):
-                    total -= precision[i, j] * residual[i] * residual[j]
-            for k in range(1, len(parent)):
-                monomial[k] = monomial[parent[k]] * records[row, 1 + size + variable[k]]
-                total += tilt[group, k] * monomial[k]
-            weights[n, c] += total
-    return weights
+    size, candidates, all_rows = len(precision), rows.shape[1], rows.reshape(-1)
+    weights, fields = np.empty(rows.size), np.empty((records.shape[1], CHUNK))
+    monomial, owner = np.ones((len(parent), CHUNK)), np.empty(CHUNK, np.uint64)
+    n, left = 0, candidates
+    for low in range(0, rows.size, CHUNK):
+        out = weights[low : low + CHUNK]
+        read(records, all_rows[low : low + CHUNK], fields)
+        for c in range(len(out)):
+            owner[c], left = groups[n], left - 1
+            out[c] = tilt[owner[c], 0] - fields[0, c]
+            if left == 0:
+                n, left = n + 1, candidates
+        for i in range(size):
+            residual = fields[1 + i]
+            for c in range(len(out)):
+                residual[c] += shift[owner[c], i]
+            for j in range(i + 1):
+                other, factor = fields[1 + j], precision[i, j] * (0.5 if i == j else 1.0)
+                for c in range(len(out)):
+                    out[c] -= factor * residual[c] * other[c]
+        for k in range(1, len(parent)):
+            own, earlier, coordinate = (
+                monomial[k],
+                monomial[parent[k]],
+                fields[1 + size + variable[k]],
+            )
+            for c in range(len(out)):
+                own[c] = earlier[c] * coordinate[c]
+                out[c] += tilt[owner[c], k] * own[c]
+    return weights.reshape(rows.shape)

@@ -67,7 +67,7 @@ class PoolMetropolis(Step):
     def start_chain(self) -> None:
         groups = len(self.target.sizes)
         self.tune, self.count = True, 0
-        self.proposals = self.fewest = int(np.clip(500 // groups, 2, 16))
+        self.proposals = self.fewest = int(np.clip(500 // groups, 1, 16))
         self.ensemble: EnsembleMove | None = None
         self.history: list[Array] = []
         self.accepted = np.zeros(groups)
@@ -122,10 +122,9 @@ class PoolMetropolis(Step):
                 self.target, self.ensemble.coordinates, history, self.ensemble.reach
             )
         else:
-            wanted = ceil(2 / max(self.accepted.min(), 0.01))
-            self.proposals = max(
-                self.fewest, min(wanted, max(2, min(MOST_PROPOSALS // groups, 64)))
-            )
+            worst = max(self.accepted.min(), 0.01)
+            ample = min(ceil(2 / worst), MOST_PROPOSALS // groups, 64)
+            self.proposals = max(self.fewest, ample, min(ceil(0.2 / worst), 6))
         self.accepted[:] = 0
 
 

@@ -37,7 +37,7 @@ class Table:
             shears = [widened(expansion, expansion.shear[var.name]) for expansion in expansions]
             shear = np.concatenate([s.reshape(-1, *rest, s.shape[-1]) for s in shears])
             self.shear = shear[axis.starts[self.owner] + axis.rank]
-            self._shear = packed(self.shear.reshape(-1, shear.shape[-1]))
+            self._shear = packed(np.asfortranarray(self.shear.reshape(-1, shear.shape[-1])))
 
     def move(self, delta: Array) -> Array:
         """How far the shear takes the values, for one ``delta`` or for rows of them."""
@@ -66,7 +66,11 @@ class Table:
 
     def values(self, index: Array, delta: Array) -> Array:
         """The variable as the model has it, for one state or for rows of states."""
-        values, lead = self.at(index), index.ndim - 1
+        return self.placed(self.at(index), delta)
+
+    def placed(self, values: Array, delta: Array) -> Array:
+        """The same from stored values."""
+        lead = values.ndim - self.rows.ndim
         if self.shear is not None:
             values = self.moved(values, self.move(delta))
         return np.moveaxis(values, lead, lead + self.dim) if self.dim else values

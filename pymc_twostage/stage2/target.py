@@ -8,6 +8,7 @@ prior (Wei and Conlon, equation 16). Both priors are taken on the variables' own
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,7 +23,7 @@ from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.shared.expansion import Gradients, Surrogate
 from pymc_twostage.stage2.gaussian import gaussian_population
 from pymc_twostage.stage2.packing import Packing, Point
-from pymc_twostage.stage2.records import Records, weigh
+from pymc_twostage.stage2.records import Records, read, weigh
 from pymc_twostage.stage2.tables import Table
 
 INDEX = "pool_index"
@@ -77,12 +78,9 @@ class Target:
         self.gaussian = (
             gaussian_population(blueprint, self.tables, self.delta) if shortcut else None
         )
-        self.records = Records(
-            pools,
-            list(self.tables),
-            self.gaussian.mixing if self.gaussian else np.empty((len(pools), 0, 0)),
-            self.gradients.width if self.gradients else 0,
-        )
+        names = list(self.tables) if self.gaussian else []
+        self.records = Records(pools, names, self.gradients.width if self.gradients else 0)
+        self._last_read: tuple[Array, Array] = None, None
 
         # Plain stand-ins for the slots' sources, whose graphs would drag the data along.
         slots = population.recipes.values()
@@ -119,7 +117,14 @@ class Target:
     def pooled_values(self, point: Point) -> list[Array]:
         """The values of ``variables`` at a point."""
         delta = self._delta(*self.raw_values(point))[0] if self.surrogate else None
-        return [table.values(point[INDEX], delta) for table in self.tables.values()]
+        if not self.gaussian:
+            return [table.values(point[INDEX], delta) for table in self.tables.values()]
+        stored, values = self._stored(point[INDEX]), []
+        for table in self.tables.values():
+            shape = table.rows.shape[1:]
+            own, stored = stored[: prod(shape)], stored[prod(shape) :]
+            values.append(table.placed(own.T.reshape(-1, *shape), delta))
+        return values
 
     def common_logp(self, point: Point) -> float:
         return float(self._common(*self.raw_values(point))[0])
@@ -128,7 +133,7 @@ class Target:
         if not self.gaussian:
             return self.general_setting(point)
         psi, movers, precision, log_scale = self._gaussian(*self.raw_values(point))
-        shift = self.gaussian.shift(movers) + self.records.centre
+        shift = np.add(self.gaussian.shift(movers).T, self.records.centre, order="C")
         precision = np.array(precision, float, order="C")
         return Setting(psi, self._tilt(psi), shift, precision, float(log_scale))
 
@@ -178,21 +183,28 @@ class Target:
             )
         return np.fmax(logp, -np.inf, out=logp)  # NaN marks an invalid parameter
 
-    def current(self, index: Array) -> Array:
-        """The record of one draw of each group."""
-        return self.records.rows.take(self.starts + index, axis=0)
+    def _fields(self, index: Array) -> Array:
+        """The records of one draw of each group, as columns. The steps ask in turn for the same."""
+        last, fields = self._last_read
+        if last is None or not np.array_equal(last, index):
+            fields = np.empty((self.records.rows.shape[1], len(index)))
+            read(self.records.rows, self.starts + index, fields)
+            self._last_read = index.copy(), fields
+        return fields
 
-    def total_gradient(self, index: Array, records: Array) -> Array:
+    def _stored(self, index: Array) -> Array:
+        return self._fields(index)[self.records.values] + self.records.centre.T
+
+    def total_gradient(self, index: Array) -> Array:
         if not self.gradients:
             return np.empty(0)
-        return self.gradients.total(records[:, self.records.coordinates], index)
+        return self.gradients.total(self._fields(index)[self.records.coordinates], index)
 
-    def residuals(self, point: Point, records: Array) -> tuple[Array, Array]:
-        """The movers of a Gaussian population, and each group's residuals."""
+    def residuals(self, point: Point) -> tuple[Array, Array]:
+        """The movers of a Gaussian population, and the residuals as ``[residual, group]``."""
         assert self.gaussian is not None
         movers = self._gaussian(*self.raw_values(point))[1]
-        stored = records[:, self.records.residuals] + self.records.centre
-        return movers, stored + self.gaussian.shift(movers)
+        return movers, self._stored(point[INDEX]) + self.gaussian.shift(movers)
 
     def interpreted_logp(self, point: Point) -> float:
         """The whole density by the model's own graphs, to check every shortcut against."""

@@ -8,7 +8,8 @@ import scipy.special
 
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
-from pymc_twostage.likelihood.density import BlockDensity, Density
+from pymc_twostage.likelihood.block import BlockDensity
+from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.kernels import RowSum
 from tests.harness import model_logp
 
@@ -101,7 +102,8 @@ def block_of(likelihood, use_kernels=True):
         likelihood(pm.Normal("theta", pm.Normal("mu"), 1, shape=G))
     sliced = pts.split(model, "theta")._blueprint.blocks
     data = sliced.data(range(G))
-    return model, BlockDensity(Density(sliced, use_kernels, data), data, [None] * G, np.empty(0))
+    density = Density(sliced, use_kernels, data)
+    return model, BlockDensity(density, data, [None] * G, np.empty(0), compiled=True)
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
@@ -127,7 +129,7 @@ def test_compiled_gradient_matches_the_plain_density(name):
     point = np.random.default_rng(1).uniform(-0.5, 0.5, block.length)
 
     def plain(at):
-        return block.density.reference(*block.unpack(at), block.keep, *block.fixed())[0].sum()
+        return block.density.heights.given(block.keep, *block.slots)(*block.unpack(at))[0].sum()
 
     slopes = [(plain(point + h) - plain(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
     np.testing.assert_allclose(block(point)[1], slopes, rtol=1e-5, atol=1e-3)

@@ -94,7 +94,7 @@ def test_damaged_file_is_redone(store, damage):
     ("name", "text", "message"),
     [
         ("thesis.tex", "my life's work", "not a store of pools"),
-        ("twostage.json", '{"format": "pymc_twostage.pools", "version": 2}', "Upgrade"),
+        ("twostage.json", '{"format": "pymc_twostage.pools", "version": 3}', "Upgrade"),
     ],
 )
 def test_other_directories_are_refused_and_left_alone(tmp_path, name, text, message):

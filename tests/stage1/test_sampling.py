@@ -13,11 +13,11 @@ from tests.harness import QUIET, assert_matches, fit, full_nuts
 from tests.models import known_noise, noisy_groups
 
 
-def test_pools_are_the_flat_prior_posteriors_and_one_compilation_serves_all(monkeypatch):
+def test_pools_are_the_flat_prior_posteriors_and_nothing_is_compiled(monkeypatch):
     y, se = noisy_groups(300)
     monkeypatch.setattr(native, "_LOADED", {})
     pools = pts.sample_stage1(pts.split(known_noise(y, se), "theta"), **QUIET)
-    assert len(native._LOADED) == 1
+    assert not native._LOADED
     draws = np.array([pools._pools[g].draws["theta"].ravel() for g in pools])
     assert abs((draws.mean(axis=1) - y) / se).max() < 0.1
     assert abs(draws.std(axis=1) / se - 1).max() < 0.1
