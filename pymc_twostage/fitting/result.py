@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from pymc_twostage.compat import InferenceData, inference_data
 from pymc_twostage.display import Progress
 from pymc_twostage.fitting.groups import result_groups
+from pymc_twostage.fitting.joint import JointDraws
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.fitting.summaries import group_table, stage1_sample
 from pymc_twostage.numerics.mixing import mixing
@@ -20,11 +22,16 @@ from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.report import diagnostics, problems
 from pymc_twostage.stage2.assemble import assemble, pool_ess
-from pymc_twostage.stage2.correction import Correction, TrueChange, anchor_distance, corrected
-from pymc_twostage.stage2.coverage import assess
+from pymc_twostage.stage2.correction import (
+    Correction,
+    TrueChange,
+    anchor_distance,
+    corrected,
+    expansion_errors,
+)
+from pymc_twostage.stage2.coverage import assess, without_pools
 from pymc_twostage.stage2.model import Stage2Model, stage2_model
-from pymc_twostage.stage2.run import Trace, run_chains
-from pymc_twostage.stage2.target import Target
+from pymc_twostage.stage2.run import run_chains
 
 
 class Clock(dict[str, float]):
@@ -46,6 +53,7 @@ def posterior(
     clock: Clock,
     true_change: TrueChange | None,
     model: Stage2Model | None = None,
+    joint: JointDraws | None = None,
     **sampling: Any,
 ) -> tuple[InferenceData, list[str]]:
     """The result and the reasons to distrust it. ``true_change`` is the only way to the data."""
@@ -53,15 +61,25 @@ def posterior(
     with clock.timing("stage 2"):
         progress.phase("Preparing stage 2", 1)
         model = model or stage2_model(blueprint, plan._rules, pools, deterministics=False)
-        target, trace = model.target, run_chains(blueprint, model, rng, progress, **sampling)
+        target = model.target
+        trace = joint.trace if joint else run_chains(blueprint, model, rng, progress, **sampling)
     with clock.timing("result"):
+        correction = joint.correction if joint else Correction(pools[0].record.accuracy)
+        if blueprint.features and true_change and not joint:
+            errors = partial(expansion_errors, target, true_change)
+            trace, correction = corrected(target, trace, errors, rng)
         if blueprint.features:
-            trace, shared = _corrected(target, trace, pools, true_change, rng)
+            shared = {key: float(value) for key, value in asdict(correction).items()}
+            shared["anchor_distance"] = anchor_distance(target, trace)
         progress.phase("Stage 2: assembling the result", 1)
         names = [var.name for var in blueprint.pooled]
-        coverage = assess(target, pools, names, trace, sampling["cores"])
+        if joint:
+            coverage = without_pools(joint.pools, names, len(trace))
+        else:
+            coverage = assess(target, pools, names, trace, sampling["cores"])
         graphs = {var.name: var.value for var in blueprint.commons} | request.graphs
-        draws = assemble(blueprint, target, pools, trace, graphs, rng)
+        source = (joint.pools, {}) if joint else (pools, target.tables)
+        draws = assemble(blueprint, target, *source, trace, graphs, rng)
         ess = {
             name: pool_ess(blueprint, coverage, name, graphs[name], draws[name]) for name in draws
         }
@@ -70,8 +88,9 @@ def posterior(
         table = group_table(blueprint, pools, coverage)
         free = [name for name in draws if name in plan._free or name in blueprint.joint.variables]
         by_label = dict(zip(blueprint.labels, pools, strict=True))
+        thin = problems.pool_problems(by_label, coverage.ess, coverage.share, coverage.pareto_k)
         found = [
-            *problems.pool_problems(by_label, coverage.ess, coverage.share, coverage.pareto_k),
+            *([] if joint else thin),
             *problems.common_problems({var.name: ess[var.name] for var in blueprint.commons}),
             *problems.chain_problems(
                 {name: mixing(draws[name]) for name in free}, trace.stats["diverging"]
@@ -92,13 +111,3 @@ def posterior(
         problems=json.dumps(found), shared=json.dumps(shared), seconds=json.dumps(clock)
     )
     return inference_data(groups), found
-
-
-def _corrected(
-    target: Target, trace: Trace, pools: Sequence[Pool], true_change: TrueChange | None, rng: Any
-) -> tuple[Trace, dict[str, float]]:
-    correction = Correction(pools[0].record.accuracy)
-    if true_change:
-        trace, correction = corrected(target, trace, true_change, rng)
-    figures = {key: float(value) for key, value in asdict(correction).items()}
-    return trace, figures | {"anchor_distance": anchor_distance(target, trace)}

@@ -1,7 +1,7 @@
 """Rounds of stage 1: a first pass, then repairs and new anchors as pilot runs ask for them."""
 
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from pymc_twostage.display import Progress
 from pymc_twostage.errors import listing
+from pymc_twostage.fitting.joint import JointDraws, can_join, joint_draws
 from pymc_twostage.fitting.marginal import Estimate, estimate
 from pymc_twostage.fitting.repair import repairs
-from pymc_twostage.fitting.tailoring import Tailor, from_estimate, share_under_flat
+from pymc_twostage.fitting.tailoring import Tailor, from_estimate, may_collapse, share_under_flat
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.priors import WorkingPrior
 from pymc_twostage.plan import Plan
@@ -19,8 +20,8 @@ from pymc_twostage.pools.pool import Pool
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.stage1.runner import Order, Stage1
 from pymc_twostage.stage1.settings import Settings
-from pymc_twostage.stage2.correction import anchor_offset, anchor_step, corrected
-from pymc_twostage.stage2.coverage import assess
+from pymc_twostage.stage2.correction import anchor_offset, anchor_step, corrected, expansion_errors
+from pymc_twostage.stage2.coverage import Coverage, assess
 from pymc_twostage.stage2.model import Stage2Model, stage2_model
 from pymc_twostage.stage2.run import Trace, pilot
 from pymc_twostage.stage2.target import INDEX, Target
@@ -28,6 +29,7 @@ from pymc_twostage.stage2.target import INDEX, Target
 MOST_ROUNDS, MOST_ANCHOR_MOVES = 4, 6
 TRIAL_DRAWS = 150
 USABLE_ESS = 30
+HOPELESS = 0.1  # of the pool size, as the ESS that pools leave to a common variable
 FEW = 0.1  # of the groups
 MANY_GROUPS = 40  # from which an estimate of the population is sure enough to choose priors by
 LARGE_GROUP = 2_000  # rows, for which flat will hardly fail
@@ -36,8 +38,16 @@ WEAK = 0.8  # the share of a flat pool that its weights must leave
 
 class Rounds:
     def __init__(
-        self, plan: Plan, settings: Settings, rng: np.random.Generator, progress: Progress
+        self,
+        plan: Plan,
+        settings: Settings,
+        rng: np.random.Generator,
+        progress: Progress,
+        sizes: Mapping[str, int] | None = None,
     ) -> None:
+        """``sizes`` are those of stage 2, if it is to follow."""
+        self.sizes = sizes
+        self.joint: JointDraws | None = None
         self.plan, self.blueprint, self.settings = plan, plan._blueprint, settings
         self.rng, self.progress = rng, progress
         self.stage1 = Stage1(self.blueprint, settings, int(rng.integers(2**63)), progress)
@@ -64,7 +74,9 @@ class Rounds:
         }
         self._sample(orders, "Stage 1", provisional_trial=repair)
         repaired = {g for g in self.stage1.sampled - weak if self.pools[g].record.prior == "pilot"}
-        if repair or self.blueprint.features:
+        if repair and "_estimate" in vars(self) and may_collapse(self._estimate):
+            self.join()
+        if not self.joint and (repair or self.blueprint.features):
             repaired |= self._improve(repair)
         self._tell(weak & self.stage1.sampled, repaired)
         return self.ordered
@@ -138,6 +150,9 @@ class Rounds:
                 orders = repairs(self.ordered, coverage, self.settings, stored, priors, last)
                 # A few groups that were only thin, not unsound, cannot have misled the pilot run.
                 thin = coverage.ess.min() > USABLE_ESS and len(orders) < FEW * len(self.groups)
+                if step is None and few is None and self._is_hopeless(coverage, orders, rounds):
+                    if self.join():
+                        break
                 repaired.update(orders)
             if step is not None:
                 self.anchor_values, moves, thin = self._anchor.values + step, moves + 1, False
@@ -153,6 +168,27 @@ class Rounds:
             del target, priors  # free their tables before the pools grow
             self._sample(orders, "Stage 1, again", provisional_trial=False)
         return repaired
+
+    def _is_hopeless(self, coverage: Coverage, orders: Collection[int], rounds: int) -> bool:
+        """Whether repairs would have to make many pools several times as large, or have failed."""
+        if not orders or any(pool.record.prior == "provisional" for pool in self.pools.values()):
+            return False
+        size = self.settings.chains * self.settings.draws.mean()
+        return rounds > 1 or coverage.common_ess.min() < HOPELESS * size
+
+    def join(self) -> JointDraws | None:
+        """Try stage 2 on the stand-ins instead of the pools. It is tried once at most."""
+        sizes, self.sizes = self.sizes, None
+        if sizes and self.stage1.smooth and can_join(self.blueprint, self._stage2(), self.ordered):
+            crew, model = self.stage1.crew, self._stage2()
+            self.joint = joint_draws(model, self.ordered, crew, self.rng, self.progress, sizes)
+            if self.joint:
+                self.progress.note(
+                    "The population may be too narrow for pools to cover, so stage 2 ran NUTS on "
+                    "the groups' stand-ins instead."
+                )
+            return self.joint
+        return None
 
     def _stage2(self) -> Stage2Model:
         if self.model is None:
@@ -221,6 +257,8 @@ class Rounds:
         if not self.blueprint.features:
             return self.ordered
         trace = self._pilot()
-        _, correction = corrected(self._stage2().target, trace, self.true_change, self.rng)
+        target = self._stage2().target
+        errors = partial(expansion_errors, target, self.true_change)
+        _, correction = corrected(target, trace, errors, self.rng)
         accuracy = float(correction.accuracy)
         return [replace(p, record=replace(p.record, accuracy=accuracy)) for p in self.ordered]

@@ -49,6 +49,14 @@ def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
     ]
 
 
+def may_collapse(estimate: Estimate) -> bool:
+    """Whether the groups say so little in some direction that the population may have no width."""
+    factor = estimate.groups.factor
+    reliability = np.nan_to_num(factor @ factor.mT @ estimate.information, posinf=0, neginf=0)
+    knowledge = np.linalg.eigvals((reliability @ reliability).sum(axis=0)).real.min(initial=np.inf)
+    return bool(knowledge < min(8, len(factor) / 5))
+
+
 @np.errstate(all="ignore")
 def share_under_flat(estimate: Estimate) -> Array:
     """The share of a pool under a flat prior that its weights would leave, were all Gaussian."""

@@ -18,7 +18,7 @@ from pymc_twostage.likelihood.polynomial import Polynomials, at_each
 from pymc_twostage.likelihood.priors import Priors
 from pymc_twostage.numerics.gaussians import Gaussians, closest
 from pymc_twostage.numerics.matrices import inverse, spectrum, times
-from pymc_twostage.numerics.monomials import monomials
+from pymc_twostage.numerics.monomials import Monomials, monomials
 
 DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates; else 3
 NEGLIGIBLE = 0.02  # of the tolerance: an error for which no further degree is paid
@@ -83,7 +83,7 @@ def _design(size: int) -> _Design:
 
 
 @cache
-def _least_squares(size: int, degree: int) -> tuple[Array, Array]:
+def _solver(size: int, degree: int) -> tuple[Array, Array]:
     """The weighted design matrix for values and then gradients, and its pseudo-inverse."""
     design, terms = _design(size), monomials(size, degree)
     both = np.concatenate([terms.at(design.points)[:, None], terms.slopes(design.points)], axis=1)
@@ -92,28 +92,43 @@ def _least_squares(size: int, degree: int) -> tuple[Array, Array]:
     return matrix, np.linalg.pinv(matrix / scale) / scale[:, None]
 
 
+def radius(size: int) -> float:
+    """Of the region, in standard coordinates, in which a polynomial is fitted."""
+    return _design(size).radius
+
+
+@np.errstate(all="ignore")
+def least_squares(
+    passes: Passes, frame: Gaussians, allowed: float, wanted: Array
+) -> tuple[Array, Monomials, Array]:
+    """The heights at the design's points, and the lowest polynomials that fit the wanted groups."""
+    size = frame.mean.shape[1]
+    design = _design(size)
+    found = [passes(frame.at(z)) for z in design.points]
+    heights, gradients = map(np.array, zip(*found, strict=True))
+    heights -= heights[0]
+    known = np.concatenate([heights[..., None], times(frame.factor.mT, gradients)], axis=-1)
+    weighted = (known.mT * design.weights[:, None, None]).reshape(-1, len(frame.mean))
+    wanted = wanted & np.isfinite(weighted).all(axis=0)
+    for degree in range(2, DEGREES.get(size, 3) + 1):
+        matrix, solver = _solver(size, degree)
+        coefficients = solver @ weighted
+        if abs(matrix @ coefficients - weighted)[:, wanted].max(initial=0) < NEGLIGIBLE * allowed:
+            break
+    return heights, monomials(size, degree), coefficients
+
+
 @np.errstate(all="ignore")
 def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Generator) -> StandIns:
     frame, alone = _main_mode(passes, start, rng)
     block, size = passes.block, frame.mean.shape[1]
     design, split = _design(size), slice(block.split.shape[1])
-    frame = _stretched(frame.where(alone, start), block.working, design.radius)
-    points = np.array([frame.at(z) for z in design.points])
-    heights, gradients = map(np.array, zip(*map(passes, points), strict=True))
-    heights = heights - heights[0]
-    known = np.concatenate([heights[..., None], times(frame.factor.mT, gradients)], axis=-1)
-    total = heights + block.working(points[..., split])[0]
-    usable = alone & np.isfinite(known).all(axis=(0, 2))
+    frame = _stretched(frame.where(alone, start), block.working)
+    heights, terms, coefficients = least_squares(passes, frame, allowed, alone)
+    points, prior = np.array([frame.at(z) for z in design.points]), block.working
+    total = heights + prior(points[..., split])[0]
+    usable = alone & np.isfinite(coefficients).all(axis=0)
     usable &= (total[design.edge] < total[0] - EDGE_DROP).all(axis=0)
-
-    weighted = np.where(usable, known.mT, 0.0) * design.weights[:, None, None]
-    weighted = weighted.reshape(-1, block.size)
-    for degree in range(2, DEGREES.get(size, 3) + 1):
-        matrix, solver = _least_squares(size, degree)
-        coefficients = solver @ weighted
-        if abs(matrix @ coefficients - weighted).max() < NEGLIGIBLE * allowed:
-            break
-    terms, prior = monomials(size, degree), block.working
     polynomials = Polynomials(
         parent=terms.parent,
         variable=terms.variable,
@@ -131,14 +146,16 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     return StandIns(frame, polynomials, usable)
 
 
-def _stretched(frame: Gaussians, prior: Priors, radius: float) -> Gaussians:
+def _stretched(frame: Gaussians, prior: Priors) -> Gaussians:
     """A frame that is wider where only a heavy-tailed working prior holds a group.
 
     The likelihood is nearly flat that way, so the polynomial loses nothing by it.
     """
     split = slice(prior.power.shape[1])
     power = np.where(prior.power > 0, prior.power, 1e3).min(axis=1, initial=1e3)
-    reach = np.maximum(np.sqrt(power * np.expm1(3 * EDGE_DROP / power)) / radius, 1)
+    reach = np.maximum(
+        np.sqrt(power * np.expm1(3 * EDGE_DROP / power)) / radius(frame.mean.shape[1]), 1
+    )
     if (reach == 1).all():
         return frame
     own = frame.factor[:, split]
@@ -171,7 +188,7 @@ def _main_mode(
     whitener = inverse(np.where(alone[:, None, None], best.factor, np.eye(origin.shape[1])))
     for other, other_mass in found:
         distance = np.linalg.norm(times(whitener, other.mean - best.mean), axis=1)
-        alone &= ~((other_mass > mass - RIVAL) & (distance > _design(origin.shape[1]).radius))
+        alone &= ~((other_mass > mass - RIVAL) & (distance > radius(origin.shape[1])))
     return best, alone
 
 

@@ -30,6 +30,14 @@ class Monomials:
         return self.powers.T * np.prod(points[:, None, None, :] ** lowered, axis=-1)
 
 
+def first_monomials(variables: int, count: int) -> Monomials:
+    """Those of the lowest degree that has at least ``count``."""
+    degree = 0
+    while len(monomials(variables, degree)) < count:
+        degree += 1
+    return monomials(variables, degree)
+
+
 @cache
 def monomials(variables: int, degree: int) -> Monomials:
     factors = [

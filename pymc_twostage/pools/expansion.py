@@ -36,6 +36,7 @@ class DrawExpansion:
 class TableExpansion:
     """The gradient is a polynomial in each draw's ``coordinates``, with ``table`` as coefficients.
 
+    The coordinates are the unconstrained values less ``centre``, times ``whitener``.
     Only the ``scalars`` that touch the group have a column. The Hessian is the matrix that has
     ``curvature`` at the ``pairs`` of its upper triangle, plus ``path' cross + cross' path``.
     ``stiffness`` is the curvature in the group's own variables, and ``stiffening`` its gradient.
@@ -43,6 +44,8 @@ class TableExpansion:
 
     anchor: Array
     scalars: Array
+    centre: Array
+    whitener: Array
     coordinates: Array
     table: Array
     slope: Array
@@ -69,6 +72,8 @@ _DIMS: dict[type, dict[str, list[str]]] = {
     TableExpansion: {
         "anchor": ["shared"],
         "scalars": ["touched"],
+        "centre": ["coordinate"],
+        "whitener": ["coordinate", "coordinate_again"],
         "coordinates": ["chain", "draw", "coordinate"],
         "table": ["monomial", "touched"],
         "slope": ["touched"],

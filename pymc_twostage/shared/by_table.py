@@ -61,7 +61,8 @@ def table_expansions(
     for array in (table, slope, third, cross, found.stiffness, stiffening, hessians.data):
         array[~np.isfinite(array)] = 0  # the check against the rows will tell what that costs
 
-    standard = inverse(frame.factor) @ np.moveaxis(flat - frame.mean, 0, -1)
+    whitener = inverse(frame.factor)
+    standard = whitener @ np.moveaxis(flat - frame.mean, 0, -1)
     standard = np.clip(standard.mT, -FARTHEST, FARTHEST).astype("float32", order="C")
     by_piece = block.unpack(block.vector(np.moveaxis(path, -1, 0)))
     expansions, size = [], len(block.anchor)
@@ -73,6 +74,8 @@ def table_expansions(
         expansion = TableExpansion(
             anchor=block.anchor,
             scalars=touched,
+            centre=frame.mean[n],
+            whitener=whitener[n],
             coordinates=standard[n].reshape(*draws.shape[:2], -1),
             table=table[n][:, touched],
             slope=slope[n, touched],

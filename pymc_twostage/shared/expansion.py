@@ -20,7 +20,7 @@ import scipy.sparse
 
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import concave, packed
-from pymc_twostage.numerics.monomials import monomials
+from pymc_twostage.numerics.monomials import first_monomials
 from pymc_twostage.pools.expansion import DrawExpansion, Expansion, TableExpansion, widened
 
 FARTHEST = 8.0  # the exponential stops growing here, so a poor fit cannot overflow
@@ -111,10 +111,8 @@ class Gradients:
         size, self.groups = len(expansions[0].anchor), len(expansions)
         tables = {g: e for g, e in enumerate(expansions) if isinstance(e, TableExpansion)}
         self.width = max((table.coordinates.shape[-1] for table in tables.values()), default=0)
-        length, degree = max((len(table.table) for table in tables.values()), default=1), 0
-        while len(monomials(self.width, degree)) < length:
-            degree += 1
-        self.terms = monomials(self.width, degree)
+        length = max((len(table.table) for table in tables.values()), default=1)
+        self.terms = first_monomials(self.width, length)
         counts, columns, values = np.zeros((self.groups, length), int), [], []
         for group, table in tables.items():
             counts[group, : len(table.table)] = len(table.scalars)

@@ -30,11 +30,12 @@ def in_likelihood(block: BlockDensity) -> Array:
 
 
 def true_change(
-    block: BlockDensity, stored: list[Array], shear: Array, delta: Array, rows: int
+    block: BlockDensity, stored: list[Array], shear: Array, delta: Array, rows: int, whole: bool
 ) -> Array:
     """What the expansion approximates: the block's change in log-likelihood, for some draws.
 
     ``stored`` has the draws of each piece, and ``shear`` is ``[coordinate, scalar]``.
+    With ``whole``, it is the log-likelihood itself after the change.
     """
     raws = block.density.unconstrain(*stored, *block.fixed())
     anchors = np.broadcast_to(block.anchor, delta.shape)
@@ -47,5 +48,5 @@ def true_change(
         return quick.at_each(x)[0] if quick else np.array([passes.heights(row) for row in x])
 
     with np.errstate(invalid="ignore"):
-        change = heights(before + np.hstack([move, delta])) - heights(before)
+        change = heights(before + np.hstack([move, delta])) - (0 if whole else heights(before))
     return change.sum(axis=1) + move[:, log_split(block)].sum(axis=1)

@@ -11,6 +11,7 @@ from pymc_twostage.display import Progress
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.density import Density
+from pymc_twostage.likelihood.stand_in import tolerance
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.pools.expansion import widened
 from pymc_twostage.pools.pool import Pool
@@ -84,20 +85,35 @@ class Crew:
         order = np.argsort(np.concatenate(self._pass_blocks))
         return Gaussians(*map(np.concatenate, zip(*frames, strict=True))).of(order)
 
-    def true_change(self, pools: Sequence[Pool], index: Array, delta: Array) -> Array:
+    def polynomials(self, anchor: Anchor, frames: Gaussians) -> Array:
+        """Stand-ins for all groups in the given frames, as ``[monomial, group]``."""
+        blocks, allowed = self._pass_blocks, tolerance(len(self.labels))
+        calls = ((self.job(groups, anchor), frames.of(groups), allowed) for groups in blocks)
+        parts = self._gathered("polynomials", calls)
+        coefficients = np.zeros((max(map(len, parts)), len(self.labels)))
+        for groups, part in zip(blocks, parts, strict=True):
+            coefficients[: len(part), groups] = part
+        return coefficients
+
+    def true_change(
+        self, pools: Sequence[Pool], index: Array, delta: Array, whole: bool = False
+    ) -> Array:
         """The real change in log-likelihood from the anchor, for some draws of stage 2."""
         pieces, size = self.density.template.pieces, delta.shape[1]
+        anchor = Anchor(pools[0].expansion.anchor) if pools[0].expansion else Anchor()
+
+        def shear(pool: Pool, name: str) -> Array:
+            if pool.expansion is None:
+                return np.empty((pool.draws[name][0, 0].size, 0))
+            return widened(pool.expansion, pool.expansion.shear[name]).reshape(-1, size)
 
         def call(groups: list[int]) -> tuple[Any, ...]:
-            stored, shears = [], []
+            stored = []
             for piece in pieces:
                 values = [pools[g].flat(pools[g].draws[piece.name])[index[:, g]] for g in groups]
                 stored.append(np.stack(values, 1) if piece.regular else np.concatenate(values, 1))
-                for expansion in (pools[g].expansion for g in groups):
-                    assert expansion is not None
-                    shears.append(widened(expansion, expansion.shear[piece.name]).reshape(-1, size))
-            assert expansion is not None
-            return self.job(groups, Anchor(expansion.anchor)), stored, np.vstack(shears), delta
+            shears = np.vstack([shear(pools[g], piece.name) for piece in pieces for g in groups])
+            return self.job(groups, anchor), stored, shears, delta, whole
 
         self.progress.phase("Checking against the true likelihood", len(pools))
         return sum(self._gathered("true_change", map(call, self._pass_blocks), counted=True))

@@ -1,7 +1,7 @@
 """One chain of nutpie on a C function of ours."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cache
@@ -36,6 +36,7 @@ class Run:
 class RawChain:
     draws: Array
     divergences: dict[int, Array]  # by draw: where the trajectory ended, if that is known
+    statistics: dict[str, Array]
 
 
 def _copy(size: Any, same_size: Any, y: Any, out: Any, header: Any) -> int:
@@ -63,6 +64,7 @@ def nutpie_chain(
     size: int,
     maxdepth: int,
     seed: int,
+    statistics: Sequence[str] = (),
 ) -> RawChain:
     """``logp(size, y, gradient, logp, header)`` must also serve the added coordinates."""
     with _FIRST_USE:
@@ -100,7 +102,10 @@ def nutpie_chain(
     diverging = _column(stats, "diverging", run.draws).to_numpy(zero_copy_only=False)
     ends = _column(stats, "divergence_end", run.draws)
     found = {n: ends[n].as_py() for n in np.flatnonzero(diverging).tolist()}
-    return RawChain(y, {n: end and np.array(end[:size]) for n, end in found.items()})
+    kept = {
+        name: _column(stats, name, run.draws).to_numpy(zero_copy_only=False) for name in statistics
+    }
+    return RawChain(y, {n: end and np.array(end[:size]) for n, end in found.items()}, kept)
 
 
 def _column(batch: Any, name: str, count: int) -> Any:

@@ -90,9 +90,16 @@ class Worker:
         derivatives = self.shared and self.shared.derivatives(passes, job.route, job.anchor)
         return sites(passes, derivatives, pull, start)
 
-    def true_change(self, job: Job, stored: list[Array], shear: Array, delta: Array) -> Array:
+    def true_change(
+        self, job: Job, stored: list[Array], shear: Array, delta: Array, whole: bool
+    ) -> Array:
         block = self._block(job)
-        return true_change(block, stored, shear, delta, self._rows(*block.slots)[0].sum())
+        return true_change(block, stored, shear, delta, self._rows(*block.slots)[0].sum(), whole)
+
+    def polynomials(self, job: Job, frame: Gaussians, allowed: float) -> Array:
+        """The coefficients of stand-ins in given frames, as ``[monomial, group]``."""
+        passes = Passes(self._block(job), np.zeros(len(job.groups)))
+        return stand_in.least_squares(passes, frame, allowed, np.ones(len(job.groups), bool))[2]
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
         (data, marks), rng = self._load(job), np.random.default_rng(sampling.seed)

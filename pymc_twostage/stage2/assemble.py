@@ -1,6 +1,6 @@
 """From stage 2 states back to the user's own variables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -24,11 +24,12 @@ def assemble(
     blueprint: Blueprint,
     target: Target,
     pools: Sequence[Pool],
+    tables: Mapping[str, Table],
     trace: Trace,
     graphs: dict[str, Var],
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """Draws of the graphs, with chains laid end to end."""
+    """Draws of the graphs, with chains laid end to end. ``tables`` are any already made."""
     facts, predicted = blueprint.joint.facts, blueprint.predicted
     needed = facts.reads(*graphs.values())
     for name, var in reversed(predicted.variables.items()):
@@ -37,7 +38,7 @@ def assemble(
     values = {var.value: draws for var, draws in zip(target.commons, naturals, strict=True)}
     for var in blueprint.pooled:
         if var.value in needed:
-            table = target.tables.get(var.name) or Table(blueprint, var, pools)
+            table = tables.get(var.name) or Table(blueprint, var, pools)
             values[var.value] = _Gathered(table, trace.states[INDEX], delta)
     for name, var in predicted.variables.items():
         if var.value in needed:

@@ -58,7 +58,7 @@ def anchor_step(
     if distance < (SETTLED_IN_STORE if stored else SETTLED):
         return None
     some = trace.take(np.linspace(0, len(trace) - 1, FIRST_DRAWS // 4).astype(int))
-    error = _errors(target, some, true_change)
+    error = expansion_errors(target, true_change, some)
     possible = error > -1e300  # a shared parameter may rule some rows out
     if not possible.any():
         return None
@@ -69,7 +69,7 @@ def anchor_step(
     return step / max(1.0, abs(step[blueprint.logarithms]).max(initial=0))
 
 
-def _errors(target: Target, trace: Trace, true_change: TrueChange) -> Array:
+def expansion_errors(target: Target, true_change: TrueChange, trace: Trace) -> Array:
     assert target.surrogate is not None
     psi, curvature = target.over_states([target.psi, target.surrogate.curvature], trace.states)
     gradients = [target.total_gradient(at) for at in trace.states[INDEX]]
@@ -77,15 +77,14 @@ def _errors(target: Target, trace: Trace, true_change: TrueChange) -> Array:
 
 
 def corrected(
-    target: Target, trace: Trace, true_change: TrueChange, rng: np.random.Generator
+    target: Target, trace: Trace, errors: Callable[[Trace], Array], rng: np.random.Generator
 ) -> tuple[Trace, Correction]:
     values = np.hstack([v.reshape(len(trace), -1) for v in target.raw_values(trace.states)])
     values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
     order, error = rng.permutation(len(trace)), np.empty(0)
     wanted = len(trace) if target.rows < FEW_ROWS else FIRST_DRAWS
     while len(error) < min(wanted, len(trace)):
-        more = _errors(target, trace.take(order[len(error) : wanted]), true_change)
-        error = np.append(error, more)
+        error = np.append(error, np.fmax(errors(trace.take(order[len(error) : wanted])), -1e300))
         wanted = _draws_needed(error, values[order[: len(error)]], len(trace))
 
     weights, values = softmax(error), values[order[: len(error)]]

@@ -132,6 +132,24 @@ def assess(
     return Coverage(chosen, *figures, commons, error)
 
 
+def without_pools(pools: Sequence[Pool], names: Sequence[str], draws: int) -> Coverage:
+    """For ``pools`` that are themselves the posterior's draws, and so add no error to them."""
+    weights, ones = np.full((len(pools), draws), 1 / draws), np.ones(len(pools))
+    element_ess, means = zip(*_own_errors(pools, names, weights), strict=True)
+    return Coverage(
+        groups=np.arange(len(pools)),
+        share=ones,
+        acceptance=ones,
+        pareto_k=0 * ones,
+        ess=np.array([min(ess.min() for ess in own.values()) for own in element_ess]),
+        element_ess=[{name: ess * np.inf for name, ess in own.items()} for own in element_ess],
+        means=list(means),
+        blame=0 * ones,
+        commons=np.zeros((draws, 1)),
+        error=np.zeros((1, 1)),
+    )
+
+
 def _common_error(chunks: Sequence[_Chunk], every: int, batches: int) -> tuple[Array, Array]:
     """The mean squared error matrix, and each group's part in its largest entry."""
     sampled = [(c.shifts.reshape(len(c.shifts), -1), c.excess.ravel()) for c in chunks[::every]]

@@ -53,7 +53,9 @@ class EnsembleMove:
                 point, z, excess, weights = proposal, new_z, new_excess, new_weights
             if tune:
                 self.reach = min(1.0, self.reach * np.exp(0.1 * (accepted - ACCEPTANCE)))
-        return point, (weights + rng.gumbel(size=weights.shape)).argmax(axis=1), weights
+        running = np.cumsum(np.exp(weights - weights.max(axis=1, keepdims=True)), axis=1)
+        chosen = (running < rng.random((len(running), 1)) * running[:, -1:]).sum(axis=1)
+        return point, chosen, weights
 
     @np.errstate(all="ignore")
     def _excess(self, point: Point, z: Array, candidates: Array) -> tuple[float, Array]:

@@ -18,7 +18,8 @@ from pymc_twostage.stage2.steps import steps_for
 from pymc_twostage.stage2.target import INDEX
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
-LONGEST_MEMORY, MOST_SWEEPS = 4.0, 16  # the autocorrelation time of kept draws, in draws
+LONGEST_MEMORY = 4.0  # the autocorrelation time of kept draws, in draws
+MOST_SWEEPS, MOST_ENSEMBLE_SWEEPS = 16, 2
 KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
     "pool_logp": "lp",
     "depth": "tree_depth",
@@ -82,7 +83,8 @@ class _Chains:
             history.append(self.packing.pack(point))
             on_draw()
         step.stop_tuning()
-        sweeps = min(_sweeps_needed(np.array(history[self.tune // 2 :])), self.most_sweeps)
+        most = MOST_ENSEMBLE_SWEEPS if step.methods[-1].ensemble else MOST_SWEEPS
+        sweeps = min(_sweeps_needed(np.array(history[self.tune // 2 :])), most, self.most_sweeps)
 
         states = {
             name: np.empty((self.draws, *x.shape), self.index_dtype if name == INDEX else x.dtype)

@@ -93,7 +93,8 @@ class Target:
         if gaussian := self.gaussian:
             graphs = [self.psi, gaussian.movers, gaussian.precision, gaussian.log_scale]
             self._gaussian = self._quick(graphs)
-        self.interpreted_common = self.program([pt.as_tensor(logp)])
+        self.common_graph = pt.as_tensor(logp)
+        self.interpreted_common = self.program([self.common_graph])
         self._common = quickened(self.interpreted_common, self.examples)
         self._naturals = self.program(self.naturals)
         self._delta = self.program([self.delta])
