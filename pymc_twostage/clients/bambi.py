@@ -113,9 +113,9 @@ class Bambi(Uncentring):
         return super().request(plan, var_names, options, count, streamed)
 
     def reports(self, var: Any) -> bool:
-        """Whether the result holds this variable unasked."""
+        """Whether to record this variable unasked. Bambi leaves out those with a value per row."""
         if var in self.model.deterministics and var.name in self.spec.family.likelihood.params:
-            return self.include_response_params
+            return False
         return not (self.omit_offsets and var.name.endswith("_offset"))
 
     def result(self, idata: InferenceData) -> InferenceData:
@@ -125,8 +125,11 @@ class Bambi(Uncentring):
             order = [dim for dim in ("chain", "draw", *factors_last) if dim in groups[name].dims]
             groups[name] = groups[name].transpose(*order, ...)
         credit = {"modeling_interface": "bambi", "modeling_interface_version": version("bambi")}
+        idata = inference_data({name: group.assign_attrs(credit) for name, group in groups.items()})
         self.spec.backend.fit = True
-        return inference_data({name: group.assign_attrs(credit) for name, group in groups.items()})
+        if self.include_response_params:  # an ordinal family's Deterministic is not what it reports
+            self.spec.predict(idata)
+        return idata
 
     def _term_named(self, text: str) -> Any:
         """By its own name or its factor's, or else by a column that only one factor uses."""

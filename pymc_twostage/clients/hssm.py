@@ -39,7 +39,7 @@ class HSSM(Bambi):
     def reports(self, var: Any) -> bool:
         """HSSM may rename its first parameter's value in each trial to end in ``_mean``."""
         if var in self.model.deterministics and var.name.endswith("_mean"):
-            return self.include_response_params
+            return False
         return super().reports(var)
 
     def result(self, idata: InferenceData) -> InferenceData:

@@ -139,7 +139,7 @@ def idata(formula):
     return fit(formula, "Subject")
 
 
-@pytest.mark.parametrize("name", ["aliased", "categorical", "spline", "nested", "distributional"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "cumulative"])
 def test_intercepts_give_the_models_own_linear_predictor(name):
     """Bambi's ``predict`` works from the raw predictors, and the PyMC model from centred ones."""
     build, at, groups = MODELS[name]
