@@ -116,18 +116,18 @@ def sample(
     client = client_for(model)
     given = read_arguments(client.take_options(kwargs), target_accept)
     with clock.timing("rewrite"), silenced(given.quiet):
-        model = started_at(client.model, given.initvals or client.initvals)
+        model = started_at(client.model, {**client.initvals, **given.initvals})
         plan = plan_at(model, client.level(split), stage1_prior, loader(data))
     total = draws * sampling["chains"]
     wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
     settings = _settings(
         plan,
-        max(draws, 1000) if stage1_draws is None else stage1_draws,
-        None,
-        CHAINS,
-        cores,
-        given.target_accept,
-        kernels,
+        draws=max(draws, 1000) if stage1_draws is None else stage1_draws,
+        tune=None,
+        chains=CHAINS,
+        cores=cores,
+        target_accept=given.target_accept,
+        kernels=kernels,
         executor=executor,
         store=store,
     )
@@ -202,10 +202,10 @@ def sample_stage1(
         plan,
         draws,
         tune,
-        CHAINS if chains is None else chains,
-        cores,
-        target_accept,
-        kernels,
+        chains=CHAINS if chains is None else chains,
+        cores=cores,
+        target_accept=target_accept,
+        kernels=kernels,
         executor=executor,
         store=store,
         fingerprints=True,

@@ -233,7 +233,7 @@ def _nuts_steps(step: Any) -> list[pm.NUTS]:
 def _first_initvals(initvals: Any) -> Mapping[Any, Any]:
     """All chains share the pools, so a start for each chain comes down to one start."""
     starts = initvals if isinstance(initvals, list | tuple) else [initvals]
-    first = next((start for start in starts if start), {})
+    first: Any = next((start for start in starts if start), {})
     if not isinstance(first, Mapping):
         raise TypeError(f"initvals must map variables to values, or list such maps, not {first!r}.")
     return first

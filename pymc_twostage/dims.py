@@ -50,9 +50,8 @@ def _labelled(
             group = dataset({name: empty}, coords, dims, draws=draws)
             inference_data({"constant_data": group})
     except (ValueError, TypeError, IndexError, KeyError) as error:
-        declared = ", ".join(
-            f"{dim!r} of length {len(coords[dim]):,}" if dim in coords else repr(dim) for dim in own
-        )
+        lengths = {dim: f" of length {len(labels):,}" for dim, labels in coords.items()}
+        declared = ", ".join(repr(dim) + lengths.get(str(dim), "") for dim in own)
         raise ValueError(
             f"{name!r} has the shape {shape}, which does not fit its dims ({declared}). {REMEDY}"
         ) from error

@@ -1,6 +1,6 @@
 """Bambi models in, and what ``Model.fit`` returns out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -10,6 +10,7 @@ from pymc_twostage.clients.client import Client
 from pymc_twostage.compat import InferenceData, groups_of, inference_data
 from pymc_twostage.errors import SplitError, listing, warn
 from pymc_twostage.fitting.request import Request
+from pymc_twostage.graphs.walk import Var
 from pymc_twostage.plan import Plan
 from pymc_twostage.report.diagnostics import POOL_ESS
 
@@ -23,15 +24,7 @@ class Uncentring(Client):
         super().__init__(backend.model)
         self.moved = centrings(backend)
 
-    def request(
-        self,
-        plan: Plan,
-        var_names: Sequence[str] | None,
-        options: Mapping[str, Any] | None,
-        count: int,
-        streamed: bool,
-    ) -> Request:
-        wanted = super().request(plan, var_names, options, count, streamed)
+    def amended(self, wanted: Request, plan: Plan) -> Request:
         return with_uncentred(wanted, self.moved, plan._blueprint.joint.outputs)
 
     def result(self, idata: InferenceData) -> InferenceData:
@@ -99,24 +92,10 @@ class Bambi(Uncentring):
             )
         return at
 
-    def request(
-        self,
-        plan: Plan,
-        var_names: Sequence[str] | None,
-        options: Mapping[str, Any] | None,
-        count: int,
-        streamed: bool,
-    ) -> Request:
-        if var_names is None:
-            variables = self.model.free_RVs + self.model.deterministics
-            var_names = [var.name for var in variables if self.reports(var)]
-        return super().request(plan, var_names, options, count, streamed)
-
-    def reports(self, var: Any) -> bool:
-        """Whether to record this variable unasked. Bambi leaves out those with a value per row."""
+    def omits(self, var: Var) -> bool:
         if var in self.model.deterministics and var.name in self.spec.family.likelihood.params:
-            return False
-        return not (self.omit_offsets and var.name.endswith("_offset"))
+            return True
+        return self.omit_offsets and var.name.endswith("_offset")
 
     def result(self, idata: InferenceData) -> InferenceData:
         groups = groups_of(super().result(idata))

@@ -8,6 +8,7 @@ import pymc as pm
 
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.fitting.request import Request, request
+from pymc_twostage.graphs.walk import Var
 from pymc_twostage.plan import Plan
 
 
@@ -16,7 +17,9 @@ class Client:
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
+        # The package's defaults for these arguments of pm.sample.
         self.initvals: Mapping[str, Any] = {}
+        self.idata_kwargs: Mapping[str, Any] = {}
 
     def take_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Note the arguments of the package's own sampling method, and return the others."""
@@ -35,7 +38,18 @@ class Client:
         streamed: bool,
     ) -> Request:
         """What the result is to hold."""
-        return request(plan, var_names, options, count, streamed)
+        options = {**self.idata_kwargs, **(options or {})}
+        variables = self.model.free_RVs + self.model.deterministics
+        omitted = [var.name for var in variables if self.omits(var)]
+        return self.amended(request(plan, var_names, options, count, streamed, omitted), plan)
+
+    def omits(self, var: Var) -> bool:
+        """Whether the package leaves this variable out of its results."""
+        return False
+
+    def amended(self, wanted: Request, plan: Plan) -> Request:
+        """With what the package reports in place of the model's own variables."""
+        return wanted
 
     def result(self, idata: InferenceData) -> InferenceData:
         """The result as the package's own sampling method would return it."""

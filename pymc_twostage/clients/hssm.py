@@ -1,13 +1,11 @@
 """HSSM models in, and what ``HSSM.sample`` returns out. Each holds a Bambi model."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymc_twostage.clients.bambi import Bambi
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.errors import SplitError
-from pymc_twostage.fitting.request import Request
-from pymc_twostage.plan import Plan
+from pymc_twostage.graphs.walk import Var
 
 
 class HSSM(Bambi):
@@ -24,23 +22,13 @@ class HSSM(Bambi):
             )
         super().__init__(owner.model)
         self.owner, self.initvals, self.omit_offsets = owner, owner.initvals, False
+        self.idata_kwargs = {"log_likelihood": True}
 
-    def request(
-        self,
-        plan: Plan,
-        var_names: Sequence[str] | None,
-        options: Mapping[str, Any] | None,
-        count: int,
-        streamed: bool,
-    ) -> Request:
-        options = {"log_likelihood": True, **(options or {})}
-        return super().request(plan, var_names, options, count, streamed)
-
-    def reports(self, var: Any) -> bool:
+    def omits(self, var: Var) -> bool:
         """HSSM may rename its first parameter's value in each trial to end in ``_mean``."""
         if var in self.model.deterministics and var.name.endswith("_mean"):
-            return False
-        return super().reports(var)
+            return True
+        return super().omits(var)
 
     def result(self, idata: InferenceData) -> InferenceData:
         idata = super().result(idata)

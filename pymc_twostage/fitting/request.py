@@ -37,10 +37,12 @@ def request(
     options: Mapping[str, Any] | None,
     count: int,
     streamed: bool,
+    omitted: Sequence[str] = (),
 ) -> Request:
     """Check ``var_names`` and ``idata_kwargs`` for a result of ``count`` draws.
 
     Whatever would fail when the result is built should fail here, before hours are spent.
+    ``omitted`` are left out unless ``var_names`` asks for them.
     """
     blueprint, options = plan._blueprint, _known(options or {})
     if streamed and options.get("log_likelihood"):
@@ -50,7 +52,10 @@ def request(
     graphs = {
         n: g for n, g in blueprint.joint.outputs.items() if rows.isdisjoint(value_ancestors([g]))
     }
-    names = list(graphs) if var_names is None else _chosen("var_names", var_names, graphs)
+    if var_names is None:
+        names = [name for name in graphs if name not in omitted]
+    else:
+        names = _chosen("var_names", var_names, graphs)
     _check_deterministics(plan, {n: graphs[n] for n in names if n not in plan._free})
     names = _affordable(plan, names, count, chosen=var_names is not None)
     if options.get("include_transformed"):
