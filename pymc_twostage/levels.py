@@ -1,6 +1,7 @@
 """Choose where to split when the user does not say."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pymc as pm
@@ -11,7 +12,7 @@ from pymc_twostage.errors import SplitError
 from pymc_twostage.plan import Plan, make_plan
 
 FEW_SHARED = 10  # further shared scalars that a level with more groups is worth
-MOST_REASONS = 4
+MOST_REASONS, MOST_SCALARS = 4, 6
 
 
 def plan_at(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, data: Any) -> Plan:
@@ -35,6 +36,7 @@ def plan_at(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, da
             continue
         if _shared(plans[level]) <= FEW_SHARED and len(plans[level].groups) == length:
             break  # the levels that are left have no more groups
+    plans = plans or _looped(model, stage1_prior, data)
     if not plans:
         raise _no_level(refusals)
     fewest = min(map(_shared, plans.values()))
@@ -59,6 +61,15 @@ def _levels(model: pm.Model) -> dict[str, tuple[str, int]]:
             if length > max(1, found.get(level, ("", 0))[1]):
                 found[level] = rv.name, int(length)
     return dict(sorted(found.items(), key=lambda item: -item[1][1]))
+
+
+def _looped(model: pm.Model, stage1_prior: Mapping[Any, Any] | None, data: Any) -> dict[str, Plan]:
+    """A Python loop makes scalars for each group. Those of its last pass come late in the model."""
+    scalars = [rv.name for rv in model.free_RVs if rv.ndim == 0]
+    for name in scalars[::-1][:MOST_SCALARS]:
+        with suppress(SplitError):
+            return {name: make_plan(model, name, stage1_prior, data)}
+    return {}
 
 
 def _has_groups(plan: Plan, name: str, length: int) -> bool:

@@ -37,6 +37,5 @@ def _statistics(trace: Trace) -> dict[str, Array]:
     BFMI then says what it always does: how far a draw moves through the levels of energy.
     """
     stats = {name: trace.by_chain(values) for name, values in trace.stats.items()}
-    if "lp" in stats:
-        stats.setdefault("energy", -stats["lp"])
+    stats.setdefault("energy", -stats["lp"])
     return stats

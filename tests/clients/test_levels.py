@@ -54,6 +54,15 @@ def test_the_groups_may_be_on_any_axis():
         assert len(pts.split().groups) == 12
 
 
+def test_groups_that_a_loop_makes():
+    with pm.Model():
+        mu, tau = pm.Normal("mu"), pm.HalfNormal("tau")
+        for k in range(4):
+            a, s = pm.Normal(f"a_{k}", mu, tau), pm.HalfNormal(f"s_{k}")
+            pm.Normal(f"y_{k}", a, s, observed=Y[k::4])
+        assert len(pts.split().groups) == 4
+
+
 def test_a_model_that_splits_nowhere_is_told_why():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), 1, observed=Y)
