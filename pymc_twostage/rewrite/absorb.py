@@ -111,8 +111,10 @@ class _Design:
         roots: list[Var],
     ) -> None:
         self.facts, self.tracer, self.effects, self.common = tracer.facts, tracer, effects, common
-        self.dims = {var.value: tracer.seeds[var.value].dim for var in effects} | {common: dim}
-        self.directions = {var: var.type() for var in self.dims}
+        self.dims = {var.value: tracer.seeds[var.value].dim for var in effects}
+        self.directions = {var: var.type() for var in (*self.dims, common)}
+        if dim is not None:
+            self.dims[common] = dim
         found = tangents(roots, self.directions)
         linear = {var: t for var, t in found.items() if self.facts.is_data(t)}
         live = set(value_ancestors(roots, blockers=[common]))
@@ -170,12 +172,12 @@ class _Design:
 
     def _unit_shape(self, var: Var) -> tuple[int, ...]:
         """The shape of what one group has of ``var``."""
-        return tuple(n for d, n in enumerate(self.facts.shape(var)) if d != self.dims[var])
+        return tuple(n for d, n in enumerate(self.facts.shape(var)) if d != self.dims.get(var))
 
     def _column(self, moving: Var, weights: Array) -> Array:
         """The change in the exits when ``moving`` changes by ``weights`` in every group."""
         direction = weights.reshape(self._unit_shape(moving))
-        if self.dims[moving] is not None:
+        if moving in self.dims:
             direction = np.expand_dims(direction, self.dims[moving])
         point = {
             tangent: np.broadcast_to(direction if var is moving else 0.0, self.facts.shape(var))

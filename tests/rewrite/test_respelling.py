@@ -10,7 +10,7 @@ import pytest
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
 from tests.forms import COORDS, EACH, ROWS, SPLITS, N, idx, theta, x, y
-from tests.harness import assert_equivalent
+from tests.harness import assert_equivalent, assert_matches, fit, normal_normal
 
 
 def blueprint_of(name):
@@ -84,3 +84,17 @@ def test_a_marginalised_model_splits_unless_the_groups_share_the_indicator():
     assert_equivalent(model, pts.split(model, "theta"))
     with pytest.raises(pts.SplitError, match="'y'.*'theta' across groups"):
         pts.split(marginalised(()), "theta")
+
+
+@pytest.mark.slow
+def test_a_loop_gives_the_exact_posterior_under_the_names_of_the_user():
+    rng = np.random.default_rng(0)
+    rows = [rng.normal(rng.normal(), 2, size=6 + k) for k in range(8)]
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.LogNormal("tau", 0, 0.5)
+        for k, values in enumerate(rows):
+            pm.Normal(f"y{k}", pm.Normal(f"a{k}", mu, tau), 2, observed=values)
+    means, errors = np.array([(v.mean(), 2 / np.sqrt(len(v))) for v in rows]).T
+    exact = normal_normal(means, errors, lambda tau: -np.log(tau) - 2 * np.log(tau) ** 2, 5)
+    exact |= {f"a{k}": exact["theta"][:, k] for k in range(8)}
+    assert_matches(fit(model, "a0", draws=4000), exact, [rv.name for rv in model.free_RVs])

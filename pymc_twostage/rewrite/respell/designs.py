@@ -122,7 +122,7 @@ def with_designs(joint: Joint, dense: bool) -> Joint:
                 terms.append(part.multiplied(base))
         if all(term.broadcastable[1] for term in terms):
             terms = [shuffled(term, [0]) for term in terms]
-        total = sum(terms[1:], terms[0])
+        total: Var = sum(terms[1:], terms[0])
         order: list[int | str] = [0, 1 if total.ndim == 2 else "x"][: var.ndim]
         return shuffled(total, order[::-1] if product.transposed else order)
 

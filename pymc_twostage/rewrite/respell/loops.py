@@ -46,8 +46,9 @@ def _names(passes: Passes) -> dict[str, str]:
     """The new name of each variable and term that is merged."""
     found: dict[str, str] = {}
     taken = {*passes.joint.terms, *passes.joint.outputs}
-    for like in [*passes.families, *passes.terms]:
-        members = [item.name for item in like]
+    variables = [[var.name for var in family] for family in passes.families]
+    terms = [[term.name for term in like] for like in passes.terms]
+    for members in variables + terms:
         name = family_name(members, taken)
         taken.add(name)
         found |= dict.fromkeys(members, name)

@@ -14,7 +14,7 @@ from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.rewrite.joint import Facts
-from pymc_twostage.rewrite.links import Links, links
+from pymc_twostage.rewrite.links import Labels, Links, links
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,10 @@ class EachItsOwn(Op):
 
 @links.register(EachItsOwn)
 def _by_pass(op: Any, node: Apply, facts: Facts) -> Links:
-    inputs = {n: [0, *[None] * (var.ndim - 1)] for n, var in enumerate(node.inputs)}
-    return inputs, [0, *[None] * (node.outputs[0].ndim - 1)]
+    def labels(var: Var) -> Labels:
+        return [0, *[None] * (var.ndim - 1)]
+
+    return {n: labels(var) for n, var in enumerate(node.inputs)}, labels(node.outputs[0])
 
 
 def _corner(shape: Sequence[int]) -> list[Any]:

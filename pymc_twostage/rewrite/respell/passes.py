@@ -124,8 +124,8 @@ class Passes:
         marked = [joint.variables[name] for name in self.named if name in joint.variables]
         for like in _classes(marked, self._with_parents):
             self._walk([var.value for var in like])
-        for like in self.terms:
-            self._walk_terms(like)
+        for terms in self.terms:
+            self._walk_terms(terms)
         merged = {term for like in self.terms for term in like}
         for term in joint.terms.values():
             if term.kind != "prior" and term not in merged:
@@ -179,7 +179,8 @@ class Passes:
 
     def _pieces(self, var: Var) -> list[Var]:
         """The like arrays that ``var`` joins, or assigns in turn to parts of a constant."""
-        pieces, rest = [], var
+        pieces: list[Var] = []
+        rest = var
         while made_by(rest, SCATTERS) and sources(rest, self.facts):
             rest, piece = sources(rest, self.facts)
             pieces.insert(0, piece)

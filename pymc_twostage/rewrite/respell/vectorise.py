@@ -241,9 +241,9 @@ class Vectoriser:
         running = pt.tensor(dtype="bool", shape=steps.shape)
         if steps.min() < steps.max():
             sequences[running] = pt.constant(np.arange(steps.max())[:, None] < steps)
-            for n, taps in enumerate(states):
+            for n, past in enumerate(states):
                 mask = pt.shape_padright(running, results[n].ndim - 1)
-                results[n] = pt.switch(mask, results[n], taps[-1])
+                results[n] = pt.switch(mask, results[n], past[-1])
         lags = [own for _, own, _ in loops[0].states]
         traces = scanned(
             sequences, list(zip(states, lags, starts, strict=True)), results, steps.max()
