@@ -122,7 +122,7 @@ MODELS = {
 def bambis_own(model, draws, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return model.fit(draws, inference_method="nutpie", cores=1, **(QUIET | options))
+        return model.fit(draws, cores=1, **(QUIET | options))
 
 
 def layout(idata):
@@ -266,7 +266,8 @@ def test_bambi_and_hssm_stay_optional():
 def test_agrees_with_fit(name):
     build, at, _ = MODELS[name]
     ours = fit(model := build(), at, draws=2000)
-    theirs = bambis_own(model, 1500, chains=4, target_accept=0.95)
+    method = "pymc" if name == "spline" else "nutpie"  # which fails on a comma in a dim's name
+    theirs = bambis_own(model, 1500, chains=4, target_accept=0.95, inference_method=method)
     assert layout(ours) == layout(theirs)
     table = pts.compare(ours, theirs)
     assert table.diff_mcse.abs().max() < 4.5
