@@ -1,6 +1,7 @@
 """The functions that users call."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.process import available_cores, frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import stage1_problems
-from pymc_twostage.stage1.runner import Settings
+from pymc_twostage.stage1.settings import USUAL_DRAWS, Settings, default_draws
 
 
 def sample(
@@ -120,9 +121,10 @@ def sample(
         plan = plan_at(model, client.level(split), stage1_prior, loader(data))
     total = draws * sampling["chains"]
     wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
+    pool_draws = default_draws(draws, len(plan.groups)) if stage1_draws is None else stage1_draws
     settings = _settings(
         plan,
-        draws=max(draws, 1000) if stage1_draws is None else stage1_draws,
+        draws=pool_draws,
         tune=None,
         chains=CHAINS,
         cores=cores,
@@ -130,23 +132,17 @@ def sample(
         kernels=kernels,
         executor=executor,
         store=store,
+        reduced=stage1_draws is None and pool_draws < USUAL_DRAWS,
     )
     progress = Progress(bool(progressbar) and not given.quiet)
     with silenced(given.quiet), progress, one_blas_thread, frozen_heap():
         with clock.timing("stage 1"):
-            rounds = Rounds(plan, settings, rng.spawn(1)[0], progress)
+            rounds = Rounds(plan, settings, rng.spawn(1)[0], progress, sampling)
             pools = rounds.run(repair)
-        idata, found = posterior(
-            plan,
-            pools,
-            wanted,
-            rng,
-            progress,
-            clock,
-            rounds.true_change,
-            mp_ctx=given.mp_ctx,
-            **sampling,
-        )
+        finish = partial(posterior, plan, pools, wanted, rng, progress, clock, rounds.true_change)
+        idata, found = finish(rounds.model, rounds.joint, mp_ctx=given.mp_ctx, **sampling)
+        if found and repair and rounds.join():
+            idata, found = finish(rounds.model, rounds.joint, **sampling)
     _warn("The two-stage result cannot be trusted.", given.worth_a_warning(found))
     return client.result(idata)
 

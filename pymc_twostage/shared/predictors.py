@@ -126,6 +126,12 @@ def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[P
         if inputs_of(tangent) <= allowed
     }
     moving, found = dependents([logp], directions), {}
+    for node in toposort([logp]):  # a predictor ends before it is repeated, as against cutpoints
+        out, sources = node.outputs[0], [var for var in node.inputs if var in moving]
+        if out in linear and out not in directions:
+            repeats = any(layouts.get(v) and _long_axes(v) < _long_axes(out) for v in sources)
+            if repeats or not all(var in linear for var in sources):
+                del linear[out]
     for node in toposort([logp]):
         if node.outputs[0] in linear or node.outputs[0] not in moving:
             continue
@@ -141,3 +147,7 @@ def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[P
         [tangent] = substitute([linear[var]], earlier)
         predictors.append(Predictor(var, tangent, *found[var]))
     return predictors
+
+
+def _long_axes(var: Var) -> int:
+    return var.type.broadcastable.count(False)

@@ -112,7 +112,7 @@ def gaussian_population(
         ]
         design = np.concatenate([design, np.concatenate(shears, axis=1)], axis=-1)
     graphs = [
-        pt.concatenate([np.empty(0), *(mover.ravel() for mover in movers)]),
+        pt.concatenate([pt.zeros(0, "float64"), *(mover.ravel() for mover in movers)]),
         _block_diagonal([precision for _, precision, _ in terms]),
         sum(log_scale for _, _, log_scale in terms),
     ]
