@@ -24,7 +24,7 @@ from pymc_twostage.display import Progress
 from pymc_twostage.errors import SplitError, TwoStageWarning, listing, warn
 from pymc_twostage.fitting.result import Clock, posterior
 from pymc_twostage.fitting.rounds import Rounds
-from pymc_twostage.levels import plan_at
+from pymc_twostage.levels import finest, plan_at
 from pymc_twostage.plan import Plan
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.process import available_cores, frozen_heap, one_blas_thread
@@ -119,6 +119,8 @@ def sample(
     with clock.timing("rewrite"), silenced(given.quiet):
         model = started_at(client.model, {**client.initvals, **given.initvals})
         plan = plan_at(model, client.level(split), stage1_prior, loader(data))
+        if data is None and not stage1_prior and not isinstance(stage1_draws, Mapping):
+            plan = finest(plan, model, store)
     total = draws * sampling["chains"]
     wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
     pool_draws = default_draws(draws, len(plan.groups)) if stage1_draws is None else stage1_draws

@@ -1,5 +1,6 @@
-"""Choose where to split when the user does not say."""
+"""Choose where to split: when the user does not say, and among nested levels."""
 
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,6 +11,7 @@ from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError
 from pymc_twostage.plan import Plan, make_plan
+from pymc_twostage.pools.store import Store
 
 FEW_SHARED = 10  # further shared scalars that a level with more groups is worth
 MOST_REASONS, MOST_SCALARS = 4, 6
@@ -44,6 +46,34 @@ def plan_at(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, da
     best = max(good, key=lambda level: len(plans[level].groups))
     log.info(f"Splitting at {best!r}, into {len(plans[best].groups):,} groups.")
     return plans[best]
+
+
+def finest(plan: Plan, model: pm.Model, store: str | os.PathLike[str] | None) -> Plan:
+    """The plan at a level nested in the marked one, if that leaves fewer shared scalars.
+
+    The posterior is the same. At the outer level, the inner one's scale is shared and sits in a
+    funnel. At the inner level it is a hyperparameter, and each group has few variables.
+    A store that already holds pools of the marked level keeps to it.
+    """
+    blueprint = plan._blueprint
+    inner = [var for var in blueprint.pooled if not blueprint.layout(var).axis.is_groups]
+    if not blueprint.features or not inner or _has_pools(plan, store):
+        return plan
+    for var in sorted(inner, key=lambda var: -len(blueprint.layout(var).axis.owner)):
+        with suppress(SplitError):
+            finer = make_plan(model, var.origin or var.name, None, None)
+            if len(finer.groups) > len(plan.groups) and _shared(finer) < _shared(plan):
+                log.info(
+                    f"Splitting at {var.origin or var.name!r}, into {len(finer.groups):,} groups. "
+                    "They are nested in the marked ones, and give the same posterior sooner."
+                )
+                return finest(finer, model, store)
+    return plan
+
+
+def _has_pools(plan: Plan, store: str | os.PathLike[str] | None) -> bool:
+    pool = None if store is None else Store(store, create=True).read(plan.groups[0])
+    return pool is not None and set(pool.draws) == {var.name for var in plan._blueprint.pooled}
 
 
 def _levels(model: pm.Model) -> dict[str, tuple[str, int]]:

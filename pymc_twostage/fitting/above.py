@@ -53,7 +53,9 @@ class Above:
 
         parts = [part for parts in blueprint.stage2_parts.values() for part in parts]
         logp = sum(part.sum() for part in [*parts, *(var.jacobian for var in free)])
-        features = pt.concatenate([pt.zeros(0, "float64"), *(f.value.ravel() for f in blueprint.features)])
+        features = pt.concatenate(
+            [pt.zeros(0, "float64"), *(f.value.ravel() for f in blueprint.features)]
+        )
         graphs = facts.folded(substitute([logp, features], joint.naturals(free)))
         doubles = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
         known = dict(zip((var.raw for var in free), doubles, strict=True))

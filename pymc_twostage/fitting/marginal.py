@@ -86,6 +86,7 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
     near, noise = False, np.zeros(len(signs))
     best = Profile(np.nan, noise, now.groups, pull)
     commons, evaluations = now.commons, 0
+    transformed = above.packing.pack({v.raw_name: v.transform is not None for v in variables})
     limits = above.packing.pack(
         {v.raw_name: NEAR if v in blueprint.roles.shared else NEAR_ABOVE for v in variables}
     )
@@ -96,7 +97,7 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
             break
         if count < 2 or evaluations > QUICK_SEARCH:
             factor = _whitening(replace(marginal, noise=0 * noise), now.commons, factor)
-        commons, evaluations = _mode(marginal, now.commons, factor, before.logp)
+        commons, evaluations = _mode(marginal, before.logp, factor, transformed)
         best = marginal(commons)
         settled = not signs.any() or count > 0
         if settled and (abs(commons - now.commons) < limits * np.linalg.norm(factor, axis=1)).all():
@@ -201,20 +202,33 @@ class Marginal:
 def _whitening(marginal: Marginal, commons: Array, factor: Array) -> Array:
     """A factor of the inverse curvature, from differences along the columns of an earlier one."""
     step, gradient = 0.01, marginal(commons).gradient
-    rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
-    curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
-    sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
-    return factor @ (axes / np.sqrt(np.clip(abs(sizes), 1e-4, 1e8)))
+    for _ in range(3):
+        rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
+        curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
+        sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
+        sizes = np.clip(abs(sizes), 1e-4, 1e8)
+        factor = factor @ (axes / np.sqrt(sizes))
+        if sizes.min() > 1e-5 * sizes.max():  # else rounding may have hidden the flattest axes
+            break
+    return factor
 
 
-def _mode(marginal: Marginal, start: Array, factor: Array, logp: float) -> tuple[Array, int]:
-    """Also returns the number of evaluations that it took."""
+def _mode(marginal: Marginal, logp: float, factor: Array, transformed: Array) -> tuple[Array, int]:
+    """The way up from the round's own values, and the number of evaluations that it took.
+
+    Scales are held near them: early quadratics may favour one that is all but zero.
+    """
+    start = marginal.round.commons
 
     def loss(z: Array) -> tuple[float, Array]:
-        found = marginal(start + factor @ z)
+        step = factor @ z
+        found = marginal(start + step)
         if not np.isfinite(found.logp + found.gradient.sum()):
             return 1 + z @ z, 2 * z
-        return logp - found.logp, -found.gradient @ factor
+        excess = transformed * (step - step.clip(-LONGEST_LOG_STEP, LONGEST_LOG_STEP))
+        stiffness = len(found.groups.mean)
+        gradient = 2 * stiffness * excess - found.gradient
+        return logp - found.logp + stiffness * excess @ excess, gradient @ factor
 
     options = {"maxfun": 40, "gtol": 0.05}
     found = scipy.optimize.minimize(

@@ -11,7 +11,7 @@ from pymc_twostage.graphs.evaluate import Program, over_draws
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.rewrite.tracing import Mixed
+from pymc_twostage.rewrite.refusals import Mixed
 from pymc_twostage.stage2.coverage import Coverage
 from pymc_twostage.stage2.run import Trace
 from pymc_twostage.stage2.tables import Table
@@ -112,6 +112,8 @@ def pool_ess(
 
 
 def _own_ess(blueprint: Blueprint, coverage: Coverage, name: str, graph: Var) -> Array:
+    if name in blueprint.group_of:  # one of the variables that a Python loop made
+        return coverage.ess[blueprint.group_of[name]]
     for var in blueprint.pooled:
         if name in (var.name, var.origin):
             dim, axis = blueprint.layout(var)

@@ -15,6 +15,8 @@ from pymc_twostage.stage2.trajectory import trajectory
 
 WHITEN_AT = (0, 15, 60)  # tuning iterations at which the curvature is measured anew
 MOST_WHITENED = 1500
+# Levels above the split may make funnels. Small steps cost little where sums stand for the groups.
+CAUTIOUS, CHEAP = 0.95, 250
 
 
 class NUTS(TreeNUTS):
@@ -33,6 +35,7 @@ class NUTS(TreeNUTS):
             ),
             initial_point=model.start,
             step_scale=1.0,
+            target_accept=CAUTIOUS if self.target.gaussian and size < CHEAP else 0.8,
             **kwargs,
         )
         self.reset_tuning()

@@ -90,7 +90,7 @@ def test_closed_form_in_a_few_hundred_passes(answer, monkeypatch):
 
 def test_streamed_rows(answer):
     def load(group):
-        return {"x": X[IDX == group], "values": Y[IDX == group]}
+        return {"x": X[group == IDX], "values": Y[group == IDX]}
 
     assert_matches(fit(linear(slice(1)), draws=2000, data=load), answer, answer)
 
