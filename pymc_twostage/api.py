@@ -123,10 +123,10 @@ def sample(
             plan = finest(plan, model, store)
     total = draws * sampling["chains"]
     wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
-    pool_draws = default_draws(draws, len(plan.groups)) if stage1_draws is None else stage1_draws
+    usual = default_draws(draws, len(plan.groups))
     settings = _settings(
         plan,
-        draws=pool_draws,
+        draws=usual if stage1_draws is None else stage1_draws,
         tune=None,
         chains=CHAINS,
         cores=cores,
@@ -134,7 +134,7 @@ def sample(
         kernels=kernels,
         executor=executor,
         store=store,
-        reduced=stage1_draws is None and pool_draws < USUAL_DRAWS,
+        reduced=stage1_draws is None and usual < USUAL_DRAWS,
     )
     progress = Progress(bool(progressbar) and not given.quiet)
     with silenced(given.quiet), progress, one_blas_thread, frozen_heap():
@@ -249,7 +249,9 @@ def sample_stage2(
             generator(random_seed),
             progress,
             Clock(),
-            None,
+            true_change=None,
+            model=None,
+            joint=None,
             mp_ctx=process_context(mp_ctx),
             **sampling,
         )

@@ -52,8 +52,8 @@ def posterior(
     progress: Progress,
     clock: Clock,
     true_change: TrueChange | None,
-    model: Stage2Model | None = None,
-    joint: JointDraws | None = None,
+    model: Stage2Model | None,
+    joint: JointDraws | None,
     **sampling: Any,
 ) -> tuple[InferenceData, list[str]]:
     """The result and the reasons to distrust it. ``true_change`` is the only way to the data."""

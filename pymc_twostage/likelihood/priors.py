@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class WorkingPrior:
             kind=record.prior,
         )
 
-    def fields(self) -> dict[str, tuple[float, ...]]:
+    def fields(self) -> dict[str, Any]:
         """What a pool's record keeps of it."""
         names = ("centre", "scale", "freedom", "correlation")
         return {name: tuple(getattr(self, name).ravel().tolist()) for name in names}

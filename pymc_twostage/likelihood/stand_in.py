@@ -24,6 +24,7 @@ DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates;
 NEGLIGIBLE = 0.02  # of the tolerance: an error for which no further degree is paid
 EDGE_DROP = 7.0  # nats from the centre to the edge of the region
 RIVAL = 15  # a mode this many nats below the best does not count
+RIVAL_ITERATIONS = 12
 TYPICAL_DRAWS, TAIL_RANKS = 10, (1, 4, 16, 64)
 
 
@@ -120,14 +121,14 @@ def least_squares(
 
 @np.errstate(all="ignore")
 def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Generator) -> StandIns:
-    frame, alone = _main_mode(passes, start, rng)
-    block, size = passes.block, frame.mean.shape[1]
+    main, mass = closest(passes.with_priors, start, 40)
+    block, size, found = passes.block, main.mean.shape[1], np.isfinite(mass)
     design, split = _design(size), slice(block.split.shape[1])
-    frame = _stretched(frame.where(alone, start), block.working)
-    heights, terms, coefficients = least_squares(passes, frame, allowed, alone)
+    frame = _stretched(main.where(found, start), block.working)
+    heights, terms, coefficients = least_squares(passes, frame, allowed, found)
     points, prior = np.array([frame.at(z) for z in design.points]), block.working
     total = heights + prior(points[..., split])[0]
-    usable = alone & np.isfinite(coefficients).all(axis=0)
+    usable = found & np.isfinite(coefficients).all(axis=0)
     usable &= (total[design.edge] < total[0] - EDGE_DROP).all(axis=0)
     polynomials = Polynomials(
         parent=terms.parent,
@@ -143,7 +144,7 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
         at_each(polynomials, np.repeat(design.points[..., None], block.size, axis=2))[0] - total
     )
     usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
-    return StandIns(frame, polynomials, usable)
+    return StandIns(frame, polynomials, _unrivalled(passes, frame, mass, usable, rng))
 
 
 def _stretched(frame: Gaussians, prior: Priors) -> Gaussians:
@@ -164,32 +165,28 @@ def _stretched(frame: Gaussians, prior: Priors) -> Gaussians:
     return Gaussians(frame.mean, frame.factor @ (axes / np.sqrt(left)[:, None]) @ axes.mT)
 
 
-def _main_mode(
-    passes: Passes, start: Gaussians, rng: np.random.Generator
-) -> tuple[Gaussians, Array]:
-    """Each group's closest Gaussian, and whether it has no rival.
+def _unrivalled(
+    passes: Passes, frame: Gaussians, mass: Array, usable: Array, rng: np.random.Generator
+) -> Array:
+    """Those of the usable groups in which no other mode is found.
 
     A concave function lies under its tangents, and has one mode. So the search goes on only from
     the scattered points whose tangent passes below the peak.
     """
-    best, mass = closest(passes.with_priors, start, 40)
+    if not usable.any():
+        return usable
     origin = passes.block.by_group(passes.block.start)
-    first, second = rng.uniform(-2, 2, (2, *origin.shape))
-    peak, found = passes(best.mean)[0], [(best, mass)]
-    for probe in (origin + first, origin - first, origin + second, origin - second, -best.mean):
+    scatter = rng.uniform(-2, 2, origin.shape)
+    peak, whitener = passes(frame.mean)[0], inverse(frame.factor)
+    for probe in (origin + scatter, origin - scatter, -frame.mean):
         height, gradient = passes(probe)
-        tangent = height + (gradient * (best.mean - probe)).sum(axis=1)
-        if (doubtful := tangent < peak - 1).any():
-            again = Gaussians.around(probe).where(doubtful, best)
-            found.append(closest(passes.with_priors, again, 15))
-    for other, other_mass in found:
-        best, mass = other.where(other_mass > mass + 1, best), np.fmax(mass, other_mass - 1)
-    alone = np.isfinite(mass)
-    whitener = inverse(np.where(alone[:, None, None], best.factor, np.eye(origin.shape[1])))
-    for other, other_mass in found:
-        distance = np.linalg.norm(times(whitener, other.mean - best.mean), axis=1)
-        alone &= ~((other_mass > mass - RIVAL) & (distance > radius(origin.shape[1])))
-    return best, alone
+        tangent = height + (gradient * (frame.mean - probe)).sum(axis=1)
+        if (doubtful := usable & (tangent < peak - 1)).any():
+            again = Gaussians.around(probe).where(doubtful, frame)
+            other, other_mass = closest(passes.with_priors, again, RIVAL_ITERATIONS)
+            distance = np.linalg.norm(times(whitener, other.mean - frame.mean), axis=1)
+            usable = usable & ~((other_mass > mass - RIVAL) & (distance > radius(origin.shape[1])))
+    return usable
 
 
 @np.errstate(all="ignore")

@@ -71,7 +71,7 @@ def columns_of(
     values = changes(*(np.zeros_like(source) for source in centre))[:count]
     shapes = [value.shape for value in values]
     first, second = ([_Entries(value.size, len(anchor)) for value in values] for _ in range(2))
-    for scalar in np.flatnonzero(~predictors.is_direct):
+    for scalar in np.flatnonzero(~predictors.is_direct).tolist():
         step = STEP * (1 + abs(anchor.values[scalar]))
         move = step * (np.arange(len(anchor)) == scalar)
         pairs = list(zip(sources(move), centre, sources(-move), strict=True))

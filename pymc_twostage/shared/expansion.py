@@ -24,6 +24,7 @@ from pymc_twostage.numerics.monomials import first_monomials
 from pymc_twostage.pools.expansion import DrawExpansion, Expansion, TableExpansion, widened
 
 FARTHEST = 8.0  # the exponential stops growing here, so a poor fit cannot overflow
+SHARPEST = 1.5  # the same for the log of the factor that a scale gives the other terms
 SPARSE = 0.25  # the share of the Hessian's row that a level of a crossed factor may fill
 FEWEST_LEVELS = 20
 
@@ -42,21 +43,23 @@ class Surrogate:
         self.fixed: dict[Var, Array] = {}
 
         self.delta = self.psi = delta = features - self._input(self.anchor)
-        plain = hessian * np.outer(~logarithm, ~logarithm)
-        force = pt.dot(self._input(plain), delta)
+        scale, mixed = _scales(hessian, logarithm), hessian - np.diag(own)
+        force = pt.dot(self._input(mixed * np.outer(~scale, ~scale)), delta)
         self.curvature = 0.5 * (delta * force).sum()
         if logarithm.any():
-            stiffening = _stiffening(expansions) * logarithm
-            sharpness = pt.exp(pt.minimum((self._input(stiffening) * delta).sum(), FARTHEST))
             rate = self._input(rate + ~logarithm)
             near = pt.maximum(rate * delta * logarithm, -FARTHEST)
-            self.psi = pt.switch(logarithm, -pt.expm1(-near) / rate, sharpness * delta)
-            # What the sharpness leaves of the Hessian's rows for the scales.
-            rest = hessian - np.diag(own) - np.outer(stiffening, slope * ~logarithm)
-            rest = (rest * np.where(logarithm, 0.5, 1))[logarithm]
-            mixed = delta[np.flatnonzero(logarithm)] * pt.dot(self._input(rest), delta)
+            self.psi = pt.switch(logarithm, -pt.expm1(-near) / rate, delta)
             bent = self._input(bend) * (near / rate - self.psi)
-            self.curvature = sharpness * self.curvature + mixed.sum() + bent.sum()
+            self.curvature += (bent * ~scale).sum()
+        if scale.any():
+            stiffening = _stiffening(expansions) * scale
+            sharpness = pt.exp(pt.minimum((self._input(stiffening) * delta).sum(), SHARPEST))
+            self.psi = pt.switch(scale, self.psi, sharpness * self.psi)
+            # What the sharpness leaves of the Hessian's rows for the scales.
+            rest = (mixed - np.outer(stiffening, slope * ~scale)) * np.where(scale, 0.5, 1)
+            across = delta[np.flatnonzero(scale)] * pt.dot(self._input(rest[scale]), delta)
+            self.curvature = sharpness * self.curvature + across.sum() + (bent * scale).sum()
         if (levels := levels & ~logarithm).sum() >= FEWEST_LEVELS:
             diagonal = np.minimum(np.diag(hessian), -1e-150)
             change = force * self._input(levels / diagonal)
@@ -82,8 +85,8 @@ def _totals(expansions: Sequence[Expansion]) -> tuple[Array, Array, Array, Array
     if not tables:
         return slope, hessian, third, np.zeros(size, dtype=bool)
     places = np.concatenate([table.pairs for table in tables]) @ [size, 1]
-    upper = np.bincount(places, np.concatenate([table.curvature for table in tables]), size**2)
-    upper = upper.reshape(size, size)
+    entries = np.concatenate([table.curvature for table in tables])
+    upper = np.bincount(places, entries, size**2).reshape(size, size)
     own = upper + np.triu(upper, 1).T
     path, cross = (
         np.vstack([widened(table, getattr(table, name)) for table in tables])
@@ -91,6 +94,15 @@ def _totals(expansions: Sequence[Expansion]) -> tuple[Array, Array, Array, Array
     )
     sheared = path.T @ cross
     return slope, hessian + own + sheared + sheared.T, third, (own != 0).mean(axis=1) < SPARSE
+
+
+def _scales(hessian: Array, logarithm: Array) -> Array:
+    """The logarithms that trade off against no other scalar, as an sd does and a rate may not."""
+    if not logarithm.any():
+        return logarithm
+    spread = np.sqrt(np.maximum(-np.diag(hessian), 1e-300))
+    correlation = -hessian / np.outer(spread, spread) + 1e-6 * np.eye(len(spread))
+    return logarithm & (np.diag(np.linalg.inv(correlation)) < 1.25)
 
 
 def _stiffening(expansions: Sequence[Expansion]) -> Array:

@@ -99,7 +99,7 @@ def _sources(
     by_row = {var for var, slot in sliced.recipes.items() if slot.axis}
     by_row |= {var for piece in pieces for var in (piece.value, piece.raw)}
     moving, live = dependents([logp], linear), set(value_ancestors([logp]))
-    sources, entangled = {}, set()
+    sources, entangled = dict[Var, Var](), set[Var]()
     for node in toposort([logp]):
         if by_row.isdisjoint(node.inputs):
             continue
@@ -137,10 +137,10 @@ def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[P
             continue
         for var in node.inputs:
             at = layouts.get(var) if var in linear else None
-            rows = [own for own in owners if at and sliced.recipes[own].axis.matches(at.axis)]
+            rows = [own for own in owners if at and at.axis.matches(sliced.recipes[own].axis)]
             if at and rows:
                 found[var] = at.dim, rows[0]
-    predictors = []
+    predictors: list[Predictor] = []
     for var in (out for node in toposort([logp]) for out in node.outputs if out in found):
         # A nudge to an earlier predictor already reaches this one.
         earlier = {linear[p.value]: pt.zeros_like(p.value) for p in predictors}

@@ -26,7 +26,7 @@ class Blocks:
 
     def __init__(self, blueprint: Blueprint, density: Density, rows: Array) -> None:
         self.density, self.rows = density, rows
-        self.coordinates = sum(
+        self.coordinates: Array = sum(
             blueprint.layout(var).axis.counts * np.prod(piece.raw.type.shape[1:])
             for var, piece in zip(blueprint.pooled, density.template.pieces, strict=True)
         )

@@ -74,8 +74,8 @@ class Crew:
         """``starts`` are the Gaussians of each block, from an earlier call."""
         blocks = self._pass_blocks
         calls = (
-            (self.job(groups, anchor), Pull(*(part[groups] for part in pull)), start)
-            for groups, start in zip(blocks, starts or [None] * len(blocks), strict=True)
+            (self.job(groups, anchor), Pull(*(part[groups] for part in pull)), starts and starts[n])
+            for n, groups in enumerate(blocks)
         )
         parts, frames = zip(*self._gathered("sites", calls), strict=True)
         return Sites.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)

@@ -31,10 +31,12 @@ class Start:
         )
         for _ in range(SHRINKINGS):
             with np.errstate(all="ignore"):
-                logp, _ = block(self.frame.positions((mode + scatter)[None])[0])
-            if np.isfinite(logp).all():
+                logp, gradient = block(self.frame.positions((mode + scatter)[None])[0])
+            failed = ~np.isfinite(logp)
+            failed[block.owner[~np.isfinite(gradient[: block.length])]] = True
+            if not failed.any():
                 break
-            scatter[~np.isfinite(logp)[block.owner]] *= -0.5
+            scatter[failed[block.owner]] *= -0.5
         return mode + scatter
 
 

@@ -79,7 +79,8 @@ class Worker:
         )
 
     def rows(self, job: Job) -> Array:
-        return self._rows(*self._block(job).slots)[0]
+        data, _ = self._load(job)
+        return self._rows(*(data[slot] for slot in self.template.slots))[0]
 
     def route(self, job: Job) -> Route:
         assert self.shared is not None
@@ -87,7 +88,9 @@ class Worker:
 
     def sites(self, job: Job, pull: Pull, start: Gaussians | None) -> tuple[Sites, Gaussians]:
         passes = Passes(self._block(job), np.zeros(len(job.groups)))
-        derivatives = self.shared and self.shared.derivatives(passes, job.route, job.anchor)
+        derivatives = (
+            self.shared.derivatives(passes, job.route, job.anchor) if self.shared else None
+        )
         return sites(passes, derivatives, pull, start)
 
     def true_change(
@@ -206,6 +209,8 @@ class Worker:
         except RuntimeError as error:  # nutpie found no starting point
             if block.size > 1:
                 return [Verdict.POSTPONED] * block.size
+            if sampling.priors[0] is None:
+                return [Verdict.IMPROPER]
             raise ValueError(
                 "its density is zero, or has no gradient, wherever NUTS tried to start. Set "
                 "initval on its variables, and on any shared ones, to values that its rows allow."

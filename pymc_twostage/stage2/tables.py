@@ -31,7 +31,7 @@ class Table:
         lengths = np.array([len(part) for part in parts])
         self.first = (np.cumsum(lengths) - lengths)[self.owner] + axis.rank
         self.step = axis.counts[self.owner]
-        self.shear = None
+        self.shear: Array = None
         if blueprint.features and var.scale in ("plain", "log") and not var.discrete:
             expansions = [pool.expansion for pool in pools if pool.expansion]
             shears = [widened(expansion, expansion.shear[var.name]) for expansion in expansions]
