@@ -19,10 +19,10 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n $(JOBS) $(ARGS)
 
-# HSSM narrows the versions of PyMC and JAX, so it gets an environment of its own.
+# HSSM and pymc-extras narrow the versions of PyMC and JAX, so they get their own environment.
 test-hssm:
 	$(MAKE) VENV=$(VENV)-hssm $(VENV)-hssm/.hssm
-	$(VENV)-hssm/bin/python -m pytest tests/clients/test_hssm.py $(ARGS)
+	$(VENV)-hssm/bin/python -m pytest tests/clients/test_hssm.py tests/rewrite -k "hssm or marginal" $(ARGS)
 
 # Every dependency at the oldest version allowed. For the oldest PyMC 6, or for another release:
 # make test-lowest PYTHON=python3.12 WITH='pymc>=6'

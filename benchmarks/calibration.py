@@ -33,6 +33,10 @@ def simulated(kind, rng):
         mean = pm.Normal("theta", mu, tau2**0.5, shape=GROUPS)[IDX]
         if kind == "logistic":
             pm.Bernoulli("y", logit_p=mean, observed=rng.binomial(1, expit(truth["theta"][IDX])))
+        elif kind == "shared logistic":
+            truth["beta"], x = rng.normal(), rng.normal(1, 1, IDX.size)
+            y = rng.binomial(1, expit(truth["theta"][IDX] + truth["beta"] * x))
+            pm.Bernoulli("y", logit_p=mean + pm.Normal("beta") * x, observed=y)
         elif kind == "shared":
             truth |= {"beta": rng.normal(), "sigma": rng.lognormal(0, 0.5)}
             x = rng.normal(2, 1, IDX.size)
@@ -68,7 +72,7 @@ def ranks(kind, seed):
 
 def main(replications=200, *kinds):
     print("| model | p-value of a chi-squared test that the ranks are uniform |\n| --- | --- |")
-    for kind in kinds or ("normal", "wrong ratio", "logistic", "shared"):
+    for kind in kinds or ("normal", "wrong ratio", "logistic", "shared", "shared logistic"):
         with ProcessPoolExecutor() as processes:
             found = list(processes.map(partial(ranks, kind), range(int(replications))))
         counts = {

@@ -1,16 +1,18 @@
-"""One timed fit in a process of its own, so that no memory or compiled code carries over.
+"""One timed fit in a process of its own, so that no memory or loaded code carries over.
 
-``python -m benchmarks.fit WORKLOAD SAMPLER SHARE`` prints one line of JSON.
+``python -m benchmarks.fit WORKLOAD WHAT SHARE`` prints one line of JSON.
 """
 
 import json
 import os
 import sys
+import time
 import timeit
 
-import arviz as az
 import numpy as np
+import nutpie
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import pymc_twostage as pts
 from benchmarks.meter import Meter
@@ -19,9 +21,8 @@ from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report.diagnostics import POOL_ESS
 
 CHAINS, ITERATIONS, CORES = 4, 1000, os.cpu_count()
-# Tuning is never cut: a sampler that is badly tuned takes several times as many steps a draw.
-SHORT = {"draws": 200, "chains": min(CORES, CHAINS)}
 COMPARED = 20  # scalars of each variable
+PACE_SECONDS = 4
 
 
 def moments(idata, model):
@@ -37,80 +38,74 @@ def moments(idata, model):
     return {"mean": mean.tolist(), "sd": sd.tolist(), "mcse": (sd * error**0.5).tolist()}
 
 
-def ours(model, split, **options):
+def ours(model, split):
     with Meter() as meter:
-        idata = pts.sample(split=split, model=model, random_seed=1, progressbar=False, **options)
-    report = pts.diagnose(idata)
-    return meter.figures | moments(idata, model) | {
-        "ess": report.parameters.ess.min(),
-        "stages": report.seconds,
-        "warned": bool(report.problems),
-    }  # fmt: skip
+        idata = pts.sample(split=split, model=model, random_seed=1, progressbar=False)
+    report, free = pts.diagnose(idata), [rv.name for rv in model.free_RVs]
+    ess = report.parameters.ess[report.parameters.index.str.split("[").str[0].isin(free)]
+    figures = {"ess": ess.min(), "stages": report.seconds, "warned": bool(report.problems)}
+    return meter.figures | moments(idata, model) | figures
 
 
-def full_model(model, sampler, tune=ITERATIONS, draws=ITERATIONS, chains=CHAINS):
-    with Meter() as meter:
+def full_model(model, tune=ITERATIONS, draws=ITERATIONS, chains=CHAINS):
+    """With one BLAS thread, since the chains already fill the cores."""
+    with Meter() as meter, threadpool_limits(1):
         idata = pm.sample(
-            draws, tune=tune, chains=chains, cores=CORES, nuts_sampler=sampler, model=model,
-            random_seed=1, progressbar=False, compute_convergence_checks=False,
-            discard_tuned_samples=sampler != "nutpie",  # to count its gradients
-        )  # fmt: skip
+            draws,
+            tune=tune,
+            chains=chains,
+            cores=CORES,
+            blas_cores=1,
+            nuts_sampler="nutpie",
+            model=model,
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+            discard_tuned_samples=False,  # to count its gradients
+        )
     return idata, meter.figures
 
 
-def peer(model, sampler, **lengths):
-    idata, figures = full_model(model, sampler, **lengths)
-    ess = az.ess(idata, var_names=[rv.name for rv in model.free_RVs])
-    figures |= moments(idata, model) | {"ess": min(float(ess[v].min()) for v in ess.data_vars)}
-    if sampler == "nutpie":
-        tuning, sampling = idata.warmup_sample_stats.n_steps, idata.sample_stats.n_steps
-        figures["gradients"] = int(tuning.sum() + sampling.sum())
-        if lengths:
-            return extrapolated(figures, sampling, idata.posterior.attrs["sampling_time"])
-    return figures
+def gradients(idata):
+    return int(idata.warmup_sample_stats.n_steps.sum() + idata.sample_stats.n_steps.sum())
 
 
-def extrapolated(figures, steps, seconds):
-    """From a short run. Each missing draw, and each missing chain, costs what those run did."""
-    missing = SHORT["chains"] * (ITERATIONS - SHORT["draws"])
-    gradients = (figures["gradients"] + missing * float(steps.mean())) * CHAINS / SHORT["chains"]
-    extra = seconds * (gradients / figures["gradients"] - 1)
-    return figures | {
-        "wall": figures["wall"] + extra,
-        "cpu": figures["cpu"] + extra * CORES,
-        "ess": figures["ess"] * ITERATIONS * CHAINS / steps.size,
-        "gradients": gradients,
-        "extrapolated": True,
-    }
+def peer(model):
+    idata, figures = full_model(model)
+    return figures | moments(idata, model) | {"gradients": gradients(idata)}
 
 
-def gradient_seconds(model):
-    """What one log density with its gradient costs PyMC's NUTS and NumPyro."""
+def pace(model):
+    """What nutpie takes to compile, and then for each gradient with all cores at work."""
+    start = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(model)
+    figures, tune = {"compiling": time.perf_counter() - start}, 3
+    for _ in range(2):
+        with Meter() as meter, threadpool_limits(1):
+            options = {"chains": CORES, "maxdepth": 5, "seed": 1, "progress_bar": False}
+            idata = nutpie.sample(compiled, tune=tune, draws=1, **options)
+        each = meter.figures["wall"] / gradients(idata)
+        tune = int(np.clip(PACE_SECONDS / (each * CORES * 25), 5, 1000))
+    return figures | {"gradient": each}
+
+
+def numpyro_pace(model):
+    """What one log density with its gradient costs in JAX."""
     import jax
     from pymc.sampling.jax import get_jaxified_logp
 
     point = model.initial_point()
     values = [point[var.name] for var in model.value_vars]
-    native = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
     jitted = jax.jit(jax.value_and_grad(get_jaxified_logp(model)))
-    calls = {
-        "pymc": lambda: native(point),
-        "numpyro": lambda: jax.block_until_ready(jitted(values)),
-    }
-    return {name: min(timeit.repeat(call, number=5, repeat=6)) / 5 for name, call in calls.items()}
+    times = timeit.repeat(lambda: jax.block_until_ready(jitted(values)), number=5, repeat=6)
+    return {"gradient": min(times) / 5 / CORES}
 
 
-def main(name, sampler, share):
+def main(name, what, share):
     workload = WORKLOADS[name]
     model = workload.build(float(share))
-    special = {
-        "ours": lambda: ours(model, workload.split),
-        "plain": lambda: ours(model, workload.split, kernels=False),
-        "short": lambda: peer(model, "nutpie", **SHORT),
-        "start-up": lambda: full_model(model, "nutpie", tune=2, draws=1, chains=1)[1],
-        "gradient": lambda: gradient_seconds(model),
-    }
-    print(json.dumps(special.get(sampler, lambda: peer(model, sampler))()))
+    others = {"nutpie": peer, "pace": pace, "numpyro": numpyro_pace}
+    print(json.dumps(ours(model, workload.split) if what == "ours" else others[what](model)))
 
 
 if __name__ == "__main__":

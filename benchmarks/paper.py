@@ -38,12 +38,12 @@ class Study:
     def __init__(self, model, split):
         self.names, plan = [rv.name for rv in model.free_RVs], pts.split(model, split)
         pts.sample_stage2(plan, pts.sample_stage1(plan, repair=True, **QUIET), **QUIET)
-        full_model(model, "nutpie", tune=2, draws=1, chains=1)
+        full_model(model, tune=2, draws=1, chains=1)
         with Meter() as first:
             self.pools = pts.sample_stage1(plan, repair=True, **QUIET)
         with Meter() as second:
             self.ours = pts.sample_stage2(plan, self.pools, **QUIET)
-        self.full, whole = full_model(model, "nutpie", tune=FULL_TUNE)
+        self.full, whole = full_model(model, tune=FULL_TUNE)
         self.times = first.figures, second.figures, whole
 
     def efficiency(self):

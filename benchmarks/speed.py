@@ -1,6 +1,6 @@
-"""Our wall time beside that of the full-model samplers: ``python -m benchmarks.speed``.
+"""Our first fit beside that of the full-model samplers: ``python -m benchmarks.speed``.
 
-A full run takes over an hour, so each workload's figures go to results.json when it is done,
+A full run takes hours, so each workload's figures go to results.json when it is done,
 and the tables and plot are made from that file.
 """
 
@@ -18,61 +18,43 @@ from benchmarks.workloads import WORKLOADS
 
 RESULTS = Path(__file__).with_name("results.json")
 PLOT = Path(__file__).parents[1] / "docs" / "speed.png"
-PEERS = {"nutpie": "nutpie", "pymc": "PyMC", "numpyro": "NumPyro"}
-
-
-def fastest_peer(result, having="wall"):
-    return min((result[p] for p in PEERS if having in result[p]), key=lambda peer: peer["wall"])
 
 
 def mark(figures):
     return "†" if "extrapolated" in figures else ""
 
 
-def seconds(figures, key="wall"):
-    return number(figures[key]) + mark(figures) if key in figures else "slower"
+def seconds(figures):
+    return number(figures["wall"]) + mark(figures) if figures else ""
 
 
-def speed_up(result, ours="ours"):
-    peer = fastest_peer(result)
-    return f"{number(peer['wall'] / result[ours]['wall'])}x{mark(peer)}"
+def speed_up(result):
+    return f"{number(result['nutpie']['wall'] / result['ours']['wall'])}x{mark(result['nutpie'])}"
 
 
 def speed_row(result):
-    return [*(seconds(result[part]) for part in (*PEERS, "ours")), speed_up(result)]
-
-
-def source_row(result):
-    stages = map("{:.1f}".format, result["ours"]["stages"].values())
-    cold = seconds(result["cold"]), seconds(result["nutpie"], "cold")
-    return [*stages, " / ".join(cold), f"{seconds(result['plain'])} ({speed_up(result, 'plain')})"]
-
-
-def cost_row(result):
-    sides = ours, peer = result["ours"], fastest_peer(result, having="ess")
-    pairs = [
-        [number(side["cpu"]) for side in sides],
-        [number(side["ess"]) for side in sides],
-        [number(side["ess"] / side["wall"]) for side in sides],
-        [f"{side['gb']:.2f}" for side in sides],
+    return [
+        *(seconds(result.get(part)) for part in ("nutpie", "numpyro", "ours")),
+        speed_up(result),
     ]
-    gap = abs(np.subtract(ours["mean"], peer["mean"]))
-    in_sds, in_errors = max(gap / peer["sd"]), max(gap / np.hypot(ours["mcse"], peer["mcse"]))
-    cells = [*(" / ".join(pair) for pair in pairs), f"{in_sds:.2f} sd, {in_errors:.1f} MCSE"]
-    return [cell + mark(peer) for cell in cells] + ["yes" if ours["warned"] else "no"]
+
+
+def quality_row(result):
+    ours, peer = result["ours"], result["nutpie"]
+    gap, noise = abs(np.subtract(ours["mean"], peer["mean"])), np.hypot(ours["mcse"], peer["mcse"])
+    widths = np.divide(ours["sd"], peer["sd"])
+    return [
+        number(ours["ess"]),
+        f"{ours['gb']:.2f}",
+        f"{max(gap / peer['sd']):.2f} sd, {max(gap / noise):.1f} MCSE",
+        f"{widths.min():.2f} to {widths.max():.2f}",
+        "yes" if ours["warned"] else "no",
+    ]
 
 
 TABLES = {
-    speed_row: [*PEERS.values(), "ours", "speed-up"],
-    source_row: [
-        "rewrite",
-        "stage 1",
-        "stage 2",
-        "result",
-        "cold: ours / nutpie",
-        "`kernels=False`",
-    ],
-    cost_row: ["CPU s", "smallest ESS", "ESS / s", "peak GB", "largest gap in means", "warned"],
+    speed_row: ["nutpie", "NumPyro", "ours", "speed-up"],
+    quality_row: ["smallest ESS", "peak GB", "largest gap in means", "ratio of sds", "warned"],
 }
 
 
@@ -84,20 +66,18 @@ def tables(results):
 
 
 def plot(results, path):
-    figure, ax = plt.subplots(figsize=(8, 0.4 * len(results) + 1.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(9, 0.3 * len(results) + 1.2), layout="constrained")
     rows = np.arange(len(results))
-    ours, plain = (
-        [result[key]["wall"] for result in results.values()] for key in ("ours", "plain")
+    ours, peers = (
+        [result[key]["wall"] for result in results.values()] for key in ("ours", "nutpie")
     )
-    peers = [fastest_peer(result)["wall"] for result in results.values()]
     ax.hlines(rows, ours, peers, color="0.8", zorder=0)
-    ax.scatter(plain, rows, facecolor="white", edgecolor="#0072B2", label="kernels=False")
     ax.scatter(ours, rows, color="#0072B2", label="pts.sample")
-    ax.scatter(peers, rows, color="#555555", label="fastest full-model NUTS")
-    for row, result, *times in zip(rows, results.values(), ours, plain, peers, strict=True):
+    ax.scatter(peers, rows, color="#555555", label="nutpie")
+    for row, result, *times in zip(rows, results.values(), ours, peers, strict=True):
         ax.annotate(speed_up(result), (max(times), row), (8, -3), textcoords="offset points")
     ax.set_yticks(rows, [WORKLOADS[name].title for name in results])
-    ax.set(xscale="log", xlabel="wall time, seconds († extrapolated)", xlim=(1, 4 * max(peers)))
+    ax.set(xscale="log", xlabel="first fit, seconds († extrapolated)", xlim=(1, 4 * max(peers)))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
@@ -110,14 +90,17 @@ def main():
     parser.add_argument("--quick", action="store_true", help="2%% of the data; keeps nothing")
     parser.add_argument("--show", action="store_true", help="print and plot results.json only")
     parser.add_argument("--longest", type=float, default=15, help="minutes, before extrapolating")
+    parser.add_argument("--numpyro", action="store_true", help="also time NumPyro's gradient")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
     names = options.workloads or (["normal", "schools"] if options.quick else WORKLOADS)
-    for name in () if options.show else names:
-        share = SAMPLE if options.quick else 1
-        results[name] = Race(name, share).ours() | Race(name, share).peers(60 * options.longest)
+    race, share = None if options.show else Race(), SAMPLE if options.quick else 1
+    for name in names if race else ():
+        earlier = results.get(name, {}).get("nutpie")
+        peers = race.peers(name, share, earlier, 60 * options.longest, options.numpyro)
+        results[name] = peers | {"ours": race.fit(name, "ours", share)}
         if not options.quick:
             RESULTS.write_text(json.dumps(results) + "\n")
     results = {name: results[name] for name in WORKLOADS if name in results}

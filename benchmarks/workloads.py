@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 from scipy.special import expit
 
+from benchmarks import everyday, mixed
 from examples.flights import delay_model, late_flights
 
 
@@ -96,23 +97,42 @@ class Workload:
     title: str
     build: Callable[[float], pm.Model]  # takes the share of the full number of rows
     split: str = "theta"
-    slow: bool = False  # a peer may need over 15 minutes, so a short run comes first
+
+
+def whole(build: Callable, title: str, split: str) -> Workload:
+    """A model on real data, which has one size."""
+    return Workload(title, lambda _: build()[0], split)
 
 
 WORKLOADS = {
+    "departures": whole(mixed.departures, "Departures: logistic, 5,710 groups", "flight"),
+    "ratings": whole(mixed.ratings, "Ratings: ordinal, 2,972 groups", "student"),
+    "votes": whole(mixed.votes, "Votes: logistic, 3 correlated effects, 51 groups", "z"),
+    "murders": whole(mixed.murders, "Murders: negative binomial, 2,197 groups", "county"),
+    "wages": whole(mixed.wages, "Wages: Normal, 2 correlated effects, 4,697 groups", "z"),
+    "classrooms": whole(mixed.classrooms, "Classrooms: Normal, 1,374 groups in 80", "school"),
+    "curves": Workload(
+        "Pharmacokinetic curves, 100 x 1,000", lambda s: everyday.concentrations(100, int(1e3 * s))
+    ),
+    "small": Workload(
+        "Logistic, 10 shared slopes, 30,000 x 6", lambda s: everyday.small_groups(int(3e4 * s), 6)
+    ),
     "normal": Workload("Eq. 20, 20 x 100,000, indexed", lambda s: normal(20, int(1e5 * s))),
     "panel": Workload("Eq. 20, 20 x 100,000, panel", lambda s: normal(20, int(1e5 * s), True)),
     "panel100": Workload("Eq. 20, 100 x 100,000, panel", lambda s: normal(100, int(1e5 * s), True)),
     "logistic": Workload("Eq. 22, LKJ, 20 x 10,000", lambda s: logistic(20, int(1e4 * s)), "beta"),
     "flights": Workload("Eq. 24, 77,307 real flights", flights),
     "million": Workload(
-        "Eq. 24, 1,061,023 simulated", lambda s: simulated_flights(int(1_061_023 * s)), slow=True
+        "Eq. 24, 1,061,023 simulated", lambda s: simulated_flights(int(1_061_023 * s))
     ),
-    "many": Workload("Eq. 20, 10,000 x 100", lambda s: normal(int(1e4 * s), 100), slow=True),
+    "many": Workload("Eq. 20, 10,000 x 100", lambda s: normal(int(1e4 * s), 100)),
     "shared": Workload(
         "Logistic, 5 shared slopes, 50 x 10,000",
         lambda s: shared_slopes(50, int(1e4 * s)),
-        slow=True,
     ),
     "schools": Workload("Eight schools", lambda s: eight_schools()),
+    "wishart": Workload("Eq. 22, Wishart, 21 x 20", lambda s: logistic(21, 20, True), "beta"),
+    "frailty": Workload("Frailty, 38 x 2", lambda s: everyday.frailty(), "z"),
+    "bacteria": Workload("Mixed logit, 220 rows", lambda s: everyday.mixed_logit(), "z"),
+    "scores": Workload("School scores, 7,185 rows", lambda s: everyday.school_scores(), "school"),
 }
