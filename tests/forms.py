@@ -866,6 +866,160 @@ def map_over_groups():
     observe(pytensor.scan(path, [theta(), pt.as_tensor(panel)], return_updates=False), values=panel)
 
 
+# Priors that link the groups
+
+RING = np.roll(np.eye(G, dtype=int), 1, axis=0) + np.roll(np.eye(G, dtype=int), -1, axis=0)
+PLACES = np.arange(G, dtype=float)[:, None]
+
+
+def walk(name="theta", **shape):
+    start, sd = pm.Normal.dist(0, 3), pm.HalfNormal(f"{name}_sd")
+    return pm.GaussianRandomWalk(name, sigma=sd, init_dist=start, **(shape or {"dims": "g"}))
+
+
+def process(kernel=pm.gp.cov.Matern32, length=1.0, **options):
+    covariance = pm.HalfNormal("tau") ** 2 * kernel(1, ls=length * pm.Gamma("length", 4, 4))
+    return pm.gp.Latent(cov_func=covariance).prior("theta", PLACES, **options)
+
+
+@splits()
+def zero_sum_prior():
+    mu, tau = hypers()
+    observe(mu + pm.ZeroSumNormal("theta", tau, dims="g")[idx])
+
+
+@splits(shared={"slope"})
+def zero_sum_offsets_beside_a_slope():
+    level = pm.StudentT("mu", 3) + pm.HalfNormal("tau") * pm.ZeroSumNormal("theta", dims="g")
+    observe(level[idx] + pm.Normal("slope") * x)
+
+
+@splits()
+def zero_sum_with_a_design_matrix():
+    common = np.column_stack([w[idx], np.ones(N)]) @ pm.Normal("beta", shape=2)
+    observe(common + pm.ZeroSumNormal("theta", pm.HalfNormal("tau"), dims="g")[idx])
+
+
+@splits()
+def zero_sum_of_fixed_scale():
+    observe(pm.Normal("mu") + pm.ZeroSumNormal("theta", dims="g")[idx])
+
+
+@splits()
+def zero_sum_intercepts_and_slopes():
+    both = pm.Normal("mu", shape=(2, 1)) + pm.ZeroSumNormal("theta", shape=(2, G))
+    observe(both[0][idx] + both[1][idx] * x)
+
+
+@refused("'theta' sums to zero.*no intercept")
+def zero_sum_without_an_intercept():
+    observe(pm.ZeroSumNormal("theta", pm.HalfNormal("tau"), dims="g")[idx])
+
+
+@splits()
+def random_walk_prior():
+    observe(walk()[idx])
+
+
+@splits(["theta", "slope"])
+def random_walks_of_intercept_and_slope():
+    observe(walk()[idx] + walk("slope")[idx] * x)
+
+
+@splits()
+def running_total_over_groups():
+    observe(theta().cumsum()[idx])
+
+
+@splits()
+def random_walk_from_offsets():
+    mu, tau = hypers()
+    observe(pm.Deterministic("theta", mu + (tau * offsets()).cumsum())[idx])
+
+
+@splits("z")
+def random_walk_of_second_order():
+    mu, tau = hypers()
+    observe(mu + tau * offsets().cumsum().cumsum()[idx])
+
+
+@refused("'y'")
+def rows_that_see_the_group_before():
+    level = walk()
+    observe(level[idx] - level[idx - 1])
+
+
+@refused("'theta' links the groups but is not Gaussian")
+def random_walk_with_heavy_tails():
+    observe(pm.StudentT("theta", 3, sigma=pm.HalfNormal("tau"), dims="g").cumsum()[idx])
+
+
+@splits()
+def autoregressive_prior():
+    rho, (mu, tau) = pm.Uniform("rho", -1, 1), hypers()
+    observe(mu + pm.AR("theta", rho, tau, init_dist=pm.Normal.dist(), dims="g")[idx])
+
+
+@splits()
+def spatial_prior():
+    mu, tau = hypers()
+    observe(mu + tau * pm.ICAR("theta", RING, dims="g")[idx])
+
+
+@splits()
+def spatial_prior_as_a_potential():
+    field, (mu, tau) = pm.Flat("theta", dims="g"), hypers()
+    pm.Potential("pairs", -0.5 * ((field[1:] - field[:-1]) ** 2).sum())
+    pm.Potential("centre", pm.logp(pm.Normal.dist(0, 0.001 * G), field.sum()))
+    observe((mu + tau * field)[idx])
+
+
+@splits()
+def spatial_field_plus_noise():
+    mu, tau = hypers()
+    field = pm.HalfNormal("reach") * pm.ICAR("field", RING, dims="g")
+    observe(pm.Deterministic("theta", mu + field + tau * offsets())[idx])
+
+
+@refused("'y'")
+def rows_that_see_the_neighbours():
+    field = pm.ICAR("theta", RING, pm.HalfNormal("tau"), dims="g")
+    observe((RING @ pt.exp(field))[idx])
+
+
+@splits()
+def gaussian_process():
+    observe(process()[idx])
+
+
+@splits(shared={"slope"})
+def centred_gaussian_process_beside_a_slope():
+    observe(process(reparameterize=False)[idx] + pm.Normal("slope") * x)
+
+
+@splits()
+def potential_on_a_total():
+    mean = theta()
+    observe(mean[idx])
+    pm.Potential("total", -(mean.sum() ** 2))
+
+
+@splits("g")
+def cholesky_across_groups():
+    observe((cholesky(G) @ offsets())[idx])
+
+
+@splits("z")
+def known_correlation_between_groups():
+    mu, tau = hypers()
+    observe(mu + tau * (np.linalg.cholesky(np.eye(G) + 0.3 * RING) @ offsets())[idx])
+
+
+@refused("'theta' is so smooth")
+def gaussian_process_without_room():
+    observe(process(pm.gp.cov.ExpQuad, length=10.0)[idx])
+
+
 # Near misses
 
 
@@ -945,8 +1099,8 @@ def offsets_standardised_across_groups():
 
 
 @refused("'y'.*keep the groups apart", at="g")
-def cholesky_across_groups():
-    observe((cholesky(G) @ offsets())[idx])
+def cholesky_across_groups_after_a_link():
+    observe((cholesky(G) @ pt.exp(offsets()))[idx])
 
 
 @refused("'y'.*two groups")
@@ -962,8 +1116,8 @@ def lagged_rows():
 
 
 @refused("'y'.*keep the groups apart")
-def running_total_over_groups():
-    observe(theta().cumsum()[idx])
+def running_total_of_positive_parts():
+    observe(pt.exp(theta()).cumsum()[idx])
 
 
 @refused("'y'")
@@ -987,11 +1141,11 @@ def mixture_over_groups():
     observe(theta()[pm.Categorical("member", np.ones(G) / G, shape=N)])
 
 
-@refused("'total'.*across groups")
-def potential_on_a_total():
+@refused("'theta' links the groups but is not Gaussian")
+def potential_on_the_largest():
     mean = theta()
     observe(mean[idx])
-    pm.Potential("total", -(mean.sum() ** 2))
+    pm.Potential("largest", -(mean.max() ** 2))
 
 
 @refused("'y'.*across groups")
@@ -1014,17 +1168,6 @@ def scan_over_rows():
         lambda mean, last: mean + last, [theta()[idx]], [pt.zeros(())], return_updates=False
     )
     observe(level)
-
-
-@refused("'theta'")
-def zero_sum_prior():
-    observe(pm.ZeroSumNormal("theta", pm.HalfNormal("tau"), dims="g")[idx])
-
-
-@refused("'theta'")
-def spatial_prior():
-    ring = np.roll(np.eye(G, dtype=int), 1, axis=0)
-    observe(pm.ICAR("theta", ring + ring.T, pm.HalfNormal("tau"), dims="g")[idx])
 
 
 @refused("'theta'")

@@ -8,13 +8,15 @@ import pytensor.tensor as pt
 
 from pymc_twostage.graphs.binding import evaluator
 from pymc_twostage.graphs.evaluate import Program
-from pymc_twostage.graphs.walk import Array, checks_as_switches, inputs_of, substitute
+from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, inputs_of, substitute
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.numerics.matrices import inverse, positive, symmetric
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage1.sites import Pull
 from pymc_twostage.stage2.packing import Packing
+
+VAGUE_SCALE = 3.0
 
 
 class Average(NamedTuple):
@@ -52,6 +54,9 @@ class Above:
         self.length = len(initial)
 
         parts = [part for parts in blueprint.stage2_parts.values() for part in parts]
+        if linked := blueprint.population.linked:
+            parts = [part for part in parts if part not in linked]
+            parts += [_vague(var.value) for var in joint.read_by(*linked) if var in split]
         logp = sum(part.sum() for part in [*parts, *(var.jacobian for var in free)])
         features = pt.concatenate(
             [pt.zeros(0, "float64"), *(f.value.ravel() for f in blueprint.features)]
@@ -95,6 +100,15 @@ class Above:
         standard[doubtful] = positive(standard[doubtful], 1e-12)
         pull = Pull(groups.mean, slopes.mean(axis=0), whitener.mT @ standard @ whitener)
         return Average(logp.mean(), gradient[:, : len(commons)].mean(axis=0), pull)
+
+
+def _vague(value: Var) -> Var:
+    """A wide Student-t in the place of a prior that links the groups.
+
+    Taken group by group, such a prior would be the one given the neighbours, which is too narrow
+    to sample under. This one leaves the first pools flat wherever the rows allow.
+    """
+    return -2 * pt.log1p((value / VAGUE_SCALE) ** 2 / 3)
 
 
 def _is_positive(matrices: Array) -> bool:

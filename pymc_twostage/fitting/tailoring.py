@@ -83,7 +83,8 @@ class Tailor:
         where the population will put it; heavy ones cover an uncertain population scale.
         At each state the shared scalars lie ``offsets`` from the anchor of the new pools.
         """
-        simulated, complete = self._simulated(self.split, states)
+        linked = bool(self.blueprint.population.linked)
+        simulated, complete = (states, True) if linked else self._simulated(self.split, states)
         draws = np.array([self._coordinates(state) for state in simulated])
         column = 0
         for var in self.split:
@@ -91,6 +92,8 @@ class Tailor:
             if var.name in tables and (move := tables[var.name].move(offsets)) is not None:
                 draws[..., column : column + width] -= move.reshape(*draws.shape[:2], width)
             column += width
+        if linked:
+            return _around_posterior(draws)
         if not complete:  # the prior cannot be simulated, so all groups' draws stand in for it
             return self._for_all(draws.reshape(-1, draws.shape[2]), "pilot")
         centre, spread = _location_and_spread(draws)
@@ -172,6 +175,21 @@ def _location_and_spread(draws: Array) -> tuple[Array, Array]:
         np.nan_to_num(draws, posinf=700, neginf=-700), [0.1, 0.5, 0.9], axis=0
     )
     return centre, np.where(high > low, (high - low) / 2, 1.0)
+
+
+def _around_posterior(draws: Array) -> list[WorkingPrior]:
+    """For linked groups, whose neighbours say far more of each than the prior alone does.
+
+    Each prior is wider than the group's posterior in ``draws[state, group, coordinate]``. A group
+    that hardly moved in the pilot run borrows its width from the others.
+    """
+    centre, spread = _location_and_spread(draws)
+    spread = np.maximum(spread, np.median(spread, axis=0) / 2)
+    size = centre.shape[1]
+    return [
+        WorkingPrior(c, s, np.full(size, HEAVIEST), np.eye(size), "pilot")
+        for c, s in zip(centre, spread, strict=True)
+    ]
 
 
 def _wide(draws: Array) -> WorkingPrior:

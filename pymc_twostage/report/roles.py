@@ -37,6 +37,14 @@ def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
         rows[var.name] = [role, shape_of(var.value), *stages]
         if var.origin:
             rows[var.origin] = ["re-centred", shape_of(var.value), "-", f"computed from {var.name}"]
+    for name in blueprint.joint.terms:  # an intercept that is the mean of zero-sum groups
+        if name in blueprint.joint.outputs and f"{name}_free" in blueprint.joint.log_volume:
+            rows[name] = [
+                "re-centred",
+                shape_of(blueprint.joint.outputs[name]),
+                "-",
+                "computed from the groups",
+            ]
     for name, var in blueprint.predicted.variables.items():
         rows[name] = ["predicted", shape_of(var.value), "-", "simulated"]
     return pd.DataFrame(list(rows.values()), list(rows), ["role", "shape", "stage 1", "stage 2"])

@@ -14,7 +14,7 @@ from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.features import Feature
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
-from pymc_twostage.rewrite.refusals import refusing
+from pymc_twostage.rewrite.refusals import Mixed, refusing
 from pymc_twostage.rewrite.roles import Roles
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Block, Slot
@@ -141,22 +141,31 @@ class Population:
     """The population density of each group, for any list of groups.
 
     Whatever does not depend on the groups' own variables is a slot, computed once per value
-    of the hyperparameters however many candidates are weighed.
+    of the hyperparameters however many candidates are weighed. The ``linked`` parts mix the
+    groups, so they are not in ``logp``; each comes with the name of its term.
     """
 
     logp: Var
     variables: list[Variable]
     inputs: list[Var]
     recipes: dict[Var, Slot]
+    linked: dict[Var, str]
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "Population":
         slicer = Slicer(blueprint.tracer, known=lambda var: not blueprint.is_pooled(var))
-        totals = []
+        totals, linked = [], dict[Var, str]()
         for name, parts in blueprint.stage2_parts.items():
+            pooled = [part for part in parts if blueprint.is_pooled(part)]
+            if blueprint.tracer.linking:
+                linked |= {part: name for part in pooled if not _factors(blueprint, part)}
             with refusing(name):
-                if own := [part for part in parts if blueprint.is_pooled(part)]:
+                if own := [part for part in pooled if part not in linked]:
                     totals.append(slicer.per_group(own))
+        for var in blueprint.joint.read_by(*linked):
+            if var in blueprint.pooled:
+                slicer.leaf(var.value)
+        totals = totals or [slicer.per_group([])]
         variables = [var for var in blueprint.pooled if var.value in slicer.leaves]
         for var in variables:
             if not blueprint.layout(var).axis.is_groups:
@@ -167,7 +176,18 @@ class Population:
         inputs = [slicer.leaves[var.value] for var in variables]
         logp = sum(totals[1:], totals[0])
         used = set(ancestors([logp]))
-        return cls(logp, variables, inputs, {v: s for s, v in slicer.slots.items() if v in used})
+        recipes = {var: slot for slot, var in slicer.slots.items() if var in used}
+        return cls(logp, variables, inputs, recipes, linked)
+
+
+def _factors(blueprint: Blueprint, part: Var) -> bool:
+    """Whether a part of the density is a sum of one term for each group."""
+    slicer = Slicer(blueprint.tracer, known=lambda var: not blueprint.is_pooled(var))
+    try:
+        slicer.per_group([part])
+    except Mixed:
+        return False
+    return blueprint.tracer.layout(part) is not None
 
 
 @contextmanager

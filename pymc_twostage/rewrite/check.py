@@ -55,6 +55,9 @@ def _by_term(
 ) -> dict[str, float]:
     """Priors move between variables in the rewrite, so only their sum is comparable."""
     titles = {var.name: repr(var.name) for var in model.observed_RVs + model.potentials}
+    for potential in model.potentials:
+        if potential.name not in blueprint.joint.terms:  # it has become part of a prior
+            del titles[potential.name]
     for rv in model.observed_RVs:  # an op with several outputs gives their density to any one
         if len(rv.owner.outputs) > 2:
             siblings = [other.name for other in model.observed_RVs if other.owner is rv.owner]
@@ -108,6 +111,7 @@ def _split_density(blueprint: Blueprint, point: dict[Var, Array]) -> dict[str, f
         for name, parts in blueprint.stage2_parts.items()
     }
     pooled = [p for ps in blueprint.stage2_parts.values() for p in ps if blueprint.is_pooled(p)]
+    pooled = [part for part in pooled if part not in population.linked]
     block = Block(groups[::-1], lambda source: joint.facts.at([source], point)[0])
     values = {var: block.fill(slot) for var, slot in population.recipes.items()}
     for var, leaf in zip(population.variables, population.inputs, strict=True):

@@ -16,7 +16,10 @@ from pymc_twostage.rewrite.blueprint import STAND_IN, Blueprint
 from pymc_twostage.rewrite.features import with_features
 from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, names_in, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Term
+from pymc_twostage.rewrite.linking import centre_linked
+from pymc_twostage.rewrite.quadratic import ensure_quadratic
 from pymc_twostage.rewrite.read import ensure_finite, read
+from pymc_twostage.rewrite.refusals import LinkError
 from pymc_twostage.rewrite.respell.batches import Unlike
 from pymc_twostage.rewrite.respell.designs import with_designs
 from pymc_twostage.rewrite.respell.loops import without_loops
@@ -46,6 +49,8 @@ def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
     if not placeholders and search.may_have_missed_groups():
         search.consider_loops(joint, names)
     if search.best is None:
+        search.consider_links(joint, names)
+    if search.best is None:
         raise search.error
     return search.best
 
@@ -60,6 +65,7 @@ class _Search:
 
     model: pm.Model
     placeholders: bool
+    linking: bool = False  # whether priors may link the groups
     best: Blueprint | None = None
     error: SplitError = field(init=False)
     fewest: int = 2  # groups, under any reading of the mark
@@ -75,7 +81,7 @@ class _Search:
             readings = marks(self.model, joint, names)
             counts = [mark.groups(joint) for mark in readings]
             self.fewest, self.most = min(counts), max(counts)
-            found = _best_reading(self.model, joint, readings, self.placeholders)
+            found = _best_reading(self.model, joint, readings, self.placeholders, self.linking)
         except SplitError as error:
             self.error = error
             return
@@ -88,6 +94,15 @@ class _Search:
         respelt = with_routes(with_designs(without_maps(joint), dense=True), self.fewest - 1)
         if respelt is not joint:
             self.consider(respelt, names)
+
+    def consider_links(self, joint: Joint, names: Sequence[str]) -> None:
+        """Let priors link the groups. The earlier refusal stands unless the links are at fault."""
+        earlier, self.linking = self.error, True
+        self.consider(joint, names)
+        if self.best is None and not self.placeholders and not isinstance(self.error, LinkError):
+            self.consider_routes(joint, names)
+        if not isinstance(self.error, LinkError):
+            self.error = earlier
 
     def consider_loops(self, joint: Joint, names: Sequence[str]) -> None:
         best = self.best
@@ -136,13 +151,13 @@ def _groups_of(blueprint: Blueprint, places: Mapping[str, tuple[str, int]]) -> d
 
 
 def _best_reading(
-    model: pm.Model, joint: Joint, readings: Sequence[Mark], placeholders: bool
+    model: pm.Model, joint: Joint, readings: Sequence[Mark], placeholders: bool, linking: bool
 ) -> Blueprint:
     """Try each reading of the mark, up to one that leaves no shared parameters."""
     found, errors = [], dict[int, SplitError]()
     for mark in readings:
         try:
-            found.append(_blueprint(model, joint, mark, placeholders))
+            found.append(_blueprint(model, joint, mark, placeholders, linking))
         except SplitError as error:
             errors.setdefault(mark.groups(joint), error)
         if found and not found[-1].features:
@@ -159,7 +174,9 @@ def _rank(blueprint: Blueprint, named: tuple[str, ...]) -> tuple[bool, int]:
     return bool(blueprint.features), -len(above)
 
 
-def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) -> Blueprint:
+def _blueprint(
+    model: pm.Model, joint: Joint, mark: Mark, placeholders: bool, linking: bool
+) -> Blueprint:
     marked = [var.name for var in joint.read_by(*(joint.outputs[name] for name in mark.axes))]
     if not model.observed_RVs and not model.potentials:
         joint = _with_stand_in(joint, mark)
@@ -167,11 +184,16 @@ def _blueprint(model: pm.Model, joint: Joint, mark: Mark, placeholders: bool) ->
     if set(mark.axes) - set(simulated):
         mark = replace(mark, axes={k: v for k, v in mark.axes.items() if k not in simulated})
     whole, joint = joint, _without(joint, simulated)
-    tracer = trace_groups(joint, mark, list(joint.terms), placeholders)
-    dim, labels = labels_of(model, joint, mark, tracer)
     # The simulated variables' priors follow the changes of variables as outputs do.
     draws = {f"{name} (draw)": whole.terms[name].draw for name in simulated}
-    joint = assigning.centre(replace(joint, outputs=joint.outputs | draws), tracer)
+    joint = replace(joint, outputs=joint.outputs | draws)
+    if linking:
+        joint, tracer = centre_linked(joint, mark, placeholders)
+    else:
+        tracer = trace_groups(joint, mark, list(joint.terms), placeholders)
+    dim, labels = labels_of(model, whole, mark, tracer)
+    if not linking:
+        joint = assigning.centre(joint, tracer)
     joint = assigning.unbounded(joint, tracer, assigning.assign(joint, tracer))
     roles = assigning.assign(joint, tracer)
     assigning.validate(joint, tracer, roles, mark)
@@ -205,4 +227,5 @@ def _finished(blueprint: Blueprint) -> Blueprint:
     """Cut the graphs now, so that what cannot be cut is refused before any sampling."""
     blueprint.tracer.seed({var.raw: blueprint.layout(var) for var in blueprint.pooled})
     _ = blueprint.population, blueprint.blocks
+    ensure_quadratic(blueprint)
     return blueprint

@@ -113,9 +113,11 @@ def _simulates(joint: Joint, term: Term) -> bool:
     return True
 
 
-def trace_groups(joint: Joint, mark: Mark, terms: Sequence[str], placeholders: bool) -> Tracer:
+def trace_groups(
+    joint: Joint, mark: Mark, terms: Sequence[str], placeholders: bool, linking: bool = False
+) -> Tracer:
     """Spread ownership from the marked variables until no term claims another variable."""
-    tracer = Tracer(joint.facts, mark.groups(joint), placeholders)
+    tracer = Tracer(joint.facts, mark.groups(joint), placeholders, linking)
 
     def claims(name: str, parts: Sequence[Var], layout: Layout | None = None) -> dict[Var, Layout]:
         slicer = Slicer(tracer)
@@ -134,7 +136,10 @@ def trace_groups(joint: Joint, mark: Mark, terms: Sequence[str], placeholders: b
     pending = [name for name in reversed(terms) if name not in marked]
     while True:
         for name in pending:
-            if found := claims(name, joint.terms[name].parts):
+            term = joint.terms[name]
+            if linking and term.kind != "observed" and tracer.mixes(term.parts):
+                continue
+            if found := claims(name, term.parts):
                 tracer.seed(found)
                 break
         else:

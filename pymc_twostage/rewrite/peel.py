@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, equal_computations
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_twostage.compat import GATHERS
@@ -27,6 +28,7 @@ from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.links import Indexing
 
 ANY = frozenset({"add", "mul", "matrix"})
+ACROSS = ANY | {"cumsum", "fixed matrix"}  # for maps that mix the groups
 NEUTRAL = {"add": 0.0, "mul": 1.0}
 # Restates an operand in the shape of z, filling in the neutral value; None if it cannot.
 Pull = Callable[[Var, float | None], Var]
@@ -35,14 +37,23 @@ Pull = Callable[[Var, float | None], Var]
 class Step(NamedTuple):
     kind: str
     operand: Var
-    dim: int = 0  # the axis on which a matrix acts
+    dim: int = 0  # the axis on which a matrix or a running total acts
+
+    @property
+    def mixes(self) -> bool:
+        return self.kind in ("matrix", "cumsum")
 
     def apply(self, x: Var) -> Var:
+        if self.kind == "cumsum":
+            return x.cumsum(self.dim)
         if self.kind == "matrix":
             return pt.moveaxis(pt.moveaxis(x, self.dim, -1) @ self.operand.T, -1, self.dim)
         return x + self.operand if self.kind == "add" else x * self.operand
 
     def undo(self, x: Var) -> Var:
+        if self.kind == "cumsum":
+            before = (slice(None),) * self.dim
+            return x[(*before, slice(1, None))].inc(-x[(*before, slice(None, -1))])
         if self.kind == "matrix":
             return self._replace(operand=pt.linalg.inv(self.operand)).apply(x)
         return x - self.operand if self.kind == "add" else x / self.operand
@@ -92,9 +103,13 @@ class Peeler:
                     self.users[var].append(node)
 
     def peel(self, allowed: frozenset[str] = ANY) -> Peeled | None:
-        found = self._from(self.z, lambda operand, _: operand, allowed, {})
+        found = self.walk(allowed)
         operands = [step.operand for step in found.steps]
         return found if self.facts.reads(*operands) - set(self.grouped) else None
+
+    def walk(self, allowed: frozenset[str]) -> Peeled:
+        """All the steps that can be taken, whether or not they hold a common variable."""
+        return self._from(self.z, lambda operand, _: operand, allowed, {})
 
     def _from(self, var: Var, pull: Pull, allowed: frozenset[str], edits: dict) -> Peeled:
         """Peel below ``var``. Uses that read the same elements must take the same steps."""
@@ -133,6 +148,8 @@ class Peeler:
             return self._from(out, pull, allowed - {"add"}, edits)
         if is_matmul(out) and "matrix" in allowed:
             return self._matrix(node, var, pull, allowed, edits)
+        if made_by(out, CumOp) and node.op.mode == "add" and "cumsum" in allowed:
+            return self._running_total(node, pull, allowed, edits)
         adds = made_by(out, ps.Add) or (first and made_by(out, ps.Sub))
         scales = made_by(out, ps.Mul) or (first and made_by(out, ps.TrueDiv))
         if (adds and "add" in allowed) or (scales and "mul" in allowed):
@@ -187,6 +204,8 @@ class Peeler:
 
         steps, below = taking(list(moved))
         wanted = [n for n in moved if self._in_the_way(kind, others[n])]
+        if allowed == ACROSS:  # a process has a mean of zero, and keeps its name with that added
+            wanted = [n for n in moved if n in wanted or self._is_zero(others[n])]
         if not below.steps and wanted != list(moved):  # the rest only helped to reach further
             steps, below = taking(wanted)
         return Peeled(steps + below.steps, below.edits)
@@ -218,6 +237,18 @@ class Peeler:
         common = reads - set(self.grouped)
         return bool(common) and (kind == "add" or common == reads)
 
+    def _is_zero(self, operand: Var) -> bool:
+        return self.facts.is_data(operand) and not np.any(self.facts.value(operand))
+
+    def _running_total(self, node: Apply, pull: Pull, allowed: Any, edits: dict) -> Peeled:
+        var, out, dim = node.inputs[0], node.outputs[0], node.op.axis or 0
+        marked = pull(pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)]), None)
+        if marked is None or out.ndim != var.ndim or all(marked.broadcastable):
+            return Peeled([], edits)
+        step = Step("cumsum", pt.constant(1.0), marked.broadcastable.index(False))
+        below = self._from(out, pull, allowed, edits | {out: [var]})
+        return Peeled([step, *below.steps], below.edits)
+
     def _matrix(self, node: Apply, var: Var, pull: Pull, allowed: Any, edits: dict) -> Peeled:
         first = node.inputs[0] is var
         matrix, dim = node.inputs[first], var.ndim - (1 if first else 2)
@@ -226,6 +257,8 @@ class Peeler:
         marker = pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)])
         marked = pull(marker, None)
         common = reads and self.z not in reads and reads.isdisjoint(self.grouped)
+        if not reads and "fixed matrix" in allowed and rows == columns:
+            common = np.all(np.linalg.cond(self.facts.value(matrix)) < 1e8)
         if not common or marked is None or rows != columns or set(batch) - {1} or rows == 1:
             return Peeled([], edits)
         matrix = matrix[(0,) * len(batch)] if batch else matrix

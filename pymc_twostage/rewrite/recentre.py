@@ -22,7 +22,7 @@ def recentred(
     inverse = theta
     for step in reversed(peeled.steps):
         inverse = step.undo(inverse)
-    scalings = [step for step in peeled.steps if step.kind != "add"]
+    scalings = [step for step in peeled.steps if step.kind in ("mul", "matrix")]
     log_volume = sum((_log_volume(step, theta, facts) for step in scalings), pt.constant(0.0))
 
     joint = joint.mapped(lambda graphs: peeled.stripped(graphs, z.value, theta), terms)
@@ -70,6 +70,8 @@ def _normal(prior: Term, z: Variable, steps: list[Step], theta: Var, facts: Fact
     """A Normal stays Normal. Saying so lets the conjugate rules see it."""
     dims = {step.dim for step in steps if step.kind == "matrix"}
     if prior.family != "normal" or prior.value is not z.value or len(dims) > 1:
+        return None
+    if any(step.kind == "cumsum" for step in steps):  # its differences keep the links sparse
         return None
     mean, scale = (pt.atleast_Nd(param, n=theta.ndim) for param in prior.params)
     zero = facts.is_data(mean) and not facts.value(mean).any()

@@ -21,6 +21,10 @@ OPERATIONS: dict[type | tuple[type, ...], str] = {
 }
 
 
+class LinkError(SplitError):
+    """A prior links the groups in a way that stage 2 cannot sample."""
+
+
 class Mixed(Exception):
     """Groups meet. ``reason`` completes "<term> cannot be split: ...", with ``{}`` for ``names``.
 

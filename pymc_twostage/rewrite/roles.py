@@ -53,7 +53,8 @@ def assign(joint: Joint, tracer: Tracer) -> Roles:
     for var in queue:
         above = [parent for parent in joint.parents(var.name) if parent in grouped]
         topmost = all(parent in near_data or not commons(parent.name) for parent in above)
-        if tracer.seeds[var.value].axis.is_groups and commons(var.name) and topmost:
+        linked = tracer.linking and tracer.mixes(joint.terms[var.name].parts)
+        if tracer.seeds[var.value].axis.is_groups and (linked or commons(var.name)) and topmost:
             split.append(var)
         else:
             local.append(var)
@@ -135,7 +136,7 @@ def validate(joint: Joint, tracer: Tracer, roles: Roles, mark: Mark) -> None:
             raise _no_hyperparameters(repr(name))
     if not roles.split and not roles.local:
         raise SplitError(f"No data depend on {marked}. Split at a variable that reaches the data.")
-    if not roles.split:
+    if not roles.split or not (roles.hyper or roles.shared):
         raise _no_hyperparameters(marked)
     for var in roles.local:
         if bounds := [v.name for v in joint.read_by(var.backward) if v in roles.shared]:

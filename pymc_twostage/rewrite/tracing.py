@@ -5,7 +5,7 @@ depends on a single group. Its ``Layout`` names that axis and the owner of each 
 that would leave a slice with two owners raises ``Mixed``.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -112,11 +112,13 @@ class Tracer:
     """Layouts of expressions, given those of the per-group variables in ``seeds``.
 
     With ``placeholders``, the rows at hand are stand-ins and nothing may be concluded from
-    the values of an index.
+    the values of an index. With ``linking``, priors may link the groups.
     """
 
-    def __init__(self, facts: Facts, groups: int, placeholders: bool) -> None:
-        self.facts, self.placeholders = facts, placeholders
+    def __init__(
+        self, facts: Facts, groups: int, placeholders: bool, linking: bool = False
+    ) -> None:
+        self.facts, self.placeholders, self.linking = facts, placeholders, linking
         self.root = Axis(np.arange(groups), groups)
         self.axes = [self.root]
         self.seeds: dict[Var, Layout] = {}
@@ -140,6 +142,15 @@ class Tracer:
                 raise self.blamed(error, var) from None
             self._found.update(zip(var.owner.outputs, found, strict=True))
         return self._found[var]
+
+    def mixes(self, parts: Sequence[Var]) -> bool:
+        """Whether groups meet in any of the parts."""
+        try:
+            for part in parts:
+                self.layout(part)
+        except Mixed:
+            return True
+        return False
 
     def blamed(self, error: Mixed, var: Var) -> Mixed:
         """The error with the per-group variables that reach ``var``, unless it has some."""

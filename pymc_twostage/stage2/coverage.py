@@ -19,6 +19,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.pools.pool import Pool
+from pymc_twostage.stage2.linked_error import with_neighbours
 from pymc_twostage.stage2.run import Trace
 from pymc_twostage.stage2.target import Setting, Target
 
@@ -93,8 +94,8 @@ def assess(
     affordable = BUDGET / target.sizes[chosen].sum()
     count = min(int(np.clip(affordable, FEWEST_STATES, MOST_STATES)), len(trace))
     states = np.linspace(0, len(trace) - 1, count).astype(int)
-    settings = [target.setting(trace.state(n)) for n in states]
-    typical = target.setting(trace.state(int((commons**2).sum(axis=1).argmin())))
+    settings = [target.conditional_setting(trace.state(n)) for n in states]
+    typical = target.conditional_setting(trace.state(int((commons**2).sum(axis=1).argmin())))
     influence = _influence(commons, states)
     # With very many groups, a sample of the chunks is enough for a sum over groups.
     every = max(1, round(FEWEST_STATES / affordable))
@@ -128,6 +129,8 @@ def assess(
     error, blame = _common_error(found, every, batches)
     share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
     ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
+    if target.linked and groups is None:
+        element_ess = with_neighbours(element_ess, target, trace, commons)
     figures = share, acceptance, tail, ess, element_ess, means, blame[order]
     return Coverage(chosen, *figures, commons, error)
 

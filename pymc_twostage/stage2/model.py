@@ -102,7 +102,7 @@ def _agree(
 
     def weighed(point: Point) -> float:
         weights = target.log_weights(target.setting(point), target.groups, point[INDEX][:, None])
-        return target.common_logp(point) + weights.sum()
+        return target.common_logp(point) + target.linked_logp(point) + weights.sum()
 
     if not alike(weighed, [start, nearby(target.continuous)]):
         return False
@@ -135,7 +135,9 @@ def starting_point(
         draws = rng.integers(target.sizes[:, None], size=(count, START_CANDIDATES))
         finite = np.isfinite(target.log_weights(target.setting(point), target.groups, draws))
         if finite.any(axis=1).all() and np.isfinite(target.common_logp(point)):
-            return point | {INDEX: draws[target.groups, finite.argmax(axis=1)]}
+            point[INDEX] = draws[target.groups, finite.argmax(axis=1)]
+            if np.isfinite(target.linked_logp(point)):
+                return point
     raise ValueError(
         f"The population prior rules out the stage 1 draws of group "
         f"{listing(target.labels[g] for g in np.flatnonzero(~finite.any(axis=1)))} wherever "

@@ -39,7 +39,8 @@ class PoolMetropolis(Step):
     accepted by the ratio of population prior over working prior, group by group.
 
     Tuning sets the number of proposals per draw. If hyperparameters mix slowly, it also turns
-    on a joint move of them and the indices. Nothing adapts after tuning.
+    on a joint move of them and the indices. Nothing adapts after tuning. Under a prior that links
+    the groups they take turns, each with its prior given the others.
 
     Parameters
     ----------
@@ -68,6 +69,8 @@ class PoolMetropolis(Step):
         groups = len(self.target.sizes)
         self.tune, self.count = True, 0
         self.proposals = self.fewest = int(np.clip(500 // groups, 1, 16))
+        if self.target.linked:  # more turns cost little, and carry a change further
+            self.proposals = self.fewest = int(np.clip(1000 // groups, 2, 32))
         self.ensemble: EnsembleMove | None = None
         self.history: list[Array] = []
         self.accepted = np.zeros(groups)
@@ -81,7 +84,14 @@ class PoolMetropolis(Step):
         shape = len(index), 1 if held else 1 + self.proposals
         draws = (self.rng.random(shape) * target.sizes[:, None]).astype(np.int64)
         draws[:, 0] = index
-        if self.ensemble:
+        linked_logp = 0.0
+        if target.linked:
+            setting = target.setting(point)
+            weights = target.log_weights(setting, target.groups, draws)
+            values = target.coordinates(setting, target.groups, draws)
+            raws = target.raw_values(point)
+            chosen, accepted, linked_logp = target.linked.sweep(raws, values, weights, self.rng)
+        elif self.ensemble:
             point, chosen, weights = self.ensemble(point, draws, self.rng, self.tune)
             accepted = chosen > 0
         else:
@@ -93,7 +103,7 @@ class PoolMetropolis(Step):
         stats = {
             "pool_accept": accepted.sum() / len(index),
             "pool_proposals": shape[1] - 1,
-            "pool_logp": target.common_logp(point) + weights.take(picks).sum(),
+            "pool_logp": target.common_logp(point) + linked_logp + weights.take(picks).sum(),
         }
         return {**point, INDEX: draws.take(picks).astype(index.dtype)}, [stats]
 
@@ -111,7 +121,8 @@ class PoolMetropolis(Step):
         slowest, room = min(lag_one.max(initial=0), 0.97), min(MOST_IN_ENSEMBLE // groups, 512)
         joining = np.flatnonzero(lag_one > SLUGGISH)
         noise = 0 if self.ensemble else 6 / len(recent)
-        if slowest > SLOW + noise and room >= 8 and len(self.history) > WINDOW:
+        possible = room >= 8 and not self.target.linked  # the move needs independent groups
+        if slowest > SLOW + noise and possible and len(self.history) > WINDOW:
             growth = (1 + slowest) / (1 - slowest) / 2
             self.proposals = min(max(ceil(self.proposals * growth), 8, 1000 // groups), room)
             if self.ensemble:

@@ -15,13 +15,14 @@ import pytensor.tensor as pt
 
 from pymc_twostage.graphs.evaluate import Program, over_draws
 from pymc_twostage.graphs.tape import quickened
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
 from pymc_twostage.numerics.monomials import monomials
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.shared.expansion import Gradients, Surrogate
 from pymc_twostage.stage2.gaussian import gaussian_population
+from pymc_twostage.stage2.linked import LinkedPrior, Neighbours
 from pymc_twostage.stage2.packing import Packing, Point
 from pymc_twostage.stage2.records import Records, read, weigh
 from pymc_twostage.stage2.tables import Table
@@ -44,6 +45,7 @@ class Setting:
     log_scale: float = 0.0
     sources: dict[Var, Array] | None = None
     moves: Sequence[Array] = ()
+    neighbours: Neighbours | None = None  # what a linked prior says, given the other groups
 
 
 class Target:
@@ -75,6 +77,7 @@ class Target:
             self.delta, self.psi = self.surrogate.delta, self.surrogate.psi
             self.fixed, self.gradients = self.surrogate.fixed, Gradients(expansions)
             logp += self.surrogate.curvature
+        shortcut = shortcut and not population.linked
         self.gaussian = (
             gaussian_population(blueprint, self.tables, self.delta) if shortcut else None
         )
@@ -88,6 +91,9 @@ class Target:
         self._sources = list(keys.values())
         self._recipes = [replace(slot, source=keys.get(slot.source)) for slot in slots]
         self._population = Program([*population.inputs, *population.recipes], [population.logp])
+        self._all_linked = bool(population.linked) and set(population.inputs).isdisjoint(
+            inputs_of(population.logp)
+        )
         general = [self.delta, self.psi, *of_raws(list(keys))]
         self._general = self.program(general) if self.gaussian else self._quick(general)
         if gaussian := self.gaussian:
@@ -98,6 +104,7 @@ class Target:
         self._common = quickened(self.interpreted_common, self.examples)
         self._naturals = self.program(self.naturals)
         self._delta = self.program([self.delta])
+        self.linked = LinkedPrior(blueprint, self.tables) if population.linked else None
 
     def program(self, outputs: Sequence[Var], more: Sequence[Var] = ()) -> Program:
         """A program of the raw common values and of ``more``."""
@@ -151,6 +158,32 @@ class Target:
             moves=[table.move(delta) for table in self.tables.values()],
         )
 
+    def conditional_setting(self, point: Point) -> Setting:
+        """A setting whose weights are those of each group, given the other groups' draws."""
+        setting = self.setting(point)
+        if not self.linked:
+            return setting
+        current = self.coordinates(setting, self.groups, point[INDEX][:, None])[:, 0]
+        return replace(setting, neighbours=self.linked.neighbours(self.raw_values(point), current))
+
+    def coordinates(self, setting: Setting, groups: Array, draws: Array) -> Array:
+        """The values that a linked prior sees, as ``[group, candidate, coordinate]``."""
+        assert self.linked is not None
+        rows, parts = self.starts[groups, None] + draws, []
+        for (name, table), move in zip(self.tables.items(), setting.moves, strict=True):
+            if name in self.linked.names:
+                stored = table.rows.take(rows, axis=0)
+                values = stored if move is None else table.moved(stored, move[groups, None])
+                parts.append(values.reshape(*rows.shape, -1))
+        return np.concatenate(parts, axis=-1)
+
+    def linked_logp(self, point: Point) -> float:
+        """The part of the density that links the groups, which ``log_weights`` leaves out."""
+        if not self.linked:
+            return 0.0
+        current = self.coordinates(self.setting(point), self.groups, point[INDEX][:, None])[:, 0]
+        return self.linked.logp(self.raw_values(point), current)
+
     def _tilt(self, psi: Array) -> Array:
         return self.gradients.tilt(psi) if self.gradients else np.zeros((len(self.sizes), 1))
 
@@ -174,7 +207,7 @@ class Target:
         logp += setting.log_scale
         if self.gradients:
             logp += self.gradients.stored_part(groups, draws, setting.psi)
-        if setting.sources is not None:
+        if setting.sources is not None and not self._all_linked:
             block, values = Block(np.repeat(groups, rows.shape[1]), setting.sources.__getitem__), []
             for table, move in zip(self.tables.values(), setting.moves, strict=True):
                 stored = table.rows.take(rows.ravel(), axis=0)
@@ -182,6 +215,8 @@ class Target:
             logp += self._population(*values, *map(block.fill, self._recipes))[0].reshape(
                 rows.shape
             )
+        if setting.neighbours:
+            logp += setting.neighbours.logp(groups, self.coordinates(setting, groups, draws))
         return np.fmax(logp, -np.inf, out=logp)  # NaN marks an invalid parameter
 
     def _fields(self, index: Array) -> Array:
@@ -210,7 +245,10 @@ class Target:
     def interpreted_logp(self, point: Point) -> float:
         """The whole density by the model's own graphs, to check every shortcut against."""
         weights = self.log_weights(self.general_setting(point), self.groups, point[INDEX][:, None])
-        return float(self.interpreted_common(*self.raw_values(point))[0] + weights.sum())
+        raws, logp = self.raw_values(point), weights.sum()
+        if self.linked:
+            logp += self.linked.interpreted(*raws, *self.pooled_values(point))[0]
+        return float(self.interpreted_common(*raws)[0] + logp)
 
     def over_states(self, outputs: Sequence[Var], states: Point) -> list[Array]:
         """Graphs of the raw common values, for rows of states."""
