@@ -943,6 +943,30 @@ def random_walk_of_second_order():
     observe(mu + tau * offsets().cumsum().cumsum()[idx])
 
 
+@splits("z")
+def random_walk_joined_to_its_start():
+    mu, tau = hypers()
+    observe(pt.concatenate([mu[None], tau * offsets(shape=G - 1)]).cumsum()[idx])
+
+
+@splits()
+def random_walk_from_zero():
+    mu, tau = hypers()
+    path = pt.concatenate([[0.0], offsets(shape=G - 1).cumsum()])
+    observe(pm.Deterministic("theta", mu + tau * path)[idx])
+
+
+@refused("'z' has no starting value", at="z")
+def random_walk_tied_to_zero():
+    steps = pm.HalfNormal("tau") * offsets(shape=G - 1)
+    observe(pt.concatenate([[0.0], steps]).cumsum()[idx])
+
+
+@refused("'theta' sums to zero.*no intercept")
+def spatial_prior_without_an_intercept():
+    observe(pm.ICAR("theta", RING, pm.HalfNormal("tau"), dims="g")[idx])
+
+
 @refused("'y'")
 def rows_that_see_the_group_before():
     level = walk()

@@ -4,8 +4,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_twostage.errors import SplitError
+from pymc_twostage.rewrite.first_steps import GAP, with_first_steps
 from pymc_twostage.rewrite.grouping import Mark, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Variable
 from pymc_twostage.rewrite.peel import ACROSS, Peeler
@@ -15,6 +17,7 @@ from pymc_twostage.rewrite.roles import assign, centre
 from pymc_twostage.rewrite.tracing import Tracer
 from pymc_twostage.rewrite.zero_sum import freed, is_zero_sum, solved
 
+LEAST_SUM_SD = 0.2
 LEAST_FREEDOM = 0.02  # a group's prior sd given all the others, over its sd alone
 
 
@@ -25,6 +28,7 @@ def centre_linked(joint: Joint, mark: Mark, placeholders: bool) -> tuple[Joint, 
     above them. Any other is split, and its prior stays whole.
     """
     written = list(joint.outputs)
+    joint, mark = with_first_steps(joint, mark)
     joint, mark = _unmixed(joint, mark)
 
     def traced() -> Tracer:
@@ -59,6 +63,7 @@ def _with_outputs(joint: Joint, names: list[str]) -> Joint:
 def _centred(joint: Joint, tracer: Tracer, by_hand: list[str]) -> Joint:
     """Re-centre, and let intercepts take up the constraints. A Potential may hold one."""
     constraints = []
+    tight = [var.name for var in joint.variables.values() if _has_tight_sum(joint, var)]
     for var in _linked_variables(joint, tracer):
         dim = tracer.seeds[var.value].dim
         hard = is_zero_sum(joint, var, dim)
@@ -73,9 +78,33 @@ def _centred(joint: Joint, tracer: Tracer, by_hand: list[str]) -> Joint:
             )
     joint = centre(joint, tracer)
     for name, dim, hard in constraints:
-        joint = solved(joint, name, dim, assign(joint, tracer).hyper, hard)
+        effect = pt.moveaxis(joint.outputs[name], dim, -1)
+        found = solved(joint, effect, assign(joint, tracer).hyper, hard)
+        if found is None and (hard or name in tight):
+            raise LinkError(
+                f"{name!r} sums to zero over the groups and has no intercept of its own, so no "
+                f"group can move alone. Add one, as in b0 + {name}[group], or use pm.sample."
+            )
+        joint = found or joint
+    for name in [name for name in joint.outputs if name.endswith(GAP)]:
+        found = solved(joint, joint.outputs[name], assign(joint, tracer).hyper, hard=True)
+        if found is None:
+            raise LinkError(
+                f"The walk made of {name.removesuffix(GAP)!r} has no starting value of its own. "
+                "Start it at a real variable, as in b0 + walk, or use pm.sample."
+            )
+        joint = found
     _ensure_room(joint, _linked_variables(joint, tracer))
     return joint
+
+
+def _has_tight_sum(joint: Joint, var: Variable) -> bool:
+    """Whether an ICAR prior leaves its sum less room than one group's move would take."""
+    term = joint.terms[var.name]
+    if term.family != "icar":
+        return False
+    [width] = joint.facts.at(term.rv.owner.inputs[-1:])
+    return bool(np.max(width) * joint.facts.shape(var.value)[-1] < LEAST_SUM_SD)
 
 
 def _unmixed(joint: Joint, mark: Mark) -> tuple[Joint, Mark]:

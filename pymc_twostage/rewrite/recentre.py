@@ -6,8 +6,9 @@ from math import prod
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_twostage.graphs.walk import Var, simplify, substitute, value_ancestors
+from pymc_twostage.graphs.walk import Var, made_by, simplify, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Facts, Joint, Term, Variable
 from pymc_twostage.rewrite.peel import Peeled, Step
 
@@ -51,12 +52,20 @@ def _name(joint: Joint, z: Variable, peeled: Peeled, theta: Var) -> str:
     """The user's name for the centred variable, if a Deterministic is exactly that."""
     for name, graph in joint.outputs.items():
         has_all_steps = peeled.edits and set(peeled.edits) <= set(value_ancestors([graph]))
-        if has_all_steps and peeled.stripped([graph], z.value, theta)[0] is theta:
+        if has_all_steps and _is_same(peeled.stripped([graph], z.value, theta)[0], theta):
             return name
     name = z.name.removesuffix("_centred") + "_centred"
     while name in joint.outputs:
         name += "_"
     return name
+
+
+def _is_same(graph: Var, theta: Var) -> bool:
+    """A matrix product leaves a vector wrapped in axes of length one that cancel."""
+    vectors = graph.ndim == theta.ndim == 1
+    while vectors and made_by(graph, DimShuffle):
+        graph = graph.owner.inputs[0]
+    return graph is theta
 
 
 def _log_volume(step: Step, theta: Var, facts: Facts) -> Var:

@@ -16,7 +16,6 @@ from pymc.distributions.transforms import ZeroSumTransform
 from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
-from pymc_twostage.rewrite.refusals import LinkError
 
 MOST_COEFFICIENTS = 200  # in a variable that is searched for an intercept
 
@@ -47,19 +46,15 @@ def freed(joint: Joint, var: Variable) -> Joint:
     )
 
 
-def solved(joint: Joint, name: str, dim: int, candidates: list[Variable], hard: bool) -> Joint:
-    """The joint after the mean of the effect ``name`` has taken the place of an intercept."""
-    effect = pt.moveaxis(joint.outputs[name], dim, -1)
+def solved(joint: Joint, effect: Var, candidates: list[Variable], hard: bool) -> Joint | None:
+    """The joint after the mean along the last axis of ``effect`` has replaced an intercept.
+
+    None if none of ``candidates`` holds one.
+    """
     for var in candidates:
         if (found := _intercepts(joint, effect, var)) is not None:
             return _without_intercepts(joint, effect, var, *found, hard, len(candidates) == 1)
-    if hard:
-        raise LinkError(
-            f"{name!r} sums to zero over the groups and has no intercept of its own, so the rows "
-            f"of each group inform all the others. Add one, as in b0 + {name}[group], or use "
-            "pm.sample."
-        )
-    return joint
+    return None
 
 
 def _intercepts(joint: Joint, effect: Var, var: Variable) -> tuple[Array, Var] | None:

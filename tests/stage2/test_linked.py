@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import scipy.linalg
 import scipy.special
@@ -52,6 +53,10 @@ PRIORS = {
     "cumsum": (
         lambda tau: intercept() + tau * pm.Normal("u", shape=G).cumsum(),
         (4 * ONES, STEPS + 1),
+    ),
+    "joined": (
+        lambda tau: pt.join(0, intercept()[None], tau * pm.Normal("u", shape=G - 1)).cumsum(),
+        (4 * ONES, STEPS),
     ),
     "AR": (autoregression, (4 * ONES, KERNEL / (1 - np.exp(-2 / 3)))),
     "ICAR": (lambda tau: intercept() + tau * pm.ICAR("u", CHAIN), (4 * ONES, INTRINSIC)),
