@@ -73,7 +73,7 @@ def sample(
         ``log_likelihood``, ``log_prior``, ``include_transformed``, ``coords`` and ``dims``.
     stage1_draws
         Draws in each of a pool's 4 chains, or a mapping from label to that. By default
-        ``draws``, and at least 1,000.
+        ``draws`` if that is over 1,000. Else 1,000, or fewer for thousands of groups.
     stage1_prior
         Working priors in place of flat ones: ``{"theta": pm.Normal.dist(0, 1000)}``.
     store
@@ -86,7 +86,7 @@ def sample(
     repair
         Whether to sample groups again whose pools cover their posterior poorly.
     kernels
-        Whether to use sufficient statistics and fused kernels for common likelihoods.
+        Whether to use stand-ins, sufficient statistics and fused kernels for the likelihood.
     model
         A PyMC, Bambi or HSSM model. By default the PyMC model of the ``with`` block.
     **kwargs
@@ -190,7 +190,7 @@ def sample_stage1(
     """Sample each group's model, and return the pools.
 
     ``draws``, ``tune`` and ``chains`` are per group, and ``draws`` may map each label to its
-    own number. Tuning starts at the group's mode and takes 150 or 400 iterations by default.
+    own number. Tuning starts at the group's mode and takes 80 to 400 iterations by default.
     The other arguments are those of ``sample``, but ``repair`` is off unless asked for: a group
     that a flat prior leaves improper then keeps a wide provisional prior, with a warning.
     """

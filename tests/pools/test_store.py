@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,13 +9,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 
 import pymc_twostage as pts
 from tests.harness import QUIET, fit
-from tests.models import ragged, ragged_rows
+from tests.models import one_sigma, ragged, ragged_rows
 
 FIXTURE = Path(__file__).parent / "store-v1"
 
@@ -119,7 +121,7 @@ def test_full_disk_keeps_the_finished_groups(tmp_path, monkeypatch):
 SCRIPT = """
 import sys
 import pymc_twostage as pts
-from tests.models import ragged, ragged_rows
+from tests.models import one_sigma, ragged, ragged_rows
 model = ragged(*ragged_rows((30,) * 8))
 pts.sample_stage1(pts.split(model, "theta"), tune=20_000, store=sys.argv[1], cores=1)
 """
@@ -160,3 +162,49 @@ def test_store_of_format_1_opens_whole():
         }
         assert found == pytest.approx(sums)
     assert set(pools.summary().working_prior) == {"given"}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")  # unchecked without rows
+@pytest.mark.parametrize("name", ["store-v1-posterior", "store-v2"])
+def test_stored_pools_give_the_posterior_that_their_release_gave(name):
+    pools = pts.Pools.load(FIXTURE.with_name(name))
+    then = pd.read_json(FIXTURE.with_name(f"{name}.json"))
+    idata = pts.sample_stage2(pts.split(one_sigma(), "theta"), pools, 2000, **QUIET)
+    now = pts.diagnose(idata).parameters.loc[then.index]
+    noise = then.sd * np.sqrt(1 / then.ess_chains + 1 / now.ess_chains)
+    assert (abs(now["mean"] - then["mean"]) < 4 * noise).all()
+    np.testing.assert_allclose(now.sd.drop("tau2"), then.sd.drop("tau2"), rtol=0.06)
+
+
+def test_store_of_format_1_takes_new_pools_beside_its_own(tmp_path):
+    old = FIXTURE.with_name("store-v1-posterior")
+    store = Path(shutil.copytree(old, tmp_path / "store"))
+    min(store.glob("*.nc")).unlink()
+    idata = fit(one_sigma(), store=store, stage1_draws=250)
+    then, now = pd.read_json(f"{old}.json"), pts.diagnose(idata).parameters
+    assert (abs(now["mean"] - then["mean"]) < 0.2 * then.sd).all()
+    assert json.loads((store / "twostage.json").read_text())["version"] == 2
+    assert len(pts.Pools.load(store)) == 8
+
+
+def test_tables_survive_the_store(tmp_path):
+    plan = pts.split(one_sigma(), "theta")
+    pools = pts.sample_stage1(plan, 200, store=tmp_path, repair=True, **QUIET)
+    loaded = pts.Pools.load(tmp_path)
+    for label in pools:
+        for group in ("expansion", "sample_stats"):
+            xr.testing.assert_equal(pools[label][group], loaded[label][group])
+
+
+def test_unreadable_file_is_not_called_damaged(store, monkeypatch):
+    read = Path.read_bytes
+
+    def denied(path):
+        if path.suffix == ".nc":
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", denied)
+    for action in (lambda: pts.Pools.load(store), lambda: stage1(ragged(), store)):
+        with pytest.raises(PermissionError, match="Permission denied.*left untouched"):
+            action()
