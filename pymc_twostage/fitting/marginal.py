@@ -40,6 +40,11 @@ class Estimate:
     information: Array  # the curvature of each group's log-likelihood
     frames: list[Gaussians]  # for each block, over all coordinates
 
+    @property
+    def is_finite(self) -> bool:
+        arrays = (*self.groups, *self.pull, self.information)
+        return all(np.isfinite(array).all() for array in arrays)
+
 
 class Profile(NamedTuple):
     """The marginal density at some common values, and the groups' posteriors there."""
@@ -70,7 +75,7 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
     def visit(commons: Array, pull: Pull, anchor: Anchor, frames: list[Gaussians] | None) -> Round:
         anchor = replace(anchor, values=above.features(commons))
         sites, frames = crew.sites(anchor, pull, frames)
-        groups = Gaussians(sites.mean, root(inverse(sites.spread + pull.precision)))
+        groups = Gaussians(sites.mean, _factors(sites.spread + pull.precision))
         if len(anchor):
             anchor = replace(anchor, scales=scales(anchor.values, sites.hessian, len(sites.mean)))
         return Round(commons, anchor, sites, groups, frames)
@@ -104,11 +109,13 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
             break
         for _ in range(MOST_RETREATS):
             new = visit(commons, best.pull, now.anchor, now.frames)
-            if Marginal(above, new, new.sites, noise)(commons).logp > before.logp - 1:
+            reached = Marginal(above, new, new.sites, noise)(commons)
+            if reached.logp > before.logp - 1 and _is_believable(reached, best, before, new):
                 break
             commons = now.commons + (commons - now.commons) / 4
             best = marginal(commons)
         else:
+            commons, best = now.commons, before
             break
         moved = abs(new.anchor.values - now.anchor.values)[blueprint.logarithms]
         near = moved.max(initial=0) < SHORT_LOG_STEP
@@ -120,6 +127,23 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
         drift=drift(now.sites.precision, best.pull.precision, now.sites.cross),
     )
     return Estimate(anchor, best.groups, best.pull, now.sites.spread, now.frames)
+
+
+def _factors(precision: Array) -> Array:
+    """Of the covariances. They are NaN if a quadratic has overflowed."""
+    try:
+        return root(inverse(precision))
+    except np.linalg.LinAlgError:
+        return np.nan * precision
+
+
+def _is_believable(reached: Profile, expected: Profile, before: Profile, new: Round) -> bool:
+    """A quadratic taken far from a group's posterior may promise any height at all."""
+    count = len(new.sites.mean)
+    moves = times(new.sites.precision, reached.groups.mean - new.sites.mean)
+    extrapolated = (moves * (reached.groups.mean - new.sites.mean)).sum()
+    promised = abs(expected.logp - before.logp)
+    return bool(extrapolated < 4 * count and reached.logp - before.logp < 10 * (promised + count))
 
 
 def _latent_signs(blueprint: Blueprint, above: Above) -> Array:
@@ -177,16 +201,20 @@ class Marginal:
         cross = sites.cross.reshape(sites.mean.size, len(delta))
         slope = sites.slope + (cross @ delta).reshape(sites.mean.shape)
         shared = sites.shared_slope + sites.hessian @ delta
+        if not np.isfinite(groups.factor.sum() + groups.mean.sum()):
+            return Profile(
+                -np.inf, np.nan * commons, groups, Pull(groups.mean, slope, sites.spread)
+            )
         average = self.above.average(commons, groups, np.zeros(len(delta)))
         for _ in range(5):  # once is enough for a Normal population
             pull = average.pull
             pushed = slope + pull.slope + times(pull.precision, pull.point - sites.mean)
-            try:
-                move = times(inverse(sites.precision + pull.precision), pushed)
-                covariance = inverse(sites.spread + pull.precision)
-                groups = Gaussians(sites.mean + move, root(covariance))
-            except np.linalg.LinAlgError:
+            factor = _factors(sites.spread + pull.precision)
+            steps = _factors(sites.precision + pull.precision)
+            move, covariance = times(steps, times(steps.mT, pushed)), factor @ factor.mT
+            if not np.isfinite(move.sum() + factor.sum()):
                 return Profile(-np.inf, average.gradient, groups, pull)
+            groups = Gaussians(sites.mean + move, factor)
             force = shared + move.ravel() @ cross
             average = self.above.average(commons, groups, force)
             left = slope - times(sites.precision, move) + average.pull.slope

@@ -74,7 +74,7 @@ class Rounds:
         }
         self._sample(orders, "Stage 1", provisional_trial=repair)
         repaired = {g for g in self.stage1.sampled - weak if self.pools[g].record.prior == "pilot"}
-        if repair and "_estimate" in vars(self) and may_collapse(self._estimate):
+        if repair and any(o.population for o in orders.values()) and may_collapse(self._estimate):
             self.join()
         if not self.joint and (repair or self.blueprint.features):
             repaired |= self._improve(repair)
@@ -95,22 +95,19 @@ class Rounds:
         anchor = self._estimate.anchor
         return anchor if self.anchor_values is None else replace(anchor, values=self.anchor_values)
 
-    @cached_property
-    def _population(self) -> list[WorkingPrior]:
-        return from_estimate(self._estimate)
-
     def _first_orders(self, groups: list[int], repair: bool) -> dict[int, Order]:
         """Flat, or the user's prior, except for groups whose pools it would leave thin."""
         crew, draws = self.stage1.crew, self.settings.draws.tolist()
         many = len(self.groups) >= MANY_GROUPS
-        worthwhile = repair and many and crew.density.coordinates is not None
-        if not self.blueprint.features and not (
-            worthwhile and crew.blocks.rows.min() < LARGE_GROUP
-        ):
+        worthwhile = repair and crew.density.coordinates is not None
+        worthwhile = worthwhile and crew.blocks.rows.min() < LARGE_GROUP
+        if not (self.blueprint.features or worthwhile) or not self._estimate.is_finite:
             return {group: Order(draws[group]) for group in groups}
-        weak = share_under_flat(self._estimate) < (WEAK if many else WEAK / 2)
+        # Among few groups the estimate is rough, and flat is tried wherever a failure is cheap.
+        cheap = crew.density.coordinates == 1 and not self.blueprint.features
+        weak = share_under_flat(self._estimate) < (WEAK if many else 0 if cheap else WEAK / 2)
         weak &= not self.blueprint.working_priors
-        priors = self._population
+        priors = from_estimate(self._estimate)
         return {g: Order(draws[g], priors[g] if weak[g] else None, priors[g]) for g in groups}
 
     def _sample(self, orders: dict[int, Order], title: str, provisional_trial: bool) -> None:
@@ -150,7 +147,11 @@ class Rounds:
                 orders = repairs(self.ordered, coverage, self.settings, stored, priors, last)
                 # A few groups that were only thin, not unsound, cannot have misled the pilot run.
                 thin = coverage.ess.min() > USABLE_ESS and len(orders) < FEW * len(self.groups)
-                if step is None and few is None and self._is_hopeless(coverage, orders, rounds):
+                if (
+                    step is None
+                    and few is None
+                    and self._is_hopeless(trace, coverage, orders, rounds)
+                ):
                     if self.join():
                         break
                 repaired.update(orders)
@@ -169,12 +170,16 @@ class Rounds:
             self._sample(orders, "Stage 1, again", provisional_trial=False)
         return repaired
 
-    def _is_hopeless(self, coverage: Coverage, orders: Collection[int], rounds: int) -> bool:
-        """Whether repairs would have to make many pools several times as large, or have failed."""
-        if not orders or any(pool.record.prior == "provisional" for pool in self.pools.values()):
+    def _is_hopeless(
+        self, trace: Trace, coverage: Coverage, orders: Collection[int], rounds: int
+    ) -> bool:
+        """Whether the pools would need slow moves, or several times their size, or have failed."""
+        if any(pool.record.prior == "provisional" for pool in self.pools.values()):
             return False
+        if trace.stats["ensemble"].any() and len(self.groups) >= MANY_GROUPS / 2:
+            return True
         size = self.settings.chains * self.settings.draws.mean()
-        return rounds > 1 or coverage.common_ess.min() < HOPELESS * size
+        return bool(orders) and (rounds > 1 or coverage.common_ess.min() < HOPELESS * size)
 
     def join(self) -> JointDraws | None:
         """Try stage 2 on the stand-ins instead of the pools. It is tried once at most."""

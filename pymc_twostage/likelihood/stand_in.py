@@ -99,7 +99,7 @@ def radius(size: int) -> float:
 
 
 @np.errstate(all="ignore")
-def least_squares(
+def _least_squares(
     passes: Passes, frame: Gaussians, allowed: float, wanted: Array
 ) -> tuple[Array, Monomials, Array]:
     """The heights at the design's points, and the lowest polynomials that fit the wanted groups."""
@@ -120,12 +120,23 @@ def least_squares(
 
 
 @np.errstate(all="ignore")
+def in_frames(passes: Passes, frame: Gaussians, allowed: float) -> Array:
+    """Polynomials in given frames, to be checked later. Those that are plainly off are NaN."""
+    design = _design(frame.mean.shape[1])
+    heights, terms, coefficients = _least_squares(
+        passes, frame, allowed, np.ones(len(frame.mean), bool)
+    )
+    misfit = abs(terms.at(design.points) @ coefficients - heights) * design.weights[:, None]
+    return np.where(misfit.max(axis=0) < 100 * allowed, coefficients, np.nan)
+
+
+@np.errstate(all="ignore")
 def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Generator) -> StandIns:
     main, mass = closest(passes.with_priors, start, 40)
     block, size, found = passes.block, main.mean.shape[1], np.isfinite(mass)
     design, split = _design(size), slice(block.split.shape[1])
     frame = _stretched(main.where(found, start), block.working)
-    heights, terms, coefficients = least_squares(passes, frame, allowed, found)
+    heights, terms, coefficients = _least_squares(passes, frame, allowed, found)
     points, prior = np.array([frame.at(z) for z in design.points]), block.working
     total = heights + prior(points[..., split])[0]
     usable = found & np.isfinite(coefficients).all(axis=0)

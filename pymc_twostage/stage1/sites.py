@@ -11,7 +11,7 @@ from pymc_twostage.numerics.gaussians import Gaussians, averages, closest, rule
 from pymc_twostage.numerics.matrices import inverse, log_determinant, positive, times
 from pymc_twostage.shared.derivatives import Derivatives
 
-FIRST_ITERATIONS, ITERATIONS = 30, 6
+FIRST_ITERATIONS, ITERATIONS = 30, 10
 
 
 class Pull(NamedTuple):
@@ -67,8 +67,13 @@ def sites(
         gradient[:, split] += pull.slope - force
         return logp + ((pull.slope - force / 2) * offset).sum(axis=1), gradient
 
-    first = Gaussians.around(block.by_group(block.start))
-    frame, _ = closest(posterior, start or first, ITERATIONS if start else FIRST_ITERATIONS)
+    if start:  # the pull's point is where the earlier quadratics expect each group
+        expected = np.hstack([pull.point, start.mean[:, split.stop :]])
+        frame, _ = closest(posterior, Gaussians(expected, start.factor), ITERATIONS)
+    else:
+        frame, _ = closest(
+            posterior, Gaussians.around(block.by_group(block.start)), FIRST_ITERATIONS
+        )
     found, whitener = averages(likelihood, frame), inverse(frame.factor)
     standard = positive(found.curvature, 1e-9)
     spread = whitener.mT @ standard @ whitener

@@ -102,7 +102,7 @@ class Worker:
     def polynomials(self, job: Job, frame: Gaussians, allowed: float) -> Array:
         """The coefficients of stand-ins in given frames, as ``[monomial, group]``."""
         passes = Passes(self._block(job), np.zeros(len(job.groups)))
-        return stand_in.least_squares(passes, frame, allowed, np.ones(len(job.groups), bool))[2]
+        return stand_in.in_frames(passes, frame, allowed)
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
         (data, marks), rng = self._load(job), np.random.default_rng(sampling.seed)

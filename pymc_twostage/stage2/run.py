@@ -83,7 +83,8 @@ class _Chains:
             history.append(self.packing.pack(point))
             on_draw()
         step.stop_tuning()
-        most = MOST_ENSEMBLE_SWEEPS if step.methods[-1].ensemble else MOST_SWEEPS
+        ensemble = getattr(step.methods[-1], "ensemble", None) is not None
+        most = MOST_ENSEMBLE_SWEEPS if ensemble else MOST_SWEEPS
         sweeps = min(_sweeps_needed(np.array(history[self.tune // 2 :])), most, self.most_sweeps)
 
         states = {
@@ -103,6 +104,7 @@ class _Chains:
             on_draw()
         kept = {new: [row[old] for row in rows] for old, new in KEPT_STATS.items() if old in stats}
         kept |= {"diverging": [row["diverging"] for row in rows], "sweeps": [sweeps] * self.draws}
+        kept["ensemble"] = [ensemble] * self.draws
         return states, {name: np.array(values) for name, values in kept.items()}
 
 

@@ -64,6 +64,8 @@ def test_marking_the_outer_level_gives_the_closed_form():
     within, between = (8 * means.var(axis=1)).sum(), (means.mean(axis=1) ** 2).sum()
     a, b = (g.ravel() for g in np.meshgrid(np.linspace(0.005, 4, 800), np.linspace(0.2, 1.5, 500)))
     low, high = b**2 + 1 / 5, a**2 + (b**2 + 1 / 5) / 8
-    misfit = 84 * np.log(low) + within / low + 12 * np.log(high) + between / high + (a**2 + b**2) / 4
+    misfit = (
+        84 * np.log(low) + within / low + 12 * np.log(high) + between / high + (a**2 + b**2) / 4
+    )
     at = random.choice(len(a), 100_000, p=scipy.special.softmax(-misfit / 2))
     assert_matches(idata, {"sd_school": a[at], "sd_teacher": b[at]}, ["sd_school", "sd_teacher"])
