@@ -1,7 +1,6 @@
 """The only module that tells PyMC 5 from PyMC 6, or touches private parts of a dependency."""
 
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
@@ -16,7 +15,6 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
-from pymc.step_methods.hmc.base_hmc import DivergenceInfo, HMCStepData
 from pytensor.graph.basic import Apply, Constant
 from pytensor.tensor import subtensor
 
@@ -102,34 +100,6 @@ def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.set_rng(rng)
     step.tune = True
     step.reset_tuning()
-
-
-class GradientFunction:
-    """A function from a vector to its log density and gradient, as ``pm.NUTS`` wants it."""
-
-    dtype = "float64"
-    _raveled_inputs = True
-
-    def __init__(self, function: Callable[[Any], tuple[Any, Any]]) -> None:
-        self._pytensor_function = function
-        self._extra_vars_shared: dict[str, Any] = {}
-
-
-class TreeNUTS(pm.NUTS):
-    """``pm.NUTS``, with its adaptation and statistics, around another way to build the tree."""
-
-    def tree(self, momentum: Any, step: float, deepest: int) -> tuple[Any, bool, dict[str, Any]]:
-        """The move from the current point, whether it diverged, and the tree's statistics."""
-        raise NotImplementedError
-
-    def _hamiltonian_step(self, start: Any, p0: Any, step_size: float) -> HMCStepData:
-        early = self.tune and self.iter_count < 200
-        deepest = self.early_max_treedepth if early else self.max_treedepth
-        move, diverged, stats = self.tree(p0, float(step_size), deepest)
-        stats["reached_max_treedepth"] = not self.tune and stats["depth"] == deepest
-        end = start._replace(q=start.q._replace(data=start.q.data + move))
-        info = DivergenceInfo("The energy error is too large.", None, None, None)
-        return HMCStepData(end, stats["mean_tree_accept"], info if diverged else None, stats)
 
 
 def model_with(model: pm.Model, **attributes: Any) -> pm.Model:
@@ -242,13 +212,6 @@ def nutpie_model(
         _n_dim=size,
     )
     return CompiledPyMCModel(**fields)
-
-
-def nutpie_low_rank() -> dict[str, Any]:
-    """The option for a low-rank mass matrix, which PyMC 5's nutpie spells the old way."""
-    if "adaptation" in inspect.signature(import_module("nutpie").sample).parameters:
-        return {"adaptation": "low_rank"}
-    return {"low_rank_modified_mass_matrix": True}
 
 
 def default_steps(model: pm.Model, point: Mapping[str, Any]) -> Sequence[Any]:

@@ -13,7 +13,7 @@ from pymc_twostage.rewrite.template import BlockData
 from pymc_twostage.rewrite.tracing import Axis
 
 # A block shares the sampler's fixed costs, but needs more gradients per draw than one group.
-MOST_COORDINATES, MOST_STAND_IN_COORDINATES, FEWEST_BLOCKS = 128, 256, 8
+MOST_COORDINATES, MOST_STAND_IN_COORDINATES, FEWEST_BLOCKS = 128, 256, 4
 MOST_ROWS, MOST_PASSED_ROWS, MOST_COLLAPSED_ROWS = 2_000, 25_000, 500_000
 MOST_DERIVATIVES = 1e6  # of a block's groups, in their own and the shared coordinates
 SHRINKING = (1, 8, np.inf)  # of blocks, by attempt
