@@ -73,6 +73,7 @@ class PoolMetropolis(Step):
             self.proposals = self.fewest = int(np.clip(1000 // groups, 2, 32))
         self.ensemble: EnsembleMove | None = None
         self.history: list[Array] = []
+        self.linked_history: list[Array] = []
         self.accepted = np.zeros(groups)
 
     reset_tuning = start_chain
@@ -91,6 +92,8 @@ class PoolMetropolis(Step):
             values = target.coordinates(setting, target.groups, draws)
             raws = target.raw_values(point)
             chosen, accepted, linked_logp = target.linked.sweep(raws, values, weights, self.rng)
+            if self.tune and not held:
+                self._adapt_turns(values[:, 0].ravel())
         elif self.ensemble:
             point, chosen, weights = self.ensemble(point, draws, self.rng, self.tune)
             accepted = chosen > 0
@@ -106,6 +109,19 @@ class PoolMetropolis(Step):
             "pool_logp": target.common_logp(point) + linked_logp + weights.take(picks).sum(),
         }
         return {**point, INDEX: draws.take(picks).astype(index.dtype)}, [stats]
+
+    def _adapt_turns(self, values: Array) -> None:
+        """Linked groups hold one another in place, so they take more turns while many are slow."""
+        self.linked_history.append(values.copy())
+        if len(self.linked_history) < WINDOW:
+            return
+        recent = np.array(self.linked_history) - np.mean(self.linked_history, axis=0)
+        lag_one = (recent[1:] * recent[:-1]).sum(axis=0) / np.maximum((recent**2).sum(0), 1e-300)
+        slow, room = min(np.quantile(lag_one, 0.9), 0.8), MOST_IN_ENSEMBLE // len(self.accepted)
+        if slow > SLUGGISH:
+            wanted = ceil(self.proposals * (1 + slow) / (1 - slow) / 2)
+            self.fewest = max(self.fewest, min(wanted, room, 512))
+        self.linked_history = []
 
     def _adapt(self, point: Point, accepted: Array) -> None:
         self.history.append(self.target.continuous.pack(point))

@@ -11,7 +11,7 @@ import scipy.stats
 import pymc_twostage as pts
 from pymc_twostage.stage2 import linked
 from pymc_twostage.stage2.precision import Probes
-from tests.harness import assert_matches, fit, flat_draws
+from tests.harness import QUIET, assert_matches, fit, flat_draws
 
 G, ROWS = 20, 4
 rng = np.random.default_rng(0)
@@ -125,6 +125,22 @@ def test_an_intercept_that_is_not_normal_keeps_its_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The two-stage result")
+def test_reported_errors_allow_for_small_pools():
+    """Over independent pools, the means miss the truth by about their reported MCSE."""
+    truth, squares = exact("walk", size=400_000), []
+    means = np.append(truth["tau"].mean(), truth["theta"].mean(axis=0))
+    for seed in range(10):
+        options = {"chains": 2, "tune": 200, "stage1_draws": 150, "repair": False}
+        idata = fit(
+            model_of("walk"), cores=1, random_seed=seed, var_names=["tau", "theta"], **options
+        )
+        table = pts.diagnose(idata).parameters
+        squares.append(((table["mean"].to_numpy() - means) / table.mcse.to_numpy()) ** 2)
+    assert 0.6 < np.mean(squares) ** 0.5 < 1.3
+
+
+@pytest.mark.slow
 def test_a_sweep_that_ignores_the_links_fails(monkeypatch):
     def unlinked(self, raws, values, weights, rng):
         chosen = (weights + rng.gumbel(size=weights.shape)).argmax(axis=1)
@@ -153,3 +169,19 @@ def test_a_few_probes_give_a_sparse_matrix_with_a_background():
 @pytest.mark.parametrize("name", ["walk", "zero sum", "BYM"])
 def test_the_plan_is_exact(name):
     assert "Exact" in str(pts.split(model_of(name), at="theta"))
+
+
+@pytest.mark.slow
+def test_the_steps_run_in_pm_sample():
+    plan = pts.split(model_of("zero sum"), at="theta")
+    pools = pts.sample_stage1(plan, cores=1, **QUIET)
+    idata = pm.sample(
+        2500,
+        tune=300,
+        chains=2,
+        cores=1,
+        model=plan.stage2_model(pools),
+        step=plan.steps(pools),
+        **QUIET,
+    )
+    assert_matches(idata, exact("zero sum"), ["tau", "theta"])
