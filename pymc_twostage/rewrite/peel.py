@@ -258,7 +258,7 @@ class Peeler:
         marked = pull(marker, None)
         common = reads and self.z not in reads and reads.isdisjoint(self.grouped)
         if not reads and "fixed matrix" in allowed and rows == columns:
-            common = np.all(np.linalg.cond(self.facts.value(matrix)) < 1e8)
+            common = bool(np.all(np.linalg.cond(self.facts.value(matrix)) < 1e8))
         if not common or marked is None or rows != columns or set(batch) - {1} or rows == 1:
             return Peeled([], edits)
         matrix = matrix[(0,) * len(batch)] if batch else matrix
