@@ -27,6 +27,7 @@ from pymc_twostage.stage2.conditional import without_gradient
 MOST_ROUNDS, MOST_RETREATS = 40, 5
 NEAR, NEAR_ABOVE = 0.5, 2.0  # sds: steps of shared and of other variables that end the search
 LONGEST_LOG_STEP, SHORT_LOG_STEP = 1.5, 0.1
+MANY_SCALARS = 200
 QUICK_SEARCH = 15  # evaluations; after a longer one the curvature is measured anew
 
 
@@ -34,6 +35,7 @@ QUICK_SEARCH = 15  # evaluations; after a longer one the curvature is measured a
 class Estimate:
     """``groups`` is each one's posterior in its split coordinates, and ``pull`` its prior there."""
 
+    commons: dict[str, Array]  # unconstrained
     anchor: Anchor
     groups: Gaussians
     pull: Pull
@@ -100,7 +102,7 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
         before = marginal(now.commons)
         if not np.isfinite(before.logp):
             break
-        if count < 2 or evaluations > QUICK_SEARCH:
+        if count < 2 or evaluations > max(QUICK_SEARCH, len(commons) / 5):
             factor = _whitening(replace(marginal, noise=0 * noise), now.commons, factor)
         commons, evaluations = _mode(marginal, before.logp, factor, transformed)
         best = marginal(commons)
@@ -126,7 +128,8 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
         values=above.features(commons),
         drift=drift(now.sites.precision, best.pull.precision, now.sites.cross),
     )
-    return Estimate(anchor, best.groups, best.pull, now.sites.spread, now.frames)
+    point = above.packing.unpack(commons, {})
+    return Estimate(point, anchor, best.groups, best.pull, now.sites.spread, now.frames)
 
 
 def _factors(precision: Array) -> Array:
@@ -230,7 +233,7 @@ class Marginal:
 def _whitening(marginal: Marginal, commons: Array, factor: Array) -> Array:
     """A factor of the inverse curvature, from differences along the columns of an earlier one."""
     step, gradient = 0.01, marginal(commons).gradient
-    for _ in range(3):
+    for _ in range(3 if len(commons) < MANY_SCALARS else 1):
         rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
         curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
         sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)

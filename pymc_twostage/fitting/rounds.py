@@ -54,6 +54,7 @@ class Rounds:
         self.tailor = Tailor(self.blueprint, rng)
         self.groups = range(len(self.blueprint.labels))
         self.pools: dict[int, Pool] = {}
+        self.estimated_commons: dict[str, Array] | None = None
         self.anchor_values: Array = None  # where it is not the estimate's
         self.model: Stage2Model | None = None  # of the present pools, if a pilot run has built it
 
@@ -84,6 +85,7 @@ class Rounds:
     @cached_property
     def _estimate(self) -> Estimate:
         found = estimate(self.blueprint, self.stage1.crew, self.progress)
+        self.estimated_commons = found.commons if found.is_finite else None
         if self.stage1.smooth:
             self.stage1.guess = self.stage1.crew.by_group(found.frames)
         return found
@@ -199,6 +201,7 @@ class Rounds:
         if self.model is None:
             self.progress.phase("Preparing stage 2", 1)
             self.model = stage2_model(self.blueprint, self.plan._rules, self.ordered, False)
+            self.model.estimate = self.estimated_commons
         return self.model
 
     def _pilot(self) -> Trace:

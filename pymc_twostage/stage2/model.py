@@ -36,6 +36,7 @@ class Stage2Model(pm.Model):
     conditional: Conditional | None
     sliced: list[str]  # common variables without a gradient
     start: dict[str, Array]
+    estimate: dict[str, Array] | None = None  # of the raw common values, if one was made
 
 
 def stage2_model(

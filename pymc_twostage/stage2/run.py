@@ -18,6 +18,7 @@ from pymc_twostage.stage2.steps import steps_for
 from pymc_twostage.stage2.target import INDEX
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
+MANY_SCALARS = 200
 LONGEST_MEMORY = 4.0  # the autocorrelation time of kept draws, in draws
 MOST_SWEEPS, MOST_ENSEMBLE_SWEEPS = 16, 2
 KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
@@ -58,10 +59,19 @@ class Trace:
         return Trace(states, stats, self.chains)
 
 
+def _start(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Point:
+    """Overdispersed, unless so many variables would spend all of tuning on their way back."""
+    point, packing = starting_point(blueprint, model.target, rng), model.target.continuous
+    if packing.size < MANY_SCALARS or not model.estimate:
+        return point
+    near = packing.pack(point | model.estimate) + rng.uniform(-0.1, 0.1, packing.size)
+    return packing.unpack(near, point)
+
+
 def pilot(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Trace:
     """One short chain, to judge the pools by."""
     chains = _Chains(model, PILOT_DRAWS, PILOT_TUNE, most_sweeps=1)
-    start = starting_point(blueprint, model.target, rng)
+    start = _start(blueprint, model, rng)
     return Trace(*chains.run(start, int(rng.integers(2**63)), lambda: None), chains=1)
 
 
@@ -137,7 +147,7 @@ def run_chains(
 ) -> Trace:
     """The chains, from overdispersed starts."""
     jobs = [
-        (starting_point(blueprint, model.target, rng), int(rng.integers(2**63)))
+        (_start(blueprint, model, rng), int(rng.integers(2**63)))
         for _ in range(chains)
     ]
     progress.phase("Stage 2", chains * (tune + draws))

@@ -14,6 +14,7 @@ from pymc_twostage.graphs.native import call
 from pymc_twostage.graphs.walk import Array
 
 # The address and table of a compiled density, which is taken at ``origin + paths @ z``.
+# ``paths`` has zeros above its diagonal.
 Space = tuple[int, Array, Array, Array]
 STATS = (
     "depth",
@@ -44,17 +45,18 @@ def _log_density(space: Space, z: Array, gradient: Array) -> float:
     function, table, origin, paths = space
     x, slope, logp = np.empty(len(origin)), np.empty(len(origin)), np.empty(1)
     for i in range(len(x)):
-        shift = 0.0
-        for j in range(len(z)):
-            shift += paths[i, j] * z[j]
+        shift, row = 0.0, paths[i, : i + 1]
+        for j in range(len(row)):
+            shift += row[j] * z[j]
         x[i] = origin[i] + shift
     if call(function, x.ctypes.data, table.ctypes.data, logp.ctypes.data, slope.ctypes.data):
         return np.nan
     for j in range(len(z)):
         gradient[j] = 0.0
     for i in range(len(x)):
-        for j in range(len(z)):
-            gradient[j] += slope[i] * paths[i, j]
+        pull, row = slope[i], paths[i, : i + 1]
+        for j in range(len(row)):
+            gradient[j] += pull * row[j]
     return logp[0]
 
 
@@ -71,7 +73,7 @@ def _leapfrog(space: Space, old: Array, new: Array, step: float) -> tuple[float,
     return logp, kinetic - logp if np.isfinite(kinetic - logp) else np.inf
 
 
-@register_jitable
+@register_jitable(fastmath={"reassoc"})
 def _turned(states: Array, low: int, length: int) -> bool:
     """Whether a stretch turns back, or either half of it does with one more state."""
     high, middle = low + length - 1, low + length // 2
