@@ -17,6 +17,7 @@ import scipy.stats
 from scipy.special import expit
 
 import pymc_twostage as pts
+from benchmarks import spatial
 
 GROUPS, ROWS, KEPT, BINS = 10, 4, 49, 10
 IDX = np.repeat(np.arange(GROUPS), ROWS)
@@ -26,6 +27,8 @@ SHORT = {"draws": 8 * KEPT, "tune": 200, "chains": 1, **QUIET}
 
 def simulated(kind, rng):
     """A model whose data come from its own prior, and the values that made them."""
+    if kind == "random walk":
+        return spatial.simulated(rng)
     truth = {"mu": rng.normal(), "tau2": 3 / rng.gamma(4)}
     truth["theta"] = rng.normal(truth["mu"], truth["tau2"] ** 0.5, GROUPS)
     with pm.Model() as model:
@@ -72,7 +75,14 @@ def ranks(kind, seed):
 
 def main(replications=200, *kinds):
     print("| model | p-value of a chi-squared test that the ranks are uniform |\n| --- | --- |")
-    for kind in kinds or ("normal", "wrong ratio", "logistic", "shared", "shared logistic"):
+    for kind in kinds or (
+        "normal",
+        "wrong ratio",
+        "logistic",
+        "shared",
+        "shared logistic",
+        "random walk",
+    ):
         with ProcessPoolExecutor() as processes:
             found = list(processes.map(partial(ranks, kind), range(int(replications))))
         counts = {

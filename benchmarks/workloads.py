@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from scipy.special import expit
 
-from benchmarks import everyday, mixed
+from benchmarks import everyday, mixed, spatial
 from examples.flights import delay_model, late_flights
 
 
@@ -114,6 +114,7 @@ WORKLOADS = {
     "curves": Workload(
         "Pharmacokinetic curves, 100 x 1,000", lambda s: everyday.concentrations(100, int(1e3 * s))
     ),
+    "spatial": Workload("Spatial prior, 500 x 1,000", lambda s: spatial.spatial(500, int(1e3 * s))),
     "small": Workload(
         "Logistic, 10 shared slopes, 30,000 x 6", lambda s: everyday.small_groups(int(3e4 * s), 6)
     ),

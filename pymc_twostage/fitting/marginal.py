@@ -235,11 +235,13 @@ def _whitening(marginal: Marginal, commons: Array, factor: Array) -> Array:
     step, gradient = 0.01, marginal(commons).gradient
     for _ in range(3 if len(commons) < MANY_SCALARS else 1):
         rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
-        curvature = np.nan_to_num(np.array(rises) @ factor / step, posinf=0, neginf=0)
+        curvature = np.nan_to_num(
+            np.reshape(rises, factor.shape) @ factor / step, posinf=0, neginf=0
+        )
         sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
         sizes = np.clip(abs(sizes), 1e-4, 1e8)
         factor = factor @ (axes / np.sqrt(sizes))
-        if sizes.min() > 1e-5 * sizes.max():  # else rounding may have hidden the flattest axes
+        if (sizes > 1e-5 * sizes.max(initial=0)).all():  # else rounding may hide flat axes
             break
     return factor
 
@@ -250,6 +252,8 @@ def _mode(marginal: Marginal, logp: float, factor: Array, transformed: Array) ->
     Scales are held near them: early quadratics may favour one that is all but zero.
     """
     start = marginal.round.commons
+    if not len(start):
+        return start, 0
 
     def loss(z: Array) -> tuple[float, Array]:
         step = factor @ z

@@ -242,12 +242,12 @@ class Bound:
         """Log densities and gradients at many points, without the GIL."""
         points = np.ascontiguousarray(points, dtype=float)
         logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
-        _each(self.native.address, self.table, points, logp, gradient)
+        call_at_each(self.native.address, self.table, points, logp, gradient)
         return logp, gradient
 
 
 @numba.njit(cache=True, nogil=True)
-def _each(function: int, table: Array, points: Array, logp: Array, gradient: Array) -> None:
+def call_at_each(function: int, table: Array, points: Array, logp: Array, gradient: Array) -> None:
     for n in range(len(points)):
         outputs = logp[n].ctypes.data, gradient[n].ctypes.data
         if call(function, points[n].ctypes.data, table.ctypes.data, outputs[0], outputs[1]):

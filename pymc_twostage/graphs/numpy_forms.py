@@ -40,7 +40,7 @@ def numpy_form(op: Op, node: Apply) -> Function:
 
 def _performed(op: Op, node: Apply) -> Function:
     """The op's own Python code."""
-    dtypes = [v.dtype if isinstance(v.type, pt.TensorType) else None for v in node.inputs]
+    dtypes = [v.dtype if type(v.type) is pt.TensorType else None for v in node.inputs]
 
     def perform(*values: Array) -> Array:
         cells: list[list[Array]] = [[None] for _ in node.outputs]

@@ -57,7 +57,7 @@ def _exp(x: float) -> float:
 
 
 @_inline
-def _log(x: float) -> float:
+def vector_log(x: float) -> float:
     twos = (_reinterpret(x * 2**0.5) >> 52) - 1023
     near_one = _reinterpret(_reinterpret(x) - (twos << 52))
     ratio = (near_one - 1) / (near_one + 1)
@@ -102,7 +102,7 @@ def _student(eta: float, y: float, unused: float, precision: float) -> tuple[flo
     error = y - eta
     base = 1 + precision * error * error
     pull = error / base
-    return -_log(base), 1.0, 2 * precision * pull, -error * pull
+    return -vector_log(base), 1.0, 2 * precision * pull, -error * pull
 
 
 _ROWS = {"bernoulli": _bernoulli, "binomial": _binomial, "poisson": _poisson, "student": _student}

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.kernels import _log as vector_log
+from pymc_twostage.likelihood.kernels import vector_log
 
 LEAST_FALL = 1.0  # nats per sd, beyond the radius
 

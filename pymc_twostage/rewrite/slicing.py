@@ -96,6 +96,10 @@ class Slicer:
         """Every expression that has been asked for so far, with the layout to cut it by."""
         return list(self._done)
 
+    def layouts(self) -> dict[Var, Layout | None]:
+        """The layout along which each array built so far was cut."""
+        return {new: at for (_, at), new in self._done.items()}
+
     def _static(self, axis: Axis) -> int | None:
         return 1 if self.single and axis.is_groups else None
 

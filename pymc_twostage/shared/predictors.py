@@ -117,9 +117,10 @@ def _sources(
 def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[Predictor]:
     """The last arrays of rows that are linear in the sources, with data alone as factors."""
     template = sliced.template
-    layouts = {new: at for (_, at), new in sliced.slicer._done.items()}
+    layouts = sliced.slicer.layouts()
     allowed = {*directions.values(), *template.slots}
     owners = [*(f.owners for f in template.factors), *(p.owners for p in template.pieces)]
+    axes = {own: sliced.recipes[own].axis for own in owners}
     linear = {
         var: tangent
         for var, tangent in tangents([logp], directions).items()
@@ -137,7 +138,7 @@ def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[P
             continue
         for var in node.inputs:
             at = layouts.get(var) if var in linear else None
-            rows = [own for own in owners if at and at.axis.matches(sliced.recipes[own].axis)]
+            rows = [own for own, axis in axes.items() if at and axis and at.axis.matches(axis)]
             if at and rows:
                 found[var] = at.dim, rows[0]
     predictors: list[Predictor] = []

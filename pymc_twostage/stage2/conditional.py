@@ -112,7 +112,8 @@ def _graph(
     parts = facts.folded([part for part in parts if facts.reads(part) & moving], folded)
     values = {}
     if target.gaussian:
-        parts.append(target.gaussian.logp(*population, gram=as_input(target.gaussian.gram)))
+        start, scatter, slopes = population
+        parts.append(target.gaussian.logp(start, scatter, slopes, as_input(target.gaussian.gram)))
     else:
         for var, stored in zip(target.variables, population, strict=True):
             table = target.tables[var.name]

@@ -27,7 +27,7 @@ BATCHES = 32
 MANY_GROUPS = 200  # from which two halves of each pool are batches enough
 CHUNK = 128_000  # draws weighed at once
 FEWEST_STATES, MOST_STATES, FEW = 40, 100, 2
-BUDGET = 3e7  # weights computed
+BUDGET = 1.5e7  # weights computed
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def assess(
     every = max(1, round(FEWEST_STATES / affordable))
 
     # A balanced pool has less error than its parts, down to the halves that were balanced.
-    balanced = sum(pools[group].weight is not None for group in chosen)
+    balanced = sum(pools[group].weight is not None for group in chosen.tolist())
     batches = 2 if balanced >= MANY_GROUPS else BATCHES
 
     def weigh(n: int, groups: Array) -> _Chunk:

@@ -146,10 +146,7 @@ def run_chains(
     mp_ctx: Any = None,
 ) -> Trace:
     """The chains, from overdispersed starts."""
-    jobs = [
-        (_start(blueprint, model, rng), int(rng.integers(2**63)))
-        for _ in range(chains)
-    ]
+    jobs = [(_start(blueprint, model, rng), int(rng.integers(2**63))) for _ in range(chains)]
     progress.phase("Stage 2", chains * (tune + draws))
     runner, cores = _Chains(model, draws, tune, MOST_SWEEPS), min(cores, chains)
     groups = len(blueprint.labels)

@@ -20,7 +20,7 @@ from pymc_twostage.stage2.target import INDEX
 
 HOLD, WINDOW = 20, 60  # tuning iterations: before the pools first move, and between adaptations
 SLOW, SLUGGISH = 0.6, 0.35  # lag-one autocorrelations that call for, and join, an ensemble move
-MOST_PROPOSALS, MOST_IN_ENSEMBLE = 6_000, 12_000  # per draw, over all groups
+MOST_PROPOSALS, MOST_IN_ENSEMBLE = 4_000, 12_000  # per draw, over all groups
 
 
 def _stage2_model(model: Any, step: object) -> Stage2Model:

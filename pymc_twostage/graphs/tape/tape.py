@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_twostage.graphs.native import _each
+from pymc_twostage.graphs.native import call_at_each
 from pymc_twostage.graphs.tape import machine
 from pymc_twostage.graphs.tape.adjoints import Adjoints
 from pymc_twostage.graphs.tape.loops import Call, linked
@@ -241,7 +241,7 @@ class Tape:
         if points.shape[1:] != (self.length,):
             raise ValueError(f"Points of length {self.length} are needed, not {points.shape}.")
         logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
-        _each(self.address, self.table, points, logp, gradient)
+        call_at_each(self.address, self.table, points, logp, gradient)
         return logp, gradient
 
     def values(self, x: Array) -> list[Array]:

@@ -64,7 +64,7 @@ class _Columns:
         """The product, as weights on each row's slice of the base."""
         others = [d for d in range(len(self.shape)) if d != dim]
         picked = shuffled(base, [dim, *others])[level]
-        places = np.unravel_index(self.numbers, self.shape)
+        places: Array = np.unravel_index(self.numbers, self.shape)
         width = self.numbers.shape[1]
         weights = np.zeros((len(level), width, *(self.shape[d] for d in others)))
         within = [places[d][self.matrix.col] for d in others]
