@@ -97,6 +97,15 @@ def test_plan_is_immutable_and_shows_roles_and_steps(model):
         plan.groups = ()
 
 
+@pytest.mark.parametrize(("rows", "advised"), [(40, True), (4000, False)])
+def test_plan_advises_pm_sample_for_few_rows(rows, advised):
+    with pm.Model() as small:
+        theta = pm.Normal("theta", pm.Normal("mu"), shape=4)
+        pm.Normal("y", theta[np.arange(rows) % 4], observed=np.zeros(rows))
+    *_, above, last = str(pts.split(small, at="theta")).splitlines()
+    assert ("pm.sample" in above) == advised and last.startswith("Exact")
+
+
 def test_group_model_is_an_ordinary_model_of_scalars(model):
     group = pts.split(model, "site").group_model("c")
     idx, y = ragged_rows()

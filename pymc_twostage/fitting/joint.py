@@ -56,6 +56,7 @@ def can_join(blueprint: Blueprint, model: Stage2Model, pools: Sequence[Pool]) ->
         and FEWEST_COORDINATES <= target.gaussian.offset.size <= MOST_COORDINATES
         and not model.sliced
         and not any(var.discrete for var in target.commons)
+        and all(pool.converged for pool in pools)  # else a group may have another mode
         and all(isinstance(pool.expansion, TableExpansion | None) for pool in pools)
     )
 

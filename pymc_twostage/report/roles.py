@@ -11,6 +11,8 @@ from pymc_twostage.stage2.conjugate import Rule
 
 EXACT = "Exact up to Monte Carlo error, and that of any stand-in, which is measured and limited."
 APPROXIMATE = "Approximate in the shared parameters; sample() measures and corrects that."
+LITTLE_TO_SAVE = "So few rows leave little to save: unless each is costly, prefer pm.sample."
+FEW_ROWS = 1_000
 
 
 def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
@@ -54,6 +56,9 @@ def captions(blueprint: Blueprint) -> tuple[str, str]:
     """The lines above and below the table."""
     rows = blueprint.rows
     title = f"Two-stage plan: {len(rows):,} groups by {blueprint.dim!r}"
-    if blueprint.has_data and not blueprint.tracer.placeholders:
+    holds_rows = blueprint.has_data and not blueprint.tracer.placeholders
+    is_small = holds_rows and rows.sum() < FEW_ROWS
+    if holds_rows:
         title += f", {rows.sum():,} rows ({rows.min():,} to {rows.max():,} per group)"
-    return title, APPROXIMATE if blueprint.features else EXACT
+    verdict = APPROXIMATE if blueprint.features else EXACT
+    return title, f"{LITTLE_TO_SAVE}\n{verdict}" if is_small else verdict

@@ -100,11 +100,9 @@ class Stage1:
     def _retry(self, order: Order, result: Pool | Verdict, blameless: bool) -> Order | None:
         if result is Verdict.POSTPONED:
             return order if blameless else replace(order, attempt=len(RETRY_TARGETS) - 1)
-        if (
-            result in (Verdict.IMPROPER, Verdict.NO_STAND_IN)
-            and order.population
-            and not order.prior
-        ):
+        # A prior that the user gave is kept, at the price of the exact density.
+        flat_fails = result is Verdict.NO_STAND_IN and not self.keeper.given
+        if (flat_fails or result is Verdict.IMPROPER) and order.population and not order.prior:
             return replace(order, prior=order.population)
         if result is Verdict.NO_STAND_IN:
             return replace(order, exact=True)

@@ -178,7 +178,7 @@ class Worker:
         score = np.ascontiguousarray(at_each(stand_ins.polynomials, z)[1].T)
         weights = np.ones((block.size, len(z)), "float32")
         weights[chosen] = balancing_weights(by_group, score)
-        points = origin[..., None] + rng.normal(size=len(z))
+        points = origin[..., None] + rng.normal(size=(origin.shape[1], len(z)))
         points[chosen] = stand_ins.frame.mean[..., None] + stand_ins.frame.factor @ by_group
         x = np.empty((block.length, len(z)))
         x[block.places] = points

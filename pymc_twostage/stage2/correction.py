@@ -22,6 +22,7 @@ TrueChange = Callable[[Target, Trace], Array]
 NEGLIGIBLE, LEAST_ACCURACY = 0.999, 0.3
 FIRST_DRAWS = 100
 HARMLESS = 0.05  # sds by which the weights may move a mean, or a spread, and be left out
+PRECISION = 0.03  # the standard error with which that move is measured
 LARGEST_ERROR = 2.0  # sd, up to which covariances tell what the weights would do
 FEW_ROWS = 3_000  # for which all draws cost little
 SETTLED, SETTLED_IN_STORE, FARTHEST_ANCHOR = 1.0, 1.5, 3.0  # distances of the anchor, in sds
@@ -100,10 +101,10 @@ def corrected(
 
 
 def _draws_needed(error: Array, values: Array, most: int) -> int:
-    """Enough to know each covariance with the error to within what is harmless."""
+    """Enough to know each covariance with the error precisely."""
     if np.ptp(error) > 1e100 or not _is_harmless(error, values):
         return most
-    needed = int(error.var() / HARMLESS**2)
+    needed = int(error.var() / PRECISION**2)
     return needed + FIRST_DRAWS // 2 if needed > len(error) else len(error)
 
 
