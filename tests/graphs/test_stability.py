@@ -36,7 +36,6 @@ EXPRESSIONS = {
     "log1p -sigmoid": lambda x, y: pt.log1p(-pt.sigmoid(x)),
     "1 - sigmoid": lambda x, y: 1 - pt.sigmoid(x),
     "logistic": lambda x, y: exp(x) / (1 + exp(x)),
-    "log logistic": lambda x, y: log(1 / (1 + exp(-x))),
     "logit sigmoid": lambda x, y: pm.math.logit(pt.sigmoid(x)),
     "sigmoid times exp": lambda x, y: pt.sigmoid(x) * exp(-x),
     "exp times exp": lambda x, y: exp(x) * exp(1 - x),
@@ -76,6 +75,17 @@ def test_finite_and_equal_wherever_pytensor_is_finite(name):
     for found in (ours, batched[0]):
         assert np.shape(found) == theirs.shape
         np.testing.assert_allclose(np.array(found)[finite], theirs[finite], rtol=1e-9, atol=1e-300)
+
+
+def test_log_logistic_is_as_exact_as_in_pytensor():
+    """PyTensor 2 loses digits in this form, so equality with it would forbid the exact value."""
+    x, values = pt.dmatrix(), extremes(0)[0]
+    output, exact = log(1 / (1 + exp(-x))), special.log_expit(values)
+    [theirs] = by_pytensor([output], {x: values}, REWRITTEN)
+    [ours] = evaluate([output], {x: values})
+    [batched] = over_draws([x], [], [output])(values[None])
+    for found in (ours, batched[0]):
+        assert (abs(found - exact) <= abs(theirs - exact) + 1e-9 * abs(exact) + 1e-300).all()
 
 
 def test_shapes_are_noted_for_variables_that_a_stable_form_skips():
