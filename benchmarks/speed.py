@@ -25,7 +25,7 @@ def mark(figures):
 
 
 def seconds(figures):
-    return number(figures["wall"]) + mark(figures) if figures else ""
+    return number(figures["wall"]) + mark(figures)
 
 
 def speed_up(result):
@@ -33,10 +33,10 @@ def speed_up(result):
 
 
 def speed_row(result):
-    return [
-        *(seconds(result.get(part)) for part in ("nutpie", "numpyro", "ours")),
-        speed_up(result),
-    ]
+    peer = seconds(result["nutpie"])
+    if "numpyro" in result:
+        peer += f" (NumPyro {seconds(result['numpyro'])})"
+    return [peer, seconds(result["ours"]), speed_up(result)]
 
 
 def quality_row(result):
@@ -53,7 +53,7 @@ def quality_row(result):
 
 
 TABLES = {
-    speed_row: ["nutpie", "NumPyro", "ours", "speed-up"],
+    speed_row: ["nutpie", "ours", "speed-up"],
     quality_row: ["smallest ESS", "peak GB", "largest gap in means", "ratio of sds", "warned"],
 }
 

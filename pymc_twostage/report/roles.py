@@ -11,7 +11,7 @@ from pymc_twostage.stage2.conjugate import Rule
 
 EXACT = "Exact up to Monte Carlo error, and that of any stand-in, which is measured and limited."
 APPROXIMATE = "Approximate in the shared parameters; sample() measures and corrects that."
-LITTLE_TO_SAVE = "So few rows leave little to save: unless each is costly, prefer pm.sample."
+LITTLE_TO_SAVE = "So few rows leave little to save: unless each is costly, pm.sample does as well."
 FEW_ROWS = 1_000
 
 
