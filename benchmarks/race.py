@@ -25,7 +25,7 @@ def run_module(module, arguments, cache):
 
 
 class Race:
-    """Every fit starts from the same caches, which have never seen its model."""
+    """Every fit starts from the same caches, which have seen only the warm-up models."""
 
     def __init__(self):
         self.folder = tempfile.TemporaryDirectory()
