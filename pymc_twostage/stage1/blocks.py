@@ -16,6 +16,7 @@ from pymc_twostage.rewrite.tracing import Axis
 MOST_COORDINATES, MOST_STAND_IN_COORDINATES, FEWEST_BLOCKS = 128, 256, 4
 MOST_ROWS, MOST_PASSED_ROWS, MOST_COLLAPSED_ROWS = 2_000, 25_000, 500_000
 MOST_DERIVATIVES = 1e6  # of a block's groups, in their own and the shared coordinates
+ORDINARY_WORK = 100  # a tape's operations for one row; costlier rows count several times
 SHRINKING = (1, 8, np.inf)  # of blocks, by attempt
 # From these, what NUTS would lose on a tape is more than compiling takes.
 ROWS_WORTH_COMPILING, COORDINATES_WORTH_COMPILING = 12_000, 8_000
@@ -42,8 +43,10 @@ class Blocks:
         share = np.maximum(self.coordinates / MOST_STAND_IN_COORDINATES, self.rows / room)
         return _cut(groups, np.maximum(share, self.least))
 
-    def for_nuts(self, groups: Sequence[int], attempt: int) -> Iterator[list[int]]:
-        room = MOST_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
+    def for_nuts(self, groups: Sequence[int], attempt: int, work: float) -> Iterator[list[int]]:
+        """``work`` is what a gradient costs for each row."""
+        room: float = MOST_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
+        room /= max(work / ORDINARY_WORK, 1)
         share = np.maximum(self.coordinates / MOST_COORDINATES, self.rows / room)
         return _cut(groups, np.maximum(share, self.least) * SHRINKING[attempt])
 

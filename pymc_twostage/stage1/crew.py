@@ -19,7 +19,7 @@ from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.shared.derivatives import Route
 from pymc_twostage.shared.passes import SharedPasses
-from pymc_twostage.stage1.blocks import MOST_COLLAPSED_ROWS, Blocks
+from pymc_twostage.stage1.blocks import MOST_COLLAPSED_ROWS, MOST_ROWS, Blocks
 from pymc_twostage.stage1.dispatch import Dispatcher
 from pymc_twostage.stage1.jobs import Job
 from pymc_twostage.stage1.settings import Settings
@@ -56,6 +56,17 @@ class Crew:
             found = self._gathered("rows", ((self.job([g], Anchor()),) for g in probed))
             rows = np.full(count, max(np.max(found), 1))
         return Blocks(self.blueprint, self.density, rows)
+
+    @cached_property
+    def work_per_row(self) -> float:
+        """Of the exact density's gradient, counted in the median group; 0 if it cannot matter."""
+        rows = self.blocks.rows
+        median = int(np.argsort(rows, kind="stable")[len(rows) // 2])
+        if not self.density.general or self.density.discrete or rows[median] > MOST_ROWS:
+            return 0.0
+        anchor = Anchor(np.zeros(self.blueprint.shared_size))
+        [work] = self._gathered("work_per_row", [(self.job([median], anchor),)])
+        return work
 
     @cached_property
     def _pass_blocks(self) -> list[list[int]]:

@@ -160,4 +160,4 @@ class Stage1:
             elif self.smooth and not order.exact:
                 yield from blocks.for_stand_ins(alike)
             else:
-                yield from blocks.for_nuts(alike, order.attempt)
+                yield from blocks.for_nuts(alike, order.attempt, self.crew.work_per_row)

@@ -82,6 +82,11 @@ class Worker:
         data, _ = self._load(job)
         return self._rows(*(data[slot] for slot in self.template.slots))[0]
 
+    def work_per_row(self, job: Job) -> float:
+        block = self._block(job)
+        tape, [rows] = block.tape(block.keep), self._rows(*block.slots)
+        return tape.work / max(rows.sum(), 1) if tape else 0.0
+
     def route(self, job: Job) -> Route:
         assert self.shared is not None
         return self.shared.cheapest_route(self._block(job), job.anchor)
