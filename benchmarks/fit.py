@@ -22,7 +22,7 @@ from pymc_twostage.report.diagnostics import POOL_ESS
 
 CHAINS, ITERATIONS, CORES = 4, 1000, os.cpu_count()
 COMPARED = 20  # scalars of each variable
-PACE_SECONDS = 4
+PACE_SECONDS = 3
 
 
 def moments(idata, model):
@@ -76,17 +76,28 @@ def peer(model):
 
 
 def pace(model):
-    """What nutpie takes to compile, and then for each gradient with all cores at work."""
+    """What nutpie takes to compile, and then for each gradient with all cores at work.
+
+    That is the difference between a short run and a longer one, which leaves out the fixed costs
+    of both. A tiny step makes every trajectory full, so the cost of a draw hardly counts either.
+    """
     start = time.perf_counter()
     compiled = nutpie.compile_pymc_model(model)
-    figures, tune = {"compiling": time.perf_counter() - start}, 3
-    for _ in range(2):
+    compiling = time.perf_counter() - start
+
+    def timed(tune):
+        options = {"chains": CORES, "maxdepth": 6, "target_accept": 0.999, "progress_bar": False}
         with Meter() as meter, threadpool_limits(1):
-            options = {"chains": CORES, "maxdepth": 5, "seed": 1, "progress_bar": False}
-            idata = nutpie.sample(compiled, tune=tune, draws=1, **options)
-        each = meter.figures["wall"] / gradients(idata)
-        tune = int(np.clip(PACE_SECONDS / (each * CORES * 25), 5, 1000))
-    return figures | {"gradient": each}
+            idata = nutpie.sample(compiled, tune=tune, draws=1, seed=1, **options)
+        return meter.figures["wall"], gradients(idata)
+
+    timed(1)  # the first run imports what it needs
+    runs, tune = [timed(2)], 2
+    while runs[-1][0] < runs[0][0] + PACE_SECONDS:
+        tune *= 3
+        runs.append(timed(tune))
+    seconds, count = np.subtract(runs[-1], runs[0])
+    return {"compiling": compiling, "gradient": seconds / count}
 
 
 def numpyro_pace(model):
