@@ -48,9 +48,15 @@ def errors(groups, noise, seed):
         mu, tau2 = pm.Normal("mu", 0, 5), pm.InverseGamma("tau2", 3, 2)
         pm.Normal("y", pm.Normal("theta", mu, tau2**0.5, shape=groups), noise, observed=y)
     idata = pts.sample(
-        split="theta", model=model, chains=2, tune=300, stage1_draws=250, cores=1,
-        random_seed=rng, progressbar=False,
-    )  # fmt: skip
+        split="theta",
+        model=model,
+        chains=2,
+        tune=300,
+        stage1_draws=250,
+        cores=1,
+        random_seed=rng,
+        progressbar=False,
+    )
     report, (mean, sd) = pts.diagnose(idata), exact_moments(y, noise)
     error = report.parameters["mean"].to_numpy() - mean
     squares = (error / report.parameters.mcse.to_numpy()) ** 2

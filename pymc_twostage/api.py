@@ -1,57 +1,54 @@
 """The functions that users call."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from pymc_twostage.arguments import (
-    CHAINS,
-    count,
-    generator,
-    loader,
-    process_context,
-    read_arguments,
-    silenced,
-    stage2_sizes,
-    started_at,
+from pymc_twostage import arguments
+from pymc_twostage.aliases import (
+    AnyExecutor,
+    AnyModel,
+    Folder,
+    Level,
+    Loader,
+    ProcessContext,
+    Seed,
+    Stage1Draws,
+    Stage1Prior,
 )
-from pymc_twostage.clients.client import client_of, with_client
 from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.display import Progress
-from pymc_twostage.errors import SplitError, TwoStageWarning, listing, warn
-from pymc_twostage.fitting.result import Clock, posterior
-from pymc_twostage.fitting.rounds import Rounds
-from pymc_twostage.levels import finest, plan_at
-from pymc_twostage.plan import Plan
-from pymc_twostage.pools.pools import Pools
-from pymc_twostage.process import available_cores, frozen_heap, one_blas_thread
+from pymc_twostage.errors import TwoStageWarning, warn
+from pymc_twostage.fitting.matching import matched
+from pymc_twostage.fitting.stages import both_stages, stage1_alone, stage2_alone
+from pymc_twostage.levels import blueprint_at, finest
+from pymc_twostage.plan import Plan, make_plan, opened, with_data
+from pymc_twostage.pools.pools import Pools, unwrapped
+from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import stage1_problems
-from pymc_twostage.stage1.settings import USUAL_DRAWS, Settings, default_draws
+from pymc_twostage.stage1.settings import USUAL_DRAWS, Stage1Settings, default_draws
 
 
 def sample(
     draws: int = 1000,
     *,
-    split: Any = None,
+    split: Level | None = None,
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed | None = None,
     progressbar: bool | str = True,
     var_names: Sequence[str] | None = None,
     target_accept: float | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
-    stage1_draws: int | Mapping[Hashable, int] | None = None,
-    stage1_prior: Mapping[Any, Any] | None = None,
-    store: Any = None,
-    data: Any = None,
-    executor: Any = None,
+    stage1_draws: Stage1Draws | None = None,
+    stage1_prior: Stage1Prior | None = None,
+    store: Folder | None = None,
+    data: Loader | None = None,
+    executor: AnyExecutor | None = None,
     repair: bool = True,
     kernels: bool = True,
-    model: Any = None,
+    model: AnyModel | None = None,
     **kwargs: Any,
 ) -> InferenceData:
     """Sample a hierarchical model in two stages, in place of ``pm.sample``.
@@ -112,49 +109,50 @@ def sample(
     >>> with model:
     ...     idata = pts.sample(split="theta")
     """
-    clock, rng = Clock(), generator(random_seed)
-    sampling = stage2_sizes(draws, tune, chains, cores)
+    rng, data = arguments.generator(random_seed), arguments.loader(data)
+    second = arguments.stage2_settings(
+        draws=draws, tune=tune, chains=chains, cores=cores, mp_ctx=kwargs.get("mp_ctx")
+    )
     client = client_for(model)
-    given = read_arguments(client.take_options(kwargs), target_accept)
-    with clock.timing("rewrite"), silenced(given.quiet):
-        model = started_at(client.model, {**client.initvals, **given.initvals})
-        plan = plan_at(model, client.level(split), stage1_prior, loader(data))
-        if data is None and not stage1_prior and not isinstance(stage1_draws, Mapping):
-            plan = finest(plan, model, store)
-    total = draws * sampling["chains"]
-    wanted = client.request(plan, var_names, idata_kwargs, total, data is not None)
-    usual = default_draws(draws, len(plan.groups))
-    settings = _settings(
-        plan,
-        draws=usual if stage1_draws is None else stage1_draws,
+    given = arguments.read_arguments(client.take_options(kwargs), target_accept)
+    progress, streamed = Progress(bool(progressbar) and not given.quiet), data is not None
+
+    with progress.timing("rewrite"), arguments.silenced(given.quiet):
+        started = arguments.started_at(client.model, {**client.initvals, **given.initvals})
+        blueprint = blueprint_at(started, client.level(split), stage1_prior, streamed)
+        if not (streamed or stage1_prior or isinstance(stage1_draws, Mapping)):
+            blueprint = finest(blueprint, store)  # none of those ties us to the marked level
+    request = client.request(
+        blueprint, var_names, idata_kwargs, count=draws * second.chains, streamed=streamed
+    )
+    usual = default_draws(draws, len(blueprint.labels))
+    first = Stage1Settings(
+        draws=arguments.stage1_draws_of(
+            usual if stage1_draws is None else stage1_draws, blueprint.labels
+        ),
         tune=None,
-        chains=CHAINS,
-        cores=cores,
+        chains=arguments.CHAINS,
         target_accept=given.target_accept,
         kernels=kernels,
+        repair=repair,
+        cores=second.cores,
         executor=executor,
         store=store,
+        data=data,
         reduced=stage1_draws is None and usual < USUAL_DRAWS,
     )
-    progress = Progress(bool(progressbar) and not given.quiet)
-    with silenced(given.quiet), progress, one_blas_thread, frozen_heap():
-        with clock.timing("stage 1"):
-            rounds = Rounds(plan, settings, rng.spawn(1)[0], progress, sampling)
-            pools = rounds.run(repair)
-        finish = partial(posterior, plan, pools, wanted, rng, progress, clock, rounds.true_change)
-        idata, found = finish(rounds.model, rounds.joint, mp_ctx=given.mp_ctx, **sampling)
-        if found and repair and rounds.join():
-            idata, found = finish(rounds.model, rounds.joint, **sampling)
-    _warn("The two-stage result cannot be trusted.", given.worth_a_warning(found))
-    return client.result(idata)
+    with arguments.silenced(given.quiet), progress, one_blas_thread, frozen_heap():
+        result = both_stages(blueprint, first, second, request=request, rng=rng, progress=progress)
+    _warn("The two-stage result cannot be trusted.", given.worth_a_warning(result.problems))
+    return client.result(result.idata)
 
 
 def split(
-    model: Any = None,
-    at: Any = None,
+    model: AnyModel | None = None,
+    at: Level | None = None,
     *,
-    stage1_prior: Mapping[Any, Any] | None = None,
-    data: Any = None,
+    stage1_prior: Stage1Prior | None = None,
+    data: Loader | None = None,
 ) -> Plan:
     """Cut a model into one small model per group. It samples nothing and changes nothing.
 
@@ -167,23 +165,22 @@ def split(
     >>> idata = pts.sample_stage2(plan, pts.sample_stage1(plan))
     """
     client = client_for(model)
-    model = started_at(client.model, client.initvals)
-    return with_client(plan_at(model, client.level(at), stage1_prior, loader(data)), client)
+    return make_plan(client, client.level(at), stage1_prior, arguments.loader(data))
 
 
 def sample_stage1(
     plan: Plan,
-    draws: int | Mapping[Hashable, int] = 1000,
+    draws: Stage1Draws = 1000,
     *,
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed | None = None,
     progressbar: bool = True,
     target_accept: float = 0.8,
-    store: Any = None,
-    data: Any = None,
-    executor: Any = None,
+    store: Folder | None = None,
+    data: Loader | None = None,
+    executor: AnyExecutor | None = None,
     repair: bool = False,
     kernels: bool = True,
 ) -> Pools:
@@ -194,105 +191,65 @@ def sample_stage1(
     The other arguments are those of ``sample``, but ``repair`` is off unless asked for: a group
     that a flat prior leaves improper then keeps a wide provisional prior, with a warning.
     """
-    if data is not None and data is not plan._data:
-        plan = plan._with_data(loader(data))
-    settings = _settings(
-        plan,
-        draws,
-        tune,
-        chains=CHAINS if chains is None else chains,
-        cores=cores,
-        target_accept=target_accept,
+    blueprint, _, data = opened(with_data(plan, arguments.loader(data)))
+    settings = Stage1Settings(
+        draws=arguments.stage1_draws_of(draws, blueprint.labels),
+        tune=None if tune is None else arguments.count("tune", tune, 1),
+        chains=arguments.count("chains", arguments.CHAINS if chains is None else chains, 1),
+        target_accept=arguments.acceptance(target_accept),
         kernels=kernels,
+        repair=repair,
+        cores=arguments.core_count(cores),
         executor=executor,
         store=store,
+        data=data,
         fingerprints=True,
     )
+    rng = arguments.generator(random_seed)
     with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
-        rounds = Rounds(plan, settings, generator(random_seed).spawn(1)[0], progress)
-        rounds.run(repair)
-        pools = Pools(dict(zip(plan.groups, rounds.measured(), strict=True)))
-    _warn("Stage 1 had trouble.", stage1_problems(pools._pools))
-    return pools
+        pools = stage1_alone(blueprint, settings, rng=rng, progress=progress)
+    by_label = dict(zip(blueprint.labels, pools, strict=True))
+    _warn("Stage 1 had trouble.", stage1_problems(by_label))
+    return Pools(by_label)
 
 
 def sample_stage2(
     plan: Plan,
-    pools: Mapping[Hashable, Any],
+    pools: Mapping[Hashable, InferenceData],
     draws: int = 1000,
     *,
     tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed | None = None,
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
-    mp_ctx: Any = None,
+    mp_ctx: ProcessContext | None = None,
 ) -> InferenceData:
     """Sample the full posterior from the pools, without evaluating the likelihood.
 
     The arguments are those of ``sample``. Weak pools are reported with a ``TwoStageWarning``,
     never sampled again.
     """
-    sampling, ordered = stage2_sizes(draws, tune, chains, cores), plan._matched(Pools(pools))
-    streamed = plan._data is not None or (
-        plan._blueprint.has_data and ordered[0].record.source == "data"
+    settings = arguments.stage2_settings(
+        draws=draws, tune=tune, chains=chains, cores=cores, mp_ctx=mp_ctx
     )
-    client = client_of(plan)
-    wanted = client.request(plan, var_names, idata_kwargs, draws * sampling["chains"], streamed)
+    blueprint, client, data = opened(plan)
+    ordered = matched(blueprint, unwrapped(pools))
+    streamed = data is not None or (blueprint.has_data and ordered[0].record.source == "data")
+    request = client.request(
+        blueprint, var_names, idata_kwargs, count=draws * settings.chains, streamed=streamed
+    )
+    rng = arguments.generator(random_seed)
     with Progress(bool(progressbar)) as progress, one_blas_thread, frozen_heap():
-        idata, found = posterior(
-            plan,
-            ordered,
-            wanted,
-            generator(random_seed),
-            progress,
-            Clock(),
-            true_change=None,
-            model=None,
-            joint=None,
-            mp_ctx=process_context(mp_ctx),
-            **sampling,
+        result = stage2_alone(
+            blueprint, ordered, settings, request=request, rng=rng, progress=progress
         )
-    _warn("The two-stage result cannot be trusted.", found)
-    return client.result(idata)
+    _warn("The two-stage result cannot be trusted.", result.problems)
+    return client.result(result.idata)
 
 
-def _settings(
-    plan: Plan,
-    draws: Any,
-    tune: int | None,
-    chains: int,
-    cores: int | None,
-    target_accept: float,
-    kernels: bool,
-    **more: Any,
-) -> Settings:
-    if not plan._blueprint.has_data:
-        raise SplitError(
-            "The model has no observed variable, so there is no stage 1 to sample. Add the "
-            "likelihood, or bring pools with Pools.from_inferencedata."
-        )
-    if not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    by_label = draws if isinstance(draws, Mapping) else dict.fromkeys(plan.groups, draws)
-    if missing := [label for label in plan.groups if label not in by_label]:
-        raise ValueError(f"The stage 1 draws have no entry for group {listing(missing)}. Add one.")
-    return Settings(
-        np.array(
-            [count("The number of stage 1 draws", by_label[label], 4) for label in plan.groups]
-        ),
-        None if tune is None else count("tune", tune, 1),
-        count("chains", chains, 1),
-        target_accept,
-        kernels,
-        count("cores", available_cores() if cores is None else cores, 1),
-        data=plan._data,
-        **more,
-    )
-
-
-def _warn(headline: str, found: list[str]) -> None:
-    if found:
-        warn("\n- ".join([headline, *found]), TwoStageWarning)
+def _warn(headline: str, problems: list[str]) -> None:
+    if problems:
+        warn("\n- ".join([headline, *problems]), TwoStageWarning)

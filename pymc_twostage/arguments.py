@@ -2,7 +2,7 @@
 
 import logging
 import multiprocessing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,10 +14,13 @@ from pymc.initial_point import convert_str_to_rv_dict
 from pymc.step_methods import STEP_METHODS
 from pymc.util import get_random_generator, get_untransformed_name, is_transformed_name
 
+from pymc_twostage.aliases import Loader, Name, ProcessContext, Seed, Stage1Draws
 from pymc_twostage.compat import model_with, without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import listing
+from pymc_twostage.graphs.walk import Array
 from pymc_twostage.process import available_cores
+from pymc_twostage.stage2.run import Stage2Settings
 
 CHAINS, STAGE2_TUNE, TARGET_ACCEPT = 4, 500, 0.8
 
@@ -67,9 +70,8 @@ class Arguments:
     """Those arguments of ``pm.sample`` that have an effect here, beyond the named ones."""
 
     target_accept: float
-    initvals: Mapping[Any, Any]
+    initvals: Mapping[Name, Any]
     quiet: bool
-    mp_ctx: Any
     convergence_checks: bool
 
     def worth_a_warning(self, problems: list[str]) -> list[str]:
@@ -93,12 +95,11 @@ def read_arguments(given: Mapping[str, Any], target_accept: float | None) -> Arg
         target_accept=_target_accept(given, target_accept),
         initvals=_first_initvals(given.get("initvals") or given.get("start")),
         quiet=bool(given.get("quiet")),
-        mp_ctx=process_context(given.get("mp_ctx")),
         convergence_checks=bool(given.get("compute_convergence_checks", True)),
     )
 
 
-def started_at(model: pm.Model, initvals: Mapping[Any, Any]) -> pm.Model:
+def started_at(model: pm.Model, initvals: Mapping[Name, Any]) -> pm.Model:
     """The model with these initial values in place of its own, which stay as they are."""
     if not initvals:
         return model
@@ -130,13 +131,13 @@ def silenced(quiet: bool) -> Iterator[None]:
         log.removeFilter(keep)
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed | None) -> np.random.Generator:
     if isinstance(seed, np.random.RandomState):
         seed = seed.randint(2**31)
     return np.random.default_rng(get_random_generator(seed, copy=False).integers(2**63, size=2))
 
 
-def loader(data: Any) -> Any:
+def loader(data: Loader | None) -> Loader | None:
     if data is not None and not callable(data):
         raise TypeError(
             f"data= got a {type(data).__name__}. Pass a function from group label to "
@@ -145,24 +146,43 @@ def loader(data: Any) -> Any:
     return data
 
 
-def count(name: str, value: Any, least: int) -> int:
+def count(name: str, value: object, least: int) -> int:
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def stage2_sizes(
-    draws: int, tune: int | None, chains: int | None, cores: int | None
-) -> dict[str, int]:
-    return {
-        "draws": count("draws", draws, 1),
-        "tune": count("tune", STAGE2_TUNE if tune is None else tune, 0),
-        "chains": count("chains", CHAINS if chains is None else chains, 1),
-        "cores": count("cores", available_cores() if cores is None else cores, 1),
-    }
+def stage1_draws_of(draws: Stage1Draws, labels: Sequence[Hashable]) -> Array:
+    """The draws in each chain of each group's pool."""
+    by_label = draws if isinstance(draws, Mapping) else dict.fromkeys(labels, draws)
+    if missing := [label for label in labels if label not in by_label]:
+        raise ValueError(f"The stage 1 draws have no entry for group {listing(missing)}. Add one.")
+    return np.array([count("The number of stage 1 draws", by_label[label], 4) for label in labels])
 
 
-def process_context(mp_ctx: Any) -> Any:
+def acceptance(target_accept: float) -> float:
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    return target_accept
+
+
+def core_count(cores: int | None) -> int:
+    return count("cores", available_cores() if cores is None else cores, 1)
+
+
+def stage2_settings(
+    *, draws: int, tune: int | None, chains: int | None, cores: int | None, mp_ctx: object
+) -> Stage2Settings:
+    return Stage2Settings(
+        draws=count("draws", draws, 1),
+        tune=count("tune", STAGE2_TUNE if tune is None else tune, 0),
+        chains=count("chains", CHAINS if chains is None else chains, 1),
+        cores=core_count(cores),
+        mp_ctx=_process_context(mp_ctx),
+    )
+
+
+def _process_context(mp_ctx: Any) -> ProcessContext | None:
     """``mp_ctx``, checked now because it is first used after stage 1."""
     methods = multiprocessing.get_all_start_methods()
     if mp_ctx is None or mp_ctx in methods or hasattr(mp_ctx, "get_start_method"):
@@ -215,7 +235,7 @@ def _target_accept(given: Mapping[str, Any], direct: float | None) -> float:
     values = sorted({value for value in found if value is not None})
     if len(values) > 1:
         raise ValueError(f"target_accept is given as {listing(values)}. Give it once.")
-    return values[0] if values else TARGET_ACCEPT
+    return acceptance(values[0]) if values else TARGET_ACCEPT
 
 
 def _nuts_steps(step: Any) -> list[pm.NUTS]:
@@ -230,7 +250,7 @@ def _nuts_steps(step: Any) -> list[pm.NUTS]:
     return steps
 
 
-def _first_initvals(initvals: Any) -> Mapping[Any, Any]:
+def _first_initvals(initvals: Any) -> Mapping[Name, Any]:
     """All chains share the pools, so a start for each chain comes down to one start."""
     starts = initvals if isinstance(initvals, list | tuple) else [initvals]
     first: Any = next((start for start in starts if start), {})

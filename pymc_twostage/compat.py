@@ -78,7 +78,7 @@ def without_c_compiler() -> Any:
     return pytensor.config.change_flags(cxx="")
 
 
-class Step(BlockedStep):
+class StepMethod(BlockedStep):
     """A step method that is told, on either version, when a new chain starts."""
 
     def start_chain(self) -> None:

@@ -3,7 +3,8 @@
 import logging
 import sys
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from typing import Any
 
@@ -40,13 +41,14 @@ def html_text(text: str, tag: str = "span") -> str:
 
 
 class Progress:
-    """One bar for a whole run, which each phase takes over in turn."""
+    """One bar for a whole run, which each phase takes over in turn, and its seconds by stage."""
 
     def __init__(self, show: bool) -> None:
         self.show, self.notes = show, list[str]()
         self.title, self.total, self.done, self.shown = "", 1, 0, 0.0
-        self.handle: Any = None
-        self.bar: Any = None
+        self.seconds: dict[str, float] = {}
+        self.handle: Any = None  # IPython's display handle
+        self.bar: rich.progress.Progress | None = None
 
     def __enter__(self) -> "Progress":
         shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
@@ -73,6 +75,15 @@ class Progress:
             self.bar.stop()
         for note in self.notes:
             log.info(note)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Count the time towards a stage, less any that is counted for another meanwhile."""
+        self.seconds.setdefault(stage, 0.0)
+        start, counted = time.perf_counter(), sum(self.seconds.values())
+        yield
+        meanwhile = sum(self.seconds.values()) - counted
+        self.seconds[stage] += time.perf_counter() - start - meanwhile
 
     def phase(self, title: str, total: int) -> None:
         self.title, self.total, self.done = title, total, 0

@@ -1,79 +1,85 @@
 """Choose where to split: when the user does not say, and among nested levels."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import pymc as pm
 
+from pymc_twostage.aliases import Folder, Level, Stage1Prior
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError
-from pymc_twostage.plan import Plan, make_plan
 from pymc_twostage.pools.store import Store
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.drafting import draw_up
 
 FEW_SHARED = 10  # further shared scalars that a level with more groups is worth
 MOST_REASONS, MOST_SCALARS = 4, 6
 
 
-def plan_at(model: pm.Model, at: Any, stage1_prior: Mapping[Any, Any] | None, data: Any) -> Plan:
-    """The plan for ``at``, or for the best level if that is None.
+def blueprint_at(
+    model: pm.Model, at: Level | None, stage1_prior: Stage1Prior | None, streamed: bool
+) -> Blueprint:
+    """The blueprint for ``at``, or for the best level if that is None.
 
     Every level gives the same posterior. More groups make each one smaller, and shared scalars
     make the fit slower and approximate. So the best level is the one with the most groups,
     among those that leave hardly more shared scalars than any other.
     """
     if at is not None:
-        return make_plan(model, at, stage1_prior, data)
-    plans: dict[str, Plan] = {}
+        return draw_up(model, at, stage1_prior, streamed)
+    found: dict[str, Blueprint] = {}
     refusals: dict[str, str] = {}
     for level, (name, length) in _levels(model).items():
-        if any(_has_groups(plan, name, length) for plan in plans.values()):
+        if any(_has_groups(blueprint, name, length) for blueprint in found.values()):
             continue
         try:
-            plans[level] = make_plan(model, level, stage1_prior, data)
+            found[level] = draw_up(model, level, stage1_prior, streamed)
         except SplitError as error:
             refusals.setdefault(str(error), level)
             continue
-        if _shared(plans[level]) <= FEW_SHARED and len(plans[level].groups) == length:
+        if found[level].shared_size <= FEW_SHARED and len(found[level].labels) == length:
             break  # the levels that are left have no more groups
-    plans = plans or _looped(model, stage1_prior, data)
-    if not plans:
+    found = found or _looped(model, stage1_prior, streamed)
+    if not found:
         raise _no_level(refusals)
-    fewest = min(map(_shared, plans.values()))
-    good = [level for level, plan in plans.items() if _shared(plan) <= fewest + FEW_SHARED]
-    best = max(good, key=lambda level: len(plans[level].groups))
-    log.info(f"Splitting at {best!r}, into {len(plans[best].groups):,} groups.")
-    return plans[best]
+    fewest = min(blueprint.shared_size for blueprint in found.values())
+    good = [
+        level for level, blueprint in found.items() if blueprint.shared_size <= fewest + FEW_SHARED
+    ]
+    best = max(good, key=lambda level: len(found[level].labels))
+    log.info(f"Splitting at {best!r}, into {len(found[best].labels):,} groups.")
+    return found[best]
 
 
-def finest(plan: Plan, model: pm.Model, store: str | os.PathLike[str] | None) -> Plan:
-    """The plan at a level nested in the marked one, if that leaves fewer shared scalars.
+def finest(blueprint: Blueprint, store: Folder | None) -> Blueprint:
+    """The blueprint at a level nested in the marked one, if that leaves fewer shared scalars.
 
     The posterior is the same. At the outer level, the inner one's scale is shared and sits in a
     funnel. At the inner level it is a hyperparameter, and each group has few variables.
     A store that already holds pools of the marked level keeps to it.
     """
-    blueprint = plan._blueprint
     inner = [var for var in blueprint.pooled if not blueprint.layout(var).axis.is_groups]
-    if not blueprint.features or not inner or _has_pools(plan, store):
-        return plan
+    if not blueprint.shared or not inner or _has_pools(blueprint, store):
+        return blueprint
     for var in sorted(inner, key=lambda var: -len(blueprint.layout(var).axis.owner)):
         with suppress(SplitError):
-            finer = make_plan(model, var.origin or var.name, None, None)
-            if len(finer.groups) > len(plan.groups) and _shared(finer) < _shared(plan):
+            finer = draw_up(blueprint.model, var.origin or var.name)
+            if (
+                len(finer.labels) > len(blueprint.labels)
+                and finer.shared_size < blueprint.shared_size
+            ):
                 log.info(
-                    f"Splitting at {var.origin or var.name!r}, into {len(finer.groups):,} groups. "
+                    f"Splitting at {var.origin or var.name!r}, into {len(finer.labels):,} groups. "
                     "They are nested in the marked ones, and give the same posterior sooner."
                 )
-                return finest(finer, model, store)
-    return plan
+                return finest(finer, store)
+    return blueprint
 
 
-def _has_pools(plan: Plan, store: str | os.PathLike[str] | None) -> bool:
-    pool = None if store is None else Store(store, create=True).read(plan.groups[0])
-    return pool is not None and set(pool.draws) == {var.name for var in plan._blueprint.pooled}
+def _has_pools(blueprint: Blueprint, store: Folder | None) -> bool:
+    pool = None if store is None else Store(store, create=True).read(blueprint.labels[0])
+    return pool is not None and set(pool.draws) == {var.name for var in blueprint.pooled}
 
 
 def _levels(model: pm.Model) -> dict[str, tuple[str, int]]:
@@ -93,23 +99,21 @@ def _levels(model: pm.Model) -> dict[str, tuple[str, int]]:
     return dict(sorted(found.items(), key=lambda item: -item[1][1]))
 
 
-def _looped(model: pm.Model, stage1_prior: Mapping[Any, Any] | None, data: Any) -> dict[str, Plan]:
+def _looped(
+    model: pm.Model, stage1_prior: Stage1Prior | None, streamed: bool
+) -> dict[str, Blueprint]:
     """A Python loop makes scalars for each group. Those of its last pass come late in the model."""
     scalars = [rv.name for rv in model.free_RVs if rv.ndim == 0]
     for name in scalars[::-1][:MOST_SCALARS]:
         with suppress(SplitError):
-            return {name: make_plan(model, name, stage1_prior, data)}
+            return {name: draw_up(model, name, stage1_prior, streamed)}
     return {}
 
 
-def _has_groups(plan: Plan, name: str, length: int) -> bool:
-    """Whether splitting at this variable would only give ``plan`` again."""
-    pooled = [known for var in plan._blueprint.pooled for known in (var.name, var.origin)]
-    return name in pooled and length == len(plan.groups)
-
-
-def _shared(plan: Plan) -> int:
-    return plan._blueprint.shared_size
+def _has_groups(blueprint: Blueprint, name: str, length: int) -> bool:
+    """Whether splitting at this variable would only give ``blueprint`` again."""
+    pooled = [known for var in blueprint.pooled for known in (var.name, var.origin)]
+    return name in pooled and length == len(blueprint.labels)
 
 
 def _no_level(refusals: Mapping[str, str]) -> SplitError:

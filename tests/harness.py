@@ -22,9 +22,15 @@ def full_nuts(model, draws=2500, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return pm.sample(
-            draws, chains=4, cores=2, model=model, nuts_sampler="nutpie", target_accept=0.95,
-            compute_convergence_checks=False, **(QUIET | options),
-        )  # fmt: skip
+            draws,
+            chains=4,
+            cores=2,
+            model=model,
+            nuts_sampler="nutpie",
+            target_accept=0.95,
+            compute_convergence_checks=False,
+            **(QUIET | options),
+        )
 
 
 def flat_draws(idata, name):

@@ -14,10 +14,10 @@ PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
 LAYERS = [
-    *("errors", "compat", "dims"),
+    *("aliases", "errors", "compat", "dims"),
     *("display", "process", "graphs", "numerics", "rewrite", "pools"),
-    *("data", "likelihood", "shared", "stage1", "stage2", "report", "plan", "fitting"),
-    *("levels", "arguments", "clients", "api", "__init__"),
+    *("data", "likelihood", "shared", "stage1", "stage2", "report", "fitting"),
+    *("levels", "arguments", "clients", "plan", "api", "__init__"),
 ]
 
 

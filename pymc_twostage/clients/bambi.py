@@ -5,14 +5,15 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
+from pymc_twostage.aliases import Level
 from pymc_twostage.clients.centring import REMEDY, centrings, name_of, unmarked, with_uncentred
 from pymc_twostage.clients.client import Client
 from pymc_twostage.compat import InferenceData, groups_of, inference_data
 from pymc_twostage.errors import SplitError, listing, warn
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.graphs.walk import Var
-from pymc_twostage.plan import Plan
 from pymc_twostage.report.diagnostics import POOL_ESS
+from pymc_twostage.rewrite.blueprint import Blueprint
 
 NOT_MCMC = ("vi", "laplace")
 
@@ -24,8 +25,8 @@ class Uncentring(Client):
         super().__init__(backend.model)
         self.moved = centrings(backend)
 
-    def amended(self, wanted: Request, plan: Plan) -> Request:
-        return with_uncentred(wanted, self.moved, plan._blueprint.joint.outputs)
+    def amended(self, wanted: Request, blueprint: Blueprint) -> Request:
+        return with_uncentred(wanted, self.moved, blueprint.joint.outputs)
 
     def result(self, idata: InferenceData) -> InferenceData:
         return inference_data({name: unmarked(group) for name, group in groups_of(idata).items()})
@@ -71,7 +72,7 @@ class Bambi(Uncentring):
             raise ValueError(f"pts.sample is MCMC. Leave {self.method_argument}={method!r} out.")
         return rest
 
-    def level(self, at: Any) -> Any:
+    def level(self, at: Level | None) -> Level | None:
         """A factor, or any of its terms, stands for the factor's dim."""
         if not self.terms:
             raise SplitError(

@@ -1,15 +1,15 @@
 """What ``sample`` asks of the package that a model comes from, and PyMC's own answers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pymc as pm
 
+from pymc_twostage.aliases import Level
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.fitting.request import Request, request
 from pymc_twostage.graphs.walk import Var
-from pymc_twostage.plan import Plan
+from pymc_twostage.rewrite.blueprint import Blueprint
 
 
 class Client:
@@ -25,15 +25,16 @@ class Client:
         """Note the arguments of the package's own sampling method, and return the others."""
         return dict(given)
 
-    def level(self, at: Any) -> Any:
+    def level(self, at: Level | None) -> Level | None:
         """``split=`` in the names of the PyMC model."""
         return at
 
     def request(
         self,
-        plan: Plan,
+        blueprint: Blueprint,
         var_names: Sequence[str] | None,
         options: Mapping[str, Any] | None,
+        *,
         count: int,
         streamed: bool,
     ) -> Request:
@@ -41,34 +42,19 @@ class Client:
         options = {**self.idata_kwargs, **(options or {})}
         variables = self.model.free_RVs + self.model.deterministics
         omitted = [var.name for var in variables if self.omits(var)]
-        return self.amended(request(plan, var_names, options, count, streamed, omitted), plan)
+        wanted = request(
+            blueprint, var_names, options, count=count, streamed=streamed, omitted=omitted
+        )
+        return self.amended(wanted, blueprint)
 
     def omits(self, var: Var) -> bool:
         """Whether the package leaves this variable out of its results."""
         return False
 
-    def amended(self, wanted: Request, plan: Plan) -> Request:
+    def amended(self, wanted: Request, blueprint: Blueprint) -> Request:
         """With what the package reports in place of the model's own variables."""
         return wanted
 
     def result(self, idata: InferenceData) -> InferenceData:
         """The result as the package's own sampling method would return it."""
         return idata
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ClientPlan(Plan):
-    """A plan that remembers its model's package, so that stage 2 alone gives the same result."""
-
-    _client: Client = field(kw_only=True)
-
-
-def with_client(plan: Plan, client: Client) -> Plan:
-    if type(client) is Client:
-        return plan
-    parts = {part.name: getattr(plan, part.name) for part in fields(plan) if part.init}
-    return ClientPlan(**parts, _client=client)
-
-
-def client_of(plan: Plan) -> Client:
-    return plan._client if isinstance(plan, ClientPlan) else Client(plan._model)

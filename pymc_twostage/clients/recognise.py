@@ -1,23 +1,27 @@
 """Tell whose model this is, without importing a package that the user has not."""
 
 import sys
-from typing import Any
 
 import pymc as pm
 
+from pymc_twostage.aliases import AnyModel
 from pymc_twostage.clients.bambi import Bambi, BambiBackend
 from pymc_twostage.clients.centring import backend_of, refuse_if_centred
 from pymc_twostage.clients.client import Client
 from pymc_twostage.clients.hssm import HSSM
 
 
-def client_for(model: Any) -> Client:
+def client_for(model: AnyModel | None) -> Client:
     """The client of ``model=``, or of the model on the context stack."""
     if _is_from("bambi", model):
         return Bambi(model)
     if _is_from("hssm", model):
         return HSSM(model)
-    model = pm.modelcontext(model)
+    return _of_pymc(pm.modelcontext(model))
+
+
+def _of_pymc(model: pm.Model) -> Client:
+    """Bambi may have built it, which the names of its dims betray."""
     if not hasattr(model, "free_RVs"):
         raise TypeError(f"model= got a {type(model).__name__}. Pass a PyMC, Bambi or HSSM model.")
     if not any(dim.endswith("__factor_dim") for dim in model.coords):
@@ -29,7 +33,7 @@ def client_for(model: Any) -> Client:
     return Client(model)
 
 
-def _is_from(package: str, model: Any) -> bool:
+def _is_from(package: str, model: object) -> bool:
     """Whether this is one of the package's models, or of a subclass of one."""
     homes = [cls.__module__.partition(".")[0] for cls in type(model).__mro__]
     return package in homes and hasattr(model, "set_alias")

@@ -1,6 +1,6 @@
 """Rows that come from ``data=``, one group at a time, in place of the model's placeholders."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,23 +9,22 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
+from pymc_twostage.aliases import Loader
 from pymc_twostage.compat import GATHERS
 from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var, made_by, value_ancestors
-from pymc_twostage.rewrite.blueprint import Sliced
+from pymc_twostage.rewrite.blueprint import SlicedModel
 from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.rewrite.template import BlockData
 from pymc_twostage.rewrite.tracing import Axis
 
-Loader = Callable[[Any], Mapping[str, Any]]
 
-
-def row_data(sliced: Sliced) -> dict[Axis, list[Var]]:
+def row_data(sliced: SlicedModel) -> dict[Axis, list[Var]]:
     """For each axis of rows, the Data with an entry per row, but not tables that rows look up."""
     facts, slots = sliced.slicer.facts, sliced.recipes.values()
-    own = [sliced.recipes[piece.owners].axis for piece in sliced.template.pieces]
+    own = [sliced.recipes[variable.owners].axis for variable in sliced.template.variables]
     found = {}
     for axis in dict.fromkeys(slot.axis for slot in slots if slot.axis not in (None, *own)):
         sources = [slot.source for slot in slots if slot.axis is axis and slot.source is not None]
@@ -77,14 +76,14 @@ class _Expressions:
 class Streamed:
     """Fills a template's slots by running the model's data expressions on one group's rows."""
 
-    def __init__(self, sliced: Sliced, loader: Loader) -> None:
+    def __init__(self, sliced: SlicedModel, loader: Loader) -> None:
         self.loader = loader.snapshot() if isinstance(loader, ParquetGroups) else loader
         self.recipes = sliced.recipes
         facts, template = sliced.slicer.facts, sliced.template
         self.data = facts.data
         self.columns = row_data(sliced)
         self.names = {var.name: var for columns in self.columns.values() for var in columns}
-        for factor in template.factors:
+        for factor in template.terms:
             rows = self.recipes[factor.owners].axis
             if factor.kind == "observed" and (rows not in self.columns or rows.index.ndim != 1):
                 raise SplitError(

@@ -13,7 +13,7 @@ from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.numerics.matrices import inverse, positive, symmetric
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
-from pymc_twostage.stage1.sites import Pull
+from pymc_twostage.stage1.quadratics import Pull
 from pymc_twostage.stage2.packing import Packing
 
 VAGUE_SCALE = 3.0
@@ -58,26 +58,26 @@ class Above:
             parts = [part for part in parts if part not in linked]
             parts += [_vague(var.value) for var in joint.read_by(*linked) if var in split]
         logp = sum(part.sum() for part in [*parts, *(var.jacobian for var in free)])
-        features = pt.concatenate(
-            [pt.zeros(0, "float64"), *(f.value.ravel() for f in blueprint.features)]
+        scalars = pt.concatenate(
+            [pt.zeros(0, "float64"), *(f.value.ravel() for f in blueprint.shared)]
         )
-        graphs = facts.folded(substitute([logp, features], joint.naturals(free)))
+        graphs = facts.folded(substitute([logp, scalars], joint.naturals(free)))
         doubles = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
         known = dict(zip((var.raw for var in free), doubles, strict=True))
         known |= {v: pt.constant(facts.point[v]) for v in inputs_of(*graphs) if v not in known}
-        logp, features = substitute(graphs, known, checks_as_switches)
-        self._features = Program(doubles[: len(commons)], [features])
+        logp, scalars = substitute(graphs, known, checks_as_switches)
+        self._scalars = Program(doubles[: len(commons)], [scalars])
         force = pt.tensor(dtype="float64", shape=(blueprint.shared_size,))
         self._density = evaluator(
-            logp + (force * features).sum() if blueprint.features else logp,
+            logp + (force * scalars).sum() if blueprint.shared else logp,
             parameters=dict(zip(doubles, shapes, strict=True)),
             changing={force: np.zeros(blueprint.shared_size)},
             fixed={},
         )
 
-    def features(self, commons: Array) -> Array:
+    def shared_scalars(self, commons: Array) -> Array:
         """The shared scalars."""
-        return np.asarray(self._features(*self.packing.unpack(commons, {}).values())[0], float)
+        return np.asarray(self._scalars(*self.packing.unpack(commons, {}).values())[0], float)
 
     @np.errstate(all="ignore")
     def average(self, commons: Array, groups: Gaussians, force: Array) -> Average:

@@ -5,13 +5,17 @@ import xarray as xr
 from pymc_twostage.compat import dataset, log_densities
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.plan import Plan
 from pymc_twostage.report import diagnostics
+from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.run import Trace
 
 
 def result_groups(
-    plan: Plan, request: Request, draws: dict[str, Array], ess: dict[str, Array], trace: Trace
+    blueprint: Blueprint,
+    request: Request,
+    draws: dict[str, Array],
+    ess: dict[str, Array],
+    trace: Trace,
 ) -> dict[str, xr.Dataset]:
     coords, dims = request.coords, request.dims
     kept = {name: draws[name] for name in request.names}
@@ -20,7 +24,7 @@ def result_groups(
         "sample_stats": dataset(_statistics(trace), {}, {}, draws=True),
     }
     for group, names in request.densities.items():
-        arrays = log_densities(plan._model, draws, group, names)
+        arrays = log_densities(blueprint.model, draws, group, names)
         # The density of a multivariate variable lacks its last axes.
         batch_dims = {name: dims.get(name, ())[: arrays[name].ndim - 2] for name in names}
         groups[group] = dataset(arrays, coords, batch_dims, draws=True)

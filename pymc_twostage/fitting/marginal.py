@@ -21,7 +21,7 @@ from pymc_twostage.numerics.matrices import concave, inverse, log_determinant, r
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.shared.anchor import Anchor, drift, scales
 from pymc_twostage.stage1.crew import Crew
-from pymc_twostage.stage1.sites import Pull, Sites
+from pymc_twostage.stage1.quadratics import Pull, Quadratics
 from pymc_twostage.stage2.conditional import without_gradient
 
 MOST_ROUNDS, MOST_RETREATS = 40, 5
@@ -62,7 +62,7 @@ class Round(NamedTuple):
 
     commons: Array
     anchor: Anchor
-    sites: Sites
+    quadratics: Quadratics
     groups: Gaussians
     frames: list[Gaussians]
 
@@ -75,14 +75,16 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
     progress.phase("Estimating the population", 1)
 
     def visit(commons: Array, pull: Pull, anchor: Anchor, frames: list[Gaussians] | None) -> Round:
-        anchor = replace(anchor, values=above.features(commons))
-        sites, frames = crew.sites(anchor, pull, frames)
-        groups = Gaussians(sites.mean, _factors(sites.spread + pull.precision))
+        anchor = replace(anchor, values=above.shared_scalars(commons))
+        quadratics, frames = crew.quadratics(anchor, pull, frames)
+        groups = Gaussians(quadratics.mean, _factors(quadratics.spread + pull.precision))
         if len(anchor):
-            anchor = replace(anchor, scales=scales(anchor.values, sites.hessian, len(sites.mean)))
-        return Round(commons, anchor, sites, groups, frames)
+            anchor = replace(
+                anchor, scales=scales(anchor.values, quadratics.hessian, len(quadratics.mean))
+            )
+        return Round(commons, anchor, quadratics, groups, frames)
 
-    values = above.features(above.initial)
+    values = above.shared_scalars(above.initial)
     anchor = Anchor(values, 0.1 * (1 + abs(values)))
     if len(anchor):
         crew.choose_route(anchor)
@@ -98,7 +100,9 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
         {v.raw_name: NEAR if v in blueprint.roles.shared else NEAR_ABOVE for v in variables}
     )
     for count in range(MOST_ROUNDS):
-        marginal = Marginal(above, now, _tamed(now.sites, pull, blueprint.logarithms, near), noise)
+        marginal = Marginal(
+            above, now, _tamed(now.quadratics, pull, blueprint.logarithms, near), noise
+        )
         before = marginal(now.commons)
         if not np.isfinite(before.logp):
             break
@@ -111,7 +115,7 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
             break
         for _ in range(MOST_RETREATS):
             new = visit(commons, best.pull, now.anchor, now.frames)
-            reached = Marginal(above, new, new.sites, noise)(commons)
+            reached = Marginal(above, new, new.quadratics, noise)(commons)
             if reached.logp > before.logp - 1 and _is_believable(reached, best, before, new):
                 break
             commons = now.commons + (commons - now.commons) / 4
@@ -125,11 +129,11 @@ def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
         now, pull = new, best.pull
     anchor = replace(
         now.anchor,
-        values=above.features(commons),
-        drift=drift(now.sites.precision, best.pull.precision, now.sites.cross),
+        values=above.shared_scalars(commons),
+        drift=drift(now.quadratics.precision, best.pull.precision, now.quadratics.cross),
     )
     point = above.packing.unpack(commons, {})
-    return Estimate(point, anchor, best.groups, best.pull, now.sites.spread, now.frames)
+    return Estimate(point, anchor, best.groups, best.pull, now.quadratics.spread, now.frames)
 
 
 def _factors(precision: Array) -> Array:
@@ -142,9 +146,9 @@ def _factors(precision: Array) -> Array:
 
 def _is_believable(reached: Profile, expected: Profile, before: Profile, new: Round) -> bool:
     """A quadratic taken far from a group's posterior may promise any height at all."""
-    count = len(new.sites.mean)
-    moves = times(new.sites.precision, reached.groups.mean - new.sites.mean)
-    extrapolated = (moves * (reached.groups.mean - new.sites.mean)).sum()
+    count = len(new.quadratics.mean)
+    moves = times(new.quadratics.precision, reached.groups.mean - new.quadratics.mean)
+    extrapolated = (moves * (reached.groups.mean - new.quadratics.mean)).sum()
     promised = abs(expected.logp - before.logp)
     return bool(extrapolated < 4 * count and reached.logp - before.logp < 10 * (promised + count))
 
@@ -156,7 +160,7 @@ def _latent_signs(blueprint: Blueprint, above: Above) -> Array:
     is averaged over a shift of one sd either way, which is a step of EM.
     """
     joint, signs = blueprint.joint, {}
-    plain = {feature.value for feature in blueprint.features}
+    plain = {parameter.value for parameter in blueprint.shared}
     rng = np.random.default_rng(0)
     for var in blueprint.commons:
         shape = joint.facts.shape(var.raw)
@@ -166,19 +170,19 @@ def _latent_signs(blueprint: Blueprint, above: Above) -> Array:
     return above.packing.pack(signs)
 
 
-def _tamed(sites: Sites, pull: Pull, logarithms: Array, near: bool) -> Sites:
+def _tamed(quadratics: Quadratics, pull: Pull, logarithms: Array, near: bool) -> Quadratics:
     """Quadratics that are safe to maximise. Until it is near, a scale moves on its own."""
-    if not len(logarithms) or not np.isfinite(sites.hessian).all():
-        return sites
-    hessian, cross, own = sites.hessian.copy(), sites.cross, np.flatnonzero(logarithms)
-    least = abs(sites.shared_slope[own]) / LONGEST_LOG_STEP
+    if not len(logarithms) or not np.isfinite(quadratics.hessian).all():
+        return quadratics
+    hessian, cross, own = quadratics.hessian.copy(), quadratics.cross, np.flatnonzero(logarithms)
+    least = abs(quadratics.shared_slope[own]) / LONGEST_LOG_STEP
     diagonal = -np.maximum(abs(hessian[own, own]), least)
     if not near:
         hessian[own], hessian[:, own], cross = 0, 0, cross * ~logarithms
     hessian[own, own] = diagonal
-    follows = inverse(sites.precision + pull.precision) @ cross
+    follows = inverse(quadratics.precision + pull.precision) @ cross
     regained = np.tensordot(cross, follows, ([0, 1], [0, 1]))
-    return replace(sites, cross=cross, hessian=concave(hessian + regained) - regained)
+    return replace(quadratics, cross=cross, hessian=concave(hessian + regained) - regained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +191,7 @@ class Marginal:
 
     above: Above
     round: Round
-    sites: Sites
+    quadratics: Quadratics
     noise: Array
 
     def __call__(self, commons: Array) -> Profile:
@@ -199,34 +203,38 @@ class Marginal:
         return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, pull)
 
     def _at(self, commons: Array) -> Profile:
-        sites, groups, features = self.sites, self.round.groups, self.above.features(commons)
-        delta = features - self.round.anchor.values
-        cross = sites.cross.reshape(sites.mean.size, len(delta))
-        slope = sites.slope + (cross @ delta).reshape(sites.mean.shape)
-        shared = sites.shared_slope + sites.hessian @ delta
+        quadratics, groups, scalars = (
+            self.quadratics,
+            self.round.groups,
+            self.above.shared_scalars(commons),
+        )
+        delta = scalars - self.round.anchor.values
+        cross = quadratics.cross.reshape(quadratics.mean.size, len(delta))
+        slope = quadratics.slope + (cross @ delta).reshape(quadratics.mean.shape)
+        shared = quadratics.shared_slope + quadratics.hessian @ delta
         if not np.isfinite(groups.factor.sum() + groups.mean.sum()):
             return Profile(
-                -np.inf, np.nan * commons, groups, Pull(groups.mean, slope, sites.spread)
+                -np.inf, np.nan * commons, groups, Pull(groups.mean, slope, quadratics.spread)
             )
         average = self.above.average(commons, groups, np.zeros(len(delta)))
         for _ in range(5):  # once is enough for a Normal population
             pull = average.pull
-            pushed = slope + pull.slope + times(pull.precision, pull.point - sites.mean)
-            factor = _factors(sites.spread + pull.precision)
-            steps = _factors(sites.precision + pull.precision)
+            pushed = slope + pull.slope + times(pull.precision, pull.point - quadratics.mean)
+            factor = _factors(quadratics.spread + pull.precision)
+            steps = _factors(quadratics.precision + pull.precision)
             move, covariance = times(steps, times(steps.mT, pushed)), factor @ factor.mT
             if not np.isfinite(move.sum() + factor.sum()):
                 return Profile(-np.inf, average.gradient, groups, pull)
-            groups = Gaussians(sites.mean + move, factor)
+            groups = Gaussians(quadratics.mean + move, factor)
             force = shared + move.ravel() @ cross
             average = self.above.average(commons, groups, force)
-            left = slope - times(sites.precision, move) + average.pull.slope
+            left = slope - times(quadratics.precision, move) + average.pull.slope
             if not (left * times(covariance, left)).sum() > 1e-4:
                 break
-        own = ((slope - times(sites.precision, move) / 2) * move).sum()
-        own += sites.height.sum() - (sites.spread * covariance).sum() / 2
+        own = ((slope - times(quadratics.precision, move) / 2) * move).sum()
+        own += quadratics.height.sum() - (quadratics.spread * covariance).sum() / 2
         own += log_determinant(covariance).sum() / 2
-        logp = own + (sites.shared_slope + shared) @ delta / 2 + average.logp - force @ features
+        logp = own + (quadratics.shared_slope + shared) @ delta / 2 + average.logp - force @ scalars
         return Profile(logp, average.gradient, groups, average.pull)
 
 

@@ -1,15 +1,15 @@
 """Decide from a pilot run which groups to sample again, and how."""
 
 from collections.abc import Callable, Collection, Sequence
-from math import ceil
 
 import numpy as np
 
+from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.priors import WorkingPrior
 from pymc_twostage.pools.expansion import DrawExpansion
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.stage1.runner import Order
-from pymc_twostage.stage1.settings import USUAL_DRAWS, Settings
+from pymc_twostage.stage1.runner import Task
+from pymc_twostage.stage1.settings import USUAL_DRAWS, Stage1Settings
 from pymc_twostage.stage2.coverage import Coverage
 
 # ESS as shares of the pool size that was asked for. A stored pool is held to a lower standard,
@@ -22,49 +22,57 @@ MOST_GROWTH, MOST_VALUES = 16, 1e8
 def repairs(
     pools: Sequence[Pool],
     coverage: Coverage,
-    settings: Settings,
+    settings: Stage1Settings,
+    *,
     stored: Collection[int],
     priors: Callable[[], Sequence[WorkingPrior]],
     last: bool,
-) -> dict[int, Order]:
-    """Orders for the weak groups."""
-    orders, growth, asked = {}, np.ones(len(pools)), settings.draws
-    draws = np.array([pool.log_prior.shape[1] for pool in pools])
-    wanted = np.array([len(pool.log_prior) for pool in pools]) * asked
-    figures = coverage.groups.tolist(), coverage.ess, coverage.share, coverage.pareto_k
-    for group, ess, share, tail in zip(*figures, strict=True):
-        pool = pools[group]
+) -> dict[int, Task]:
+    """Tasks for the weak groups: a better working prior if there is one, or else more draws."""
+    tasks, growth = {}, np.ones(len(pools))
+    wanted = np.array([pool.chains for pool in pools]) * settings.draws
+    for n, group in enumerate(coverage.groups.tolist()):
+        pool, ess, share = pools[group], coverage.ess[n], coverage.share[n]
         lenience = STORED if group in stored else 1
         unsound = pool.record.prior == "provisional" or not (pool.converged or group in stored)
-        heavy = tail > HEAVY_TAIL and share < 0.5 * lenience
+        heavy = coverage.pareto_k[n] > HEAVY_TAIL and share < 0.5 * lenience
         if not (unsound or heavy or ess < GROUP_ESS * lenience * wanted[group]):
             continue
         if (unsound or share < WELL_COVERED) and _differs(priors()[group], pool):
-            orders[group] = Order(max(asked[group], draws[group]), priors()[group])
+            tasks[group] = Task(max(settings.draws[group], pool.length), priors()[group])
         elif pool.converged:
             growth[group] = GROUP_AIM * wanted[group] / ess
 
+    # Many new priors will change the common variables' error, so that waits for the next round.
     ess = coverage.common_ess.min()
     lenience = STORED if len(stored) > len(pools) / 2 else 1
     size = USUAL_DRAWS * settings.chains if settings.reduced else wanted.mean()
-    if ess < COMMON_ESS * lenience * size and (last or len(orders) < len(pools) / 10):
-        ranked = np.argsort(-coverage.blame)
-        culprits = ranked[
-            : np.searchsorted(np.cumsum(coverage.blame[ranked]), 0.9 * coverage.blame.sum()) + 1
-        ]
-        culprits = coverage.groups[culprits]
+    if ess < COMMON_ESS * lenience * size and (last or len(tasks) < len(pools) / 10):
+        culprits = _culprits(coverage)
         growth[culprits] = np.maximum(growth[culprits], COMMON_AIM * size / ess)
 
-    values = np.array([_values_per_draw(pool) * len(pool.log_prior) for pool in pools])
+    for group, draws in _grown(pools, growth, settings.draws).items():
+        prior = tasks[group].prior if group in tasks else WorkingPrior.of(pools[group].record)
+        tasks[group] = Task(draws, prior)
+    return tasks
+
+
+def _culprits(coverage: Coverage) -> Array:
+    """The fewest groups that cause 90% of the pool error in the worst common variable."""
+    ranked = np.argsort(-coverage.blame)
+    count = np.searchsorted(np.cumsum(coverage.blame[ranked]), 0.9 * coverage.blame.sum()) + 1
+    return coverage.groups[ranked[:count]]
+
+
+def _grown(pools: Sequence[Pool], growth: Array, asked: Array) -> dict[int, int]:
+    """New draws per chain for the pools that are worth growing, as far as memory allows."""
+    draws = np.array([pool.length for pool in pools])
+    values = np.array([_values_per_draw(pool) * pool.chains for pool in pools])
     extra = np.maximum(np.minimum(draws * growth, MOST_GROWTH * asked) - draws, 0)
-    extra *= np.clip(
-        max(MOST_VALUES - values @ draws, 0.1 * MOST_VALUES) / max(values @ extra, 1), 0, 1
-    )
-    for group in np.flatnonzero(extra > 0.25 * draws).tolist():
-        prior = orders[group].prior if group in orders else WorkingPrior.of(pools[group].record)
-        multiple = ceil((draws[group] + extra[group]) / asked[group])  # few sizes make full blocks
-        orders[group] = Order(int(multiple * asked[group]), prior)
-    return orders
+    room = max(MOST_VALUES - values @ draws, 0.1 * MOST_VALUES)
+    extra *= min(room / max(values @ extra, 1), 1)
+    sizes = np.ceil((draws + extra) / asked) * asked  # few sizes make full blocks
+    return {group: int(sizes[group]) for group in np.flatnonzero(extra > 0.25 * draws).tolist()}
 
 
 def _differs(prior: WorkingPrior, pool: Pool) -> bool:

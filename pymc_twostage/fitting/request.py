@@ -14,8 +14,8 @@ from pymc_twostage.data.streaming import row_data
 from pymc_twostage.dims import Coords, Dims, check_dims
 from pymc_twostage.errors import TwoStageWarning, listing, warn
 from pymc_twostage.graphs.walk import Array, Var, value_ancestors
-from pymc_twostage.plan import Plan
 from pymc_twostage.process import available_memory
+from pymc_twostage.rewrite.blueprint import Blueprint
 
 LARGE = 250e6  # bytes
 KNOWN_OPTIONS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
@@ -32,9 +32,10 @@ class Request:
 
 
 def request(
-    plan: Plan,
+    blueprint: Blueprint,
     var_names: Sequence[str] | None,
     options: Mapping[str, Any] | None,
+    *,
     count: int,
     streamed: bool,
     omitted: Sequence[str] = (),
@@ -44,7 +45,7 @@ def request(
     Whatever would fail when the result is built should fail here, before hours are spent.
     ``omitted`` are left out unless ``var_names`` asks for them.
     """
-    blueprint, options = plan._blueprint, _known(options or {})
+    options = _known(options or {})
     if streamed and options.get("log_likelihood"):
         raise ValueError("log_likelihood needs all rows in the model, so it cannot go with data=.")
     columns = row_data(blueprint.blocks).values() if streamed else ()
@@ -56,25 +57,27 @@ def request(
         names = [name for name in graphs if name not in omitted]
     else:
         names = _chosen("var_names", var_names, graphs)
-    _check_deterministics(plan, {n: graphs[n] for n in names if n not in plan._free})
-    names = _affordable(plan, names, count, chosen=var_names is not None)
+    _check_deterministics(
+        blueprint, {n: graphs[n] for n in names if n not in blueprint.snapshot.free}
+    )
+    names = _affordable(blueprint, names, count, chosen=var_names is not None)
     if options.get("include_transformed"):
         transformed = [
             v for v in blueprint.joint.variables.values() if v.transform and v.name in names
         ]
         graphs |= {var.raw_name: var.forward for var in transformed}
         names += [var.raw_name for var in transformed]
-    densities = _densities(plan, options, count)
-    needed = [*names, *(plan._free if densities else ())]
+    densities = _densities(blueprint, options, count)
+    needed = [*names, *(blueprint.snapshot.free if densities else ())]
     wanted = Request(
         graphs={name: graph for name, graph in graphs.items() if name in needed},
         names=names,
         densities=densities,
-        data=_data(plan, placeholders={var.name for var in rows}),
+        data=_data(blueprint, placeholders={var.name for var in rows}),
         coords=blueprint.coords | _coords(options.get("coords") or {}),
         dims=blueprint.dims | _dims(options.get("dims") or {}),
     )
-    _check_labels(plan, wanted)
+    _check_labels(blueprint, wanted)
     return wanted
 
 
@@ -115,16 +118,22 @@ def _dims(given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
     return {name: (dims,) if isinstance(dims, str) else tuple(dims) for name, dims in given.items()}
 
 
-def _densities(plan: Plan, options: Mapping[str, Any], count: int) -> dict[str, list[str]]:
-    observed = [rv.name for rv in plan._model.observed_RVs]
+def _densities(
+    blueprint: Blueprint, options: Mapping[str, Any], count: int
+) -> dict[str, list[str]]:
+    observed = [rv.name for rv in blueprint.model.observed_RVs]
     found = {}
-    for group, known in (("log_likelihood", observed), ("log_prior", plan._free)):
+    for group, known in (("log_likelihood", observed), ("log_prior", blueprint.snapshot.free)):
         given = options.get(group)
         if given and np.iterable(given):
             found[group] = _chosen(group, given, known)
         else:
             found[group] = list(known) if given else []
-    size = 8 * count * sum(np.size(plan._observed.get(n, ())) for n in found["log_likelihood"])
+    size = (
+        8
+        * count
+        * sum(np.size(blueprint.snapshot.observed.get(n, ())) for n in found["log_likelihood"])
+    )
     if size > available_memory():
         raise ValueError(
             f"log_likelihood takes up to {size / 1e9:,.1f} GB over {count:,} draws, which is too "
@@ -134,18 +143,20 @@ def _densities(plan: Plan, options: Mapping[str, Any], count: int) -> dict[str, 
     return {group: names for group, names in found.items() if names}
 
 
-def _data(plan: Plan, placeholders: set[str]) -> dict[str, dict[str, Array]]:
+def _data(blueprint: Blueprint, placeholders: set[str]) -> dict[str, dict[str, Array]]:
     """``placeholders`` are the Data that hold no real rows."""
     groups = {
-        "observed_data": {} if placeholders else plan._observed,
-        "constant_data": {k: v for k, v in plan._constant.items() if k not in placeholders},
+        "observed_data": {} if placeholders else blueprint.snapshot.observed,
+        "constant_data": {
+            k: v for k, v in blueprint.snapshot.constant.items() if k not in placeholders
+        },
     }
     return {group: arrays for group, arrays in groups.items() if arrays}
 
 
-def _check_deterministics(plan: Plan, graphs: Mapping[str, Var]) -> None:
+def _check_deterministics(blueprint: Blueprint, graphs: Mapping[str, Var]) -> None:
     """No density needs them, so nothing has yet shown that they can be computed."""
-    joint = plan._blueprint.joint
+    joint = blueprint.joint
     points = [None, joint.jittered(np.random.default_rng(0), 1.0)] if graphs else []
     remedy = "Correct it, or leave it out with var_names."
     for name, graph in graphs.items():
@@ -163,8 +174,7 @@ def _check_deterministics(plan: Plan, graphs: Mapping[str, Var]) -> None:
             raise ValueError(f"The shape of {name!r} changes from draw to draw. {remedy}")
 
 
-def _check_labels(plan: Plan, wanted: Request) -> None:
-    blueprint = plan._blueprint
+def _check_labels(blueprint: Blueprint, wanted: Request) -> None:
     shape_of = blueprint.joint.facts.shape
     shapes = {name: shape_of(graph) for name, graph in wanted.graphs.items()}
     for names in (wanted.names, wanted.densities.get("log_prior", ())):
@@ -177,13 +187,13 @@ def _check_labels(plan: Plan, wanted: Request) -> None:
     check_dims(pooled, blueprint.coords, blueprint.dims, draws=True)
 
 
-def _affordable(plan: Plan, names: list[str], count: int, chosen: bool) -> list[str]:
+def _affordable(blueprint: Blueprint, names: list[str], count: int, chosen: bool) -> list[str]:
     """Warn of large Deterministics, and leave them out if they would exhaust the memory."""
-    joint = plan._blueprint.joint
+    joint = blueprint.joint
     sizes = {
         name: count * prod(joint.facts.shape(graph)) * np.dtype(graph.dtype).itemsize
         for name, graph in joint.outputs.items()
-        if name in names and name not in plan._free and name not in joint.variables
+        if name in names and name not in blueprint.snapshot.free and name not in joint.variables
     }
     if (total := sum(sizes.values())) < LARGE:
         return names

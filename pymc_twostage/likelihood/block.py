@@ -15,7 +15,7 @@ from pymc_twostage.rewrite.template import BlockData
 
 
 class BlockDensity:
-    """A density over one vector: the raw values, piece by piece, then the shared scalars.
+    """A density over one vector: the raw values, variable by variable, then the shared scalars.
 
     ``compiled`` says that the run has enough to do with this density to pay for compiling it.
     """
@@ -29,34 +29,34 @@ class BlockDensity:
         compiled: bool = False,
     ) -> None:
         self.density, self.data, self.priors, self.anchor = density, data, priors, anchor
-        self.pieces, self.size, self.compiled = density.template.pieces, len(priors), compiled
-        self.shapes = [data[piece.start].shape for piece in self.pieces]
-        self.shapes += [feature.type.shape for feature in density.template.features]
+        self.variables, self.size, self.compiled = density.template.variables, len(priors), compiled
+        self.shapes = [data[variable.start].shape for variable in self.variables]
+        self.shapes += [parameter.type.shape for parameter in density.template.shared]
         self.ends = np.cumsum([prod(shape) for shape in self.shapes])
         widths = [prod(shape[1:]) for shape in self.shapes]
-        pieces = list(zip(self.pieces, widths, strict=False))
-        self.owner = np.concatenate([np.repeat(data[p.owners], width) for p, width in pieces])
+        variables = list(zip(self.variables, widths, strict=False))
+        self.owner = np.concatenate([np.repeat(data[p.owners], width) for p, width in variables])
         self.length = len(self.owner)
-        self.start = np.concatenate([*(data[p.start].ravel() for p in self.pieces), anchor])
-        self.split = self.coordinates([p.split and not p.discrete for p in self.pieces])
+        self.start = np.concatenate([*(data[p.start].ravel() for p in self.variables), anchor])
+        self.split = self.coordinates([p.split and not p.discrete for p in self.variables])
         self.keep = np.array([prior is None for prior in priors], dtype=float)
         self.working = Priors.of(priors, self.split.shape[1])
         self.start[self.split[self.keep == 0]] = self.working.centre[self.keep == 0]
 
     def coordinates(self, wanted: Sequence[bool]) -> Array:
-        """Where each group's values of some regular pieces lie in the vector."""
+        """Where each group's values of some regular variables lie in the vector."""
         parts = self.unpack(np.arange(len(self.start)))
         chosen = [p.reshape(self.size, -1) for p, want in zip(parts, wanted, strict=False) if want]
         return np.hstack([np.empty((self.size, 0), dtype=np.int64), *chosen])
 
     def mask(self, wanted: Sequence[bool]) -> Array:
-        """Which of the block's own coordinates belong to some of the pieces."""
+        """Which of the block's own coordinates belong to some of the variables."""
         return np.repeat(wanted, np.diff(self.ends[: len(wanted)], prepend=0))
 
     @cached_property
     def places(self) -> Array:
         """Where each group's continuous coordinates lie, split ones first; -1 pads short rows."""
-        local = np.flatnonzero(self.mask([not p.split and not p.discrete for p in self.pieces]))
+        local = np.flatnonzero(self.mask([not p.split and not p.discrete for p in self.variables]))
         local = local[np.argsort(self.owner[local], kind="stable")]
         counts = np.bincount(self.owner[local], minlength=self.size)
         places = np.full((self.size, counts.max()), -1)
@@ -78,7 +78,7 @@ class BlockDensity:
         return x[..., np.append(self.owner == n, np.ones(len(self.anchor), dtype=bool))]
 
     def unpack(self, x: Array) -> list[Array]:
-        """The pieces and features in a vector, or in rows of vectors."""
+        """The variables and shared parameters in a vector, or in rows of vectors."""
         parts = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
         return [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts]
 
@@ -87,12 +87,12 @@ class BlockDensity:
         return [self.data[slot] for slot in self.density.template.slots]
 
     @property
-    def features(self) -> list[Array]:
-        return self.unpack(self.start)[len(self.pieces) :]
+    def shared(self) -> list[Array]:
+        return self.unpack(self.start)[len(self.variables) :]
 
     def fixed(self) -> list[Array]:
         """The inputs of the density's programs that do not change between draws."""
-        return [*self.features, *self.slots]
+        return [*self.shared, *self.slots]
 
     @cached_property
     def _values(self) -> dict[Var, Array]:

@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.kernels import RowSum
-from pymc_twostage.rewrite.template import BlockData, Factor, Template
+from pymc_twostage.rewrite.template import BlockData, BlockTerm, Template
 
 
 @dataclass
@@ -66,14 +66,18 @@ class Cells:
         return self.statistic(lambda rows: rows.total(rows.y))
 
     def row_sum(self, kind: str, coef: Var, extra: Var, second: str = "y") -> Var:
-        return RowSum(kind).make_node(
-            coef,
-            pt.broadcast_to(pt.as_tensor(extra).astype("float64"), coef.shape[:1]),
-            self.statistic(lambda rows: rows.x, pt.dmatrix),
-            self.statistic(lambda rows: rows.y),
-            self.statistic(lambda rows: getattr(rows, second)),
-            self.statistic(lambda rows: rows.bounds, pt.lvector),
-        ).outputs[0]  # fmt: skip
+        return (
+            RowSum(kind)
+            .make_node(
+                coef,
+                pt.broadcast_to(pt.as_tensor(extra).astype("float64"), coef.shape[:1]),
+                self.statistic(lambda rows: rows.x, pt.dmatrix),
+                self.statistic(lambda rows: rows.y),
+                self.statistic(lambda rows: getattr(rows, second)),
+                self.statistic(lambda rows: rows.bounds, pt.lvector),
+            )
+            .outputs[0]
+        )
 
 
 class Form(NamedTuple):
@@ -88,17 +92,17 @@ class Form(NamedTuple):
 
 
 class Cheap(ABC):
-    """An equivalent of a factor, up to a constant. ``owners`` gives each cell's group."""
+    """An equivalent of a term, up to a constant. ``owners`` gives each cell's group."""
 
     def __init__(
-        self, template: Template, factor: Factor, form: Form, cells: Cells, owners: Var
+        self, template: Template, term: BlockTerm, form: Form, cells: Cells, owners: Var
     ) -> None:
-        self.factor, self.form, self.cells = factor, form, cells
+        self.term, self.form, self.cells = term, form, cells
         self.logp = pt.zeros(template.size, "float64")[owners].inc(form.logp(cells))
 
     def outcomes(self, data: BlockData) -> tuple[Array, Array]:
         """The observed values, and the number of trials for each."""
-        y, trials = evaluate([self.factor.value, pt.as_tensor(self.form.trials)], data)
+        y, trials = evaluate([self.term.value, pt.as_tensor(self.form.trials)], data)
         return y, np.broadcast_to(trials, y.shape)
 
     @abstractmethod

@@ -19,7 +19,7 @@ from pymc_twostage.likelihood.cells import Cells, Cheap, Form, Rows
 from pymc_twostage.likelihood.families import forms
 from pymc_twostage.likelihood.panels import panel
 from pymc_twostage.rewrite.slots import Slot
-from pymc_twostage.rewrite.template import BlockData, Factor, Template
+from pymc_twostage.rewrite.template import BlockData, BlockTerm, Template
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Column:
 
     slot: Var
     dim: int
-    stand_in: Var
+    made_up_slot: Var
 
     def matrix(self, data: BlockData) -> Array:
         array = np.moveaxis(data[self.slot], self.dim, -1)
@@ -52,7 +52,7 @@ class Indexed(Cheap):
     def __init__(
         self,
         template: Template,
-        factor: Factor,
+        term: BlockTerm,
         form: Form,
         keys: list[Column],
         covariates: list[Column],
@@ -61,9 +61,9 @@ class Indexed(Cheap):
         self.keys, self.covariates = keys, covariates
         self.width = sum(column.width for column in covariates)
         self.owners, self.made_up = pt.lvector(), pt.lscalar()
-        stand_ins = {column.slot: column.stand_in for column in keys + covariates}
+        substitutes = {column.slot: column.made_up_slot for column in keys + covariates}
         params = substitute(
-            [form.predictor, *form.others], stand_ins | dict.fromkeys(lengths, self.made_up)
+            [form.predictor, *form.others], substitutes | dict.fromkeys(lengths, self.made_up)
         )
         predictor, *others = (pt.broadcast_to(p, [self.made_up]).astype("float64") for p in params)
         coef, count = predictor[:, None], self.owners.shape[0]
@@ -71,11 +71,11 @@ class Indexed(Cheap):
             values = predictor.reshape((self.width + 1, count)).T
             coef = pt.concatenate([values[:, :1], values[:, 1:] - values[:, :1]], axis=1)
             others = [other[:count] for other in others]
-        super().__init__(template, factor, form, Cells(coef, others, bool(covariates)), self.owners)
+        super().__init__(template, term, form, Cells(coef, others, bool(covariates)), self.owners)
 
     def _sorted(self, data: BlockData) -> tuple[Array, Array]:
         """The order that sorts rows by cell, and where each cell starts in it."""
-        cell = data[self.factor.owners]
+        cell = data[self.term.owners]
         for key in [row for column in self.keys for row in column.matrix(data)]:
             if not np.array_equal(key, cell):
                 codes, distinct = pd.factorize(key, use_na_sentinel=False)
@@ -86,7 +86,7 @@ class Indexed(Cheap):
     def pays(self, data: BlockData) -> bool:
         """Whether the made-up rows are clearly fewer than the real ones."""
         made_up = len(self._sorted(data)[1]) * (self.width + 1)
-        return 2 * made_up <= len(data[self.factor.owners])
+        return 2 * made_up <= len(data[self.term.owners])
 
     def prepare(self, data: BlockData) -> BlockData:
         (y, trials), (order, starts) = self.outcomes(data), self._sorted(data)
@@ -94,8 +94,8 @@ class Indexed(Cheap):
         x = np.vstack([np.empty((0, y.size)), *(c.matrix(data)[:, order] for c in self.covariates)])
         rows = Rows(y[order].astype(float), trials[order], x, np.append(starts, y.size))
         again = np.tile(first, self.width + 1)
-        values = {c.stand_in: np.take(data[c.slot], again, axis=c.dim) for c in self.keys}
-        values |= {self.owners: data[self.factor.owners][first], self.made_up: len(again)}
+        values = {c.made_up_slot: np.take(data[c.slot], again, axis=c.dim) for c in self.keys}
+        values |= {self.owners: data[self.term.owners][first], self.made_up: len(again)}
         if self.covariates:
             means, x = rows.centred(x)
             scale = np.sqrt((x**2).sum(axis=1, keepdims=True) / max(y.size, 1))
@@ -104,25 +104,25 @@ class Indexed(Cheap):
             points = (means[:, None, :] + steps[:, :, None]).reshape(self.width, -1)
             parts = np.split(points, np.cumsum([column.width for column in self.covariates]))
             for column, part in zip(self.covariates, parts, strict=False):
-                values[column.stand_in] = column.shaped(part)
+                values[column.made_up_slot] = column.shaped(part)
         return values | self.cells.filled(rows)
 
 
 def collapse(
-    template: Template, recipes: dict[Var, Slot], factor: Factor, sample: BlockData | None
+    template: Template, recipes: dict[Var, Slot], term: BlockTerm, sample: BlockData | None
 ) -> Cheap | None:
-    """The cheapest form of a factor, judged on a ``sample`` block if there is one."""
-    if factor.kind != "observed" or factor.op is None:
+    """The cheapest form of a term, judged on a ``sample`` block if there is one."""
+    if term.kind != "observed" or term.op is None:
         return None
-    for form in forms(factor.family, factor.params):
-        if not inputs_of(factor.value, pt.as_tensor(form.trials)) <= set(recipes):
+    for form in forms(term.family, term.params):
+        if not inputs_of(term.value, pt.as_tensor(form.trials)) <= set(recipes):
             continue
-        if factor.value.ndim > 1:
-            if cheap := panel(template, recipes, factor, form):
+        if term.value.ndim > 1:
+            if cheap := panel(template, recipes, term, form):
                 return cheap
             continue
-        for keys, covariates, lengths in _columns(template, recipes, factor, form):
-            found = Indexed(template, factor, form, keys, covariates, lengths)
+        for keys, covariates, lengths in _columns(template, recipes, term, form):
+            found = Indexed(template, term, form, keys, covariates, lengths)
             by_group = all(recipes[column.slot].into for column in keys)
             if by_group if sample is None else found.pays(sample):
                 return found
@@ -130,19 +130,15 @@ def collapse(
 
 
 def _columns(
-    template: Template, recipes: dict[Var, Slot], factor: Factor, form: Form
+    template: Template, recipes: dict[Var, Slot], term: BlockTerm, form: Form
 ) -> list[tuple[list[Column], list[Column], list[Var]]]:
     """The ways to divide the row data of the parameters into keys and covariates."""
-    params, rows = [form.predictor, *form.others], recipes[factor.owners].axis
-    variables = [recipes[piece.owners].axis for piece in template.pieces]
+    params, rows = [form.predictor, *form.others], recipes[term.owners].axis
+    axes = [recipes[variable.owners].axis for variable in template.variables]
     slots = {var: recipes[var] for var in ancestors(params) if var in recipes}
-    own = {var: s for var, s in slots.items() if s.axis and s.axis not in variables}
+    own = {var: s for var, s in slots.items() if s.axis and s.axis not in axes}
     per_row = all(rows and slot.axis and slot.axis.matches(rows) for slot in own.values())
-    if (
-        rows in variables
-        or not per_row
-        or any(slot.into not in (None, *variables) for slot in own.values())
-    ):
+    if rows in axes or not per_row or any(slot.into not in (None, *axes) for slot in own.values()):
         return []
     lengths = [var for var, slot in own.items() if slot.kind == "length"]
     columns = [Column(var, slot.dim, var.type()) for var, slot in own.items() if var not in lengths]
@@ -160,7 +156,7 @@ def _columns(
         and covariates
         and inputs_of(*form.others).isdisjoint(c.slot for c in covariates)
     ):
-        directions = {c.slot: c.stand_in for c in covariates}
+        directions = {c.slot: c.made_up_slot for c in covariates}
         if form.predictor in tangents([form.predictor], directions):
             ways.append(([c for c in columns if c.slot in indices], covariates, lengths))
     return [*ways, (columns, [], lengths)]

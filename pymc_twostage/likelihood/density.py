@@ -17,7 +17,7 @@ from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Var, made_by, substitute
 from pymc_twostage.likelihood import kernels
 from pymc_twostage.likelihood.collapse import collapse
-from pymc_twostage.rewrite.blueprint import Sliced
+from pymc_twostage.rewrite.blueprint import SlicedModel
 from pymc_twostage.rewrite.template import BlockData
 
 MOST_COORDINATES = 10  # of a group that polynomials describe
@@ -30,42 +30,42 @@ class Density:
     sufficient statistics and kernels. Both are per group, over the unconstrained ``raws``.
     """
 
-    def __init__(self, sliced: Sliced, use_kernels: bool, sample: BlockData | None) -> None:
+    def __init__(self, sliced: SlicedModel, use_kernels: bool, sample: BlockData | None) -> None:
         self.template = template = sliced.template
         found = {
-            factor: collapse(template, sliced.recipes, factor, sample) if use_kernels else None
-            for factor in template.factors
+            term: collapse(template, sliced.recipes, term, sample) if use_kernels else None
+            for term in template.terms
         }
         self.collapsed = [cheap for cheap in found.values() if cheap]
-        self.general = any(not cheap and f.kind != "prior" for f, cheap in found.items())
+        self.general = any(not cheap and t.kind != "prior" for t, cheap in found.items())
         self.fused = any(cheap.form.passes_rows for cheap in self.collapsed)
-        self.discrete = any(piece.discrete for piece in template.pieces)
+        self.discrete = any(variable.discrete for variable in template.variables)
 
         # `keep` is 0 for groups with a working prior of ours, which replaces the flat or given one.
         self.keep = pt.dvector()
         zero = pt.zeros(template.size, "float64")
-        split = [piece for piece in template.pieces if piece.split]
+        split = [variable for variable in template.variables if variable.split]
         given, lasting = (
             sum((p.working_prior for p in some if p.working_prior is not None), zero)
             for some in ([p for p in split if not p.discrete], [p for p in split if p.discrete])
         )
         jacobian = sum((p.jacobian for p in split if p.transform and not p.discrete), zero)
-        local = sum((p.jacobian for p in template.pieces if p.transform and not p.split), zero)
+        local = sum((p.jacobian for p in template.variables if p.transform and not p.split), zero)
         self.priors = local + pt.switch(self.keep, given + jacobian, 0.0)
-        fast = sum(((cheap or factor).logp for factor, cheap in found.items()), self.priors)
-        self.raws = [pt.tensor(dtype="float64", shape=p.raw.type.shape) for p in template.pieces]
+        fast = sum(((cheap or term).logp for term, cheap in found.items()), self.priors)
+        self.raws = [pt.tensor(dtype="float64", shape=p.raw.type.shape) for p in template.variables]
         self.fast, self.exact = self.on_raws([fast, template.logp + self.priors])
-        values = [piece.value for piece in template.pieces]
+        values = [variable.value for variable in template.variables]
         self.summaries = self.on_raws([given, lasting, jacobian, *values])
 
     def on_raws(self, graphs: Sequence[Var]) -> list[Var]:
-        pairs = zip(self.template.pieces, self.raws, strict=True)
-        casts = {piece.raw: raw.astype(piece.raw.dtype) for piece, raw in pairs}
+        pairs = zip(self.template.variables, self.raws, strict=True)
+        casts = {variable.raw: raw.astype(variable.raw.dtype) for variable, raw in pairs}
         return substitute(self.template.on_raw(graphs), casts)
 
     @property
     def parameters(self) -> list[Var]:
-        return [*self.raws, *self.template.features]
+        return [*self.raws, *self.template.shared]
 
     @property
     def passes_rows(self) -> bool:
@@ -80,10 +80,10 @@ class Density:
     @built_once
     def coordinates(self) -> int | None:
         """Their number in each group, if that is fixed and few enough for polynomials."""
-        pieces = self.template.pieces
-        if self.discrete or not all(piece.regular for piece in pieces):
+        variables = self.template.variables
+        if self.discrete or not all(variable.regular for variable in variables):
             return None
-        count = sum(prod(piece.raw.type.shape[1:]) for piece in pieces)
+        count = sum(prod(variable.raw.type.shape[1:]) for variable in variables)
         return count if count <= MOST_COORDINATES else None
 
     @built_once
@@ -98,13 +98,13 @@ class Density:
 
     @built_once
     def heights(self) -> Staged:
-        """From the data, then from the raws and features: the exact log densities."""
+        """From the data, then from the raws and shared parameters: the exact log densities."""
         return Staged([self.keep, *self.template.slots], self.parameters, [self._stable])
 
     @built_once
     def slopes(self) -> Staged:
-        """From the data and features, then from the raws: log densities and their gradients."""
-        slow = [self.keep, *self.template.slots, *self.template.features]
+        """From the data and shared parameters, then the raws: log densities and gradients."""
+        slow = [self.keep, *self.template.slots, *self.template.shared]
         return Staged(slow, self.raws, [self._stable, *gradients(self._stable.sum(), self.raws)])
 
     @built_once
@@ -113,11 +113,9 @@ class Density:
 
         The second prior is that of discrete split variables, which we never replace.
         """
-        return over_draws(
-            self.raws, [*self.template.features, *self.template.slots], self.summaries
-        )
+        return over_draws(self.raws, [*self.template.shared, *self.template.slots], self.summaries)
 
     @built_once
     def unconstrain(self) -> Program:
-        pieces, fixed = self.template.pieces, [*self.template.features, *self.template.slots]
-        return over_draws([p.value for p in pieces], fixed, [p.forward for p in pieces])
+        variables, fixed = self.template.variables, [*self.template.shared, *self.template.slots]
+        return over_draws([p.value for p in variables], fixed, [p.forward for p in variables])

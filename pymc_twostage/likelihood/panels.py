@@ -13,20 +13,20 @@ from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
 from pymc_twostage.likelihood.cells import Cells, Cheap, Form, Rows
 from pymc_twostage.rewrite.slots import Slot
-from pymc_twostage.rewrite.template import BlockData, Factor, Template
+from pymc_twostage.rewrite.template import BlockData, BlockTerm, Template
 
 
 class Panel(Cheap):
     """A cell's rows lie along the axes in ``repeats``, on which no parameter varies."""
 
-    def __init__(self, template: Template, factor: Factor, form: Form, repeats: list[int]) -> None:
-        shape = factor.value.type.shape
-        kept = [d for d in range(len(shape)) if d not in (factor.dim, *repeats)]
-        self.order, self.length = [factor.dim, *kept, *repeats], prod(shape[d] for d in repeats)
-        self.shape = [factor.owners.shape[0], *(shape[d] for d in kept)]
+    def __init__(self, template: Template, term: BlockTerm, form: Form, repeats: list[int]) -> None:
+        shape = term.value.type.shape
+        kept = [d for d in range(len(shape)) if d not in (term.dim, *repeats)]
+        self.order, self.length = [term.dim, *kept, *repeats], prod(shape[d] for d in repeats)
+        self.shape = [term.owners.shape[0], *(shape[d] for d in kept)]
         others = [self._per_cell(other) for other in form.others]
-        owners = pt.repeat(factor.owners, prod(self.shape[1:])) if kept else factor.owners
-        super().__init__(template, factor, form, self._cells(form.predictor, others), owners)
+        owners = pt.repeat(term.owners, prod(self.shape[1:])) if kept else term.owners
+        super().__init__(template, term, form, self._cells(form.predictor, others), owners)
 
     def _per_cell(self, param: Var) -> Var:
         param = param.dimshuffle(self.order[: len(self.shape)])
@@ -54,7 +54,7 @@ class Regression(Panel):
     def __init__(
         self,
         template: Template,
-        factor: Factor,
+        term: BlockTerm,
         form: Form,
         coefficients: dict[Var, Var],
         linear: Var,
@@ -64,8 +64,8 @@ class Regression(Panel):
         self.linear = Program(inputs, [linear])
         self.offset = Program(inputs, substitute([form.predictor], coefficients))
         self.slots = template.slots
-        rows = [d for d in range(factor.value.ndim) if d != factor.dim]
-        super().__init__(template, factor, form, rows)
+        rows = [d for d in range(term.value.ndim) if d != term.dim]
+        super().__init__(template, term, form, rows)
 
     def _cells(self, predictor: Var, others: list[Var]) -> Cells:
         def by_cell(var: Var) -> Var:
@@ -93,7 +93,7 @@ class Regression(Panel):
 
     def prepare(self, data: BlockData) -> BlockData:
         rows = self._rows(data)
-        shape = [n or len(rows.count) for n in self.factor.value.type.shape]
+        shape = [n or len(rows.count) for n in self.term.value.type.shape]
         x = np.array(
             [
                 np.broadcast_to(column, shape).transpose(self.order).astype(float).ravel()
@@ -107,25 +107,27 @@ class Regression(Panel):
         return self.cells.filled(rows) | {self.means: means.T, self.varying: varying}
 
 
-def panel(template: Template, recipes: dict[Var, Slot], factor: Factor, form: Form) -> Panel | None:
-    """The factor in this form, if its parameters allow that."""
-    shape = factor.value.type.shape
-    axes = [d for d, n in enumerate(shape) if d != factor.dim and n > 1]
+def panel(
+    template: Template, recipes: dict[Var, Slot], term: BlockTerm, form: Form
+) -> Panel | None:
+    """The term in this form, if its parameters allow that."""
+    shape = term.value.type.shape
+    axes = [d for d, n in enumerate(shape) if d != term.dim and n > 1]
     plain = [d for d in axes if all(other.broadcastable[d] for other in form.others)]
     if repeats := [d for d in plain if form.predictor.broadcastable[d]]:
-        return Panel(template, factor, form, repeats)
+        return Panel(template, term, form, repeats)
     if not form.linear or plain != axes:
         return None
     room = prod(shape[d] for d in axes) // 2
     found = _coefficients(form.predictor, recipes, room)
-    stand_ins = {var: pt.tensor(dtype="float64", shape=var.type.shape) for var in found}
-    linear = tangents([form.predictor], stand_ins).get(form.predictor)
+    substitutes = {var: pt.tensor(dtype="float64", shape=var.type.shape) for var in found}
+    linear = tangents([form.predictor], substitutes).get(form.predictor)
     if linear is None or not 0 < sum(map(_width, found)) <= room:
         return None
-    graphs = [linear, *substitute([form.predictor], stand_ins)]
-    if not _keeps_slices_apart(graphs, recipes, list(stand_ins.values())):
+    graphs = [linear, *substitute([form.predictor], substitutes)]
+    if not _keeps_slices_apart(graphs, recipes, list(substitutes.values())):
         return None
-    return Regression(template, factor, form, stand_ins, linear)
+    return Regression(template, term, form, substitutes, linear)
 
 
 def _width(var: Var) -> int:

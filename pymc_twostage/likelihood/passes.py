@@ -29,14 +29,14 @@ class Passes:
         if self.density.passes_rows:
             return None
         for cheap in self.density.collapsed:
-            rows = len(self.block.data[cheap.factor.owners]) * cheap.factor.width
+            rows = len(self.block.data[cheap.term.owners]) * cheap.term.width
             if cheap.cells.covariates and rows < WORTH_FACTORING * self.block.size:
                 return None
         return self.block.tape(self.keep)
 
     @cached_property
     def _slopes(self) -> Callable[..., list[Array]]:
-        return self.density.slopes.given(self.keep, *self.block.slots, *self.block.features)
+        return self.density.slopes.given(self.keep, *self.block.slots, *self.block.shared)
 
     @cached_property
     def _heights(self) -> Callable[..., list[Array]]:
@@ -48,7 +48,7 @@ class Passes:
         if self.shortcut:
             logp, gradient = self.shortcut(x)
         else:
-            logp, *parts = self._slopes(*block.unpack(x)[: len(block.pieces)])
+            logp, *parts = self._slopes(*block.unpack(x)[: len(block.variables)])
             gradient = np.concatenate([part.ravel() for part in parts])
         return logp, block.by_group(gradient)
 

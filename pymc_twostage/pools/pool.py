@@ -65,6 +65,15 @@ class Pool:
         return self.log_prior.size
 
     @property
+    def chains(self) -> int:
+        return len(self.log_prior)
+
+    @property
+    def length(self) -> int:
+        """Of each chain."""
+        return self.log_prior.shape[1]
+
+    @property
     def divergences(self) -> int:
         return int(self.diverging.sum())
 

@@ -1,15 +1,14 @@
 """The public collection of pools."""
 
-import os
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_twostage.aliases import Folder, Stage1Prior
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.display import html_table, label_index, text_table
 from pymc_twostage.errors import listing
@@ -30,7 +29,7 @@ class Pools(Mapping[Hashable, InferenceData]):
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # type: ignore[assignment]
 
-    def __init__(self, pools: Mapping[Hashable, Any]) -> None:
+    def __init__(self, pools: Mapping[Hashable, InferenceData | Pool]) -> None:
         self._pools: dict[Hashable, Pool] = {
             label: pool if isinstance(pool, Pool) else Pool.from_inferencedata(label, pool)
             for label, pool in (pools._pools if isinstance(pools, Pools) else pools).items()
@@ -53,7 +52,7 @@ class Pools(Mapping[Hashable, InferenceData]):
         cls,
         fits: Mapping[Hashable, InferenceData],
         *,
-        stage1_prior: Mapping[str, Any] | None = None,
+        stage1_prior: Stage1Prior | None = None,
     ) -> "Pools":
         """Take stage 1 from fits made elsewhere, one for each group.
 
@@ -67,7 +66,7 @@ class Pools(Mapping[Hashable, InferenceData]):
             ``{"theta": pm.Normal.dist(0, 100)}``. Stage 2 divides it out. Variables that are
             left out are taken to have had a prior that is flat on their own scale.
         """
-        pools = cls(fits)._pools
+        pools = unwrapped(fits)
         priors = {getattr(key, "name", key): dist for key, dist in (stage1_prior or {}).items()}
         densities: dict[tuple[str, int], Program] = {}
         for label, pool in pools.items() if priors else ():
@@ -95,14 +94,14 @@ class Pools(Mapping[Hashable, InferenceData]):
             pools[label] = replace(pool, log_prior=total, record=record)
         return cls(pools)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Folder) -> None:
         """Write the pools to a directory, one netCDF file each, as ``store=`` does."""
         store = Store(path, create=True)
         for position, (label, pool) in enumerate(self._pools.items()):
             store.write(label, position, pool)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Pools":
+    def load(cls, path: Folder) -> "Pools":
         """Read every pool in a directory that ``save`` or ``store=`` wrote."""
         return cls(Store(path, create=False).read_all())
 
@@ -120,3 +119,8 @@ class Pools(Mapping[Hashable, InferenceData]):
 
     def _repr_html_(self) -> str:
         return html_table(f"Pools of {len(self):,} groups", self.summary())
+
+
+def unwrapped(pools: Mapping[Hashable, InferenceData]) -> dict[Hashable, Pool]:
+    """Each group's ``Pool``. Users see it only as InferenceData, so it is free to change."""
+    return Pools(pools)._pools

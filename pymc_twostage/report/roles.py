@@ -60,5 +60,5 @@ def captions(blueprint: Blueprint) -> tuple[str, str]:
     is_small = holds_rows and rows.sum() < FEW_ROWS
     if holds_rows:
         title += f", {rows.sum():,} rows ({rows.min():,} to {rows.max():,} per group)"
-    verdict = APPROXIMATE if blueprint.features else EXACT
+    verdict = APPROXIMATE if blueprint.shared else EXACT
     return title, f"{LITTLE_TO_SAVE}\n{verdict}" if is_small else verdict

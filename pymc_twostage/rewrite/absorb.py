@@ -18,7 +18,7 @@ from pymc_twostage.graphs.linear import tangents
 from pymc_twostage.graphs.walk import Array, Var, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Variable
 from pymc_twostage.rewrite.nesting import OuterEffect, outer_effects
-from pymc_twostage.rewrite.peel import Peeled, Step
+from pymc_twostage.rewrite.peel import Operation, Peeled
 from pymc_twostage.rewrite.recentre import recentred
 from pymc_twostage.rewrite.tracing import Axis, Tracer
 
@@ -51,7 +51,7 @@ def absorbed(
     for effect in effects:
         parts = [shifts[effect] for shifts in (found | own).values() if effect in shifts]
         if parts:
-            peeled = Peeled([Step("add", sum(parts[1:], parts[0]))], {})
+            peeled = Peeled([Operation("add", sum(parts[1:], parts[0]))], {})
             joint, centred = recentred(joint, joint.variables[effect.name], peeled, terms)
             tracer.seed({centred.value: tracer.seeds[effect.value]})
     return joint

@@ -5,54 +5,78 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, Var, substitute
-from pymc_twostage.rewrite.features import Feature
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.refusals import Mixed, refusing
 from pymc_twostage.rewrite.roles import Roles
+from pymc_twostage.rewrite.sharing import SharedParameter
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Block, Slot
 from pymc_twostage.rewrite.template import BlockData, Template, build_template
 from pymc_twostage.rewrite.tracing import Layout, Tracer
 
-STAND_IN = "(no data)"
+NO_DATA = "(no data)"
+
+
+class Snapshot(NamedTuple):
+    """What a result reports of the model as the user wrote it."""
+
+    free: list[str]
+    observed: dict[str, Array]
+    constant: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Sliced:
+class SlicedModel:
     """A template together with the means to fill it from the model's own data."""
 
     template: Template
     recipes: dict[Var, Slot]
     slicer: Slicer
 
-    def data(self, groups: Any) -> BlockData:
+    def data(self, groups: Sequence[int]) -> BlockData:
         block = Block(groups, self.slicer.facts.value)
         return {var: np.asarray(block.fill(slot), var.dtype) for var, slot in self.recipes.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
+    """The inside of a plan. The ``tracer`` knows which group owns each slice of any array."""
+
+    model: pm.Model
     joint: Joint  # re-centred, and without the predicted variables
     predicted: Joint  # those alone
     tracer: Tracer
     roles: Roles
-    features: list[Feature]
+    shared: list[SharedParameter]
     working_priors: dict[str, Term]
     dim: str
     labels: list[Hashable]
-    coords: dict[str, Any]
-    dims: dict[str, Any]
+    coords: dict[str, pd.Index]
+    dims: dict[str, tuple[str, ...]]
     group_of: dict[str, int] = field(default_factory=dict)  # for outputs written in a loop
 
     @cached_property
+    def snapshot(self) -> Snapshot:
+        """Taken when the model is split, since ``pm.set_data`` may change it afterwards."""
+        return Snapshot(
+            free=[rv.name for rv in self.model.free_RVs],
+            observed=find_observations(self.model),
+            constant=find_constants(self.model),
+        )
+
+    @cached_property
     def pooled(self) -> list[Variable]:
+        """The variables that the pools hold: the split and the local ones."""
         own = (*self.roles.split, *self.roles.local)
         return [var for var in self.joint.variables.values() if var in own]
 
@@ -62,7 +86,7 @@ class Blueprint:
 
     @property
     def has_data(self) -> bool:
-        return STAND_IN not in self.joint.terms
+        return NO_DATA not in self.joint.terms
 
     def layout(self, var: Variable) -> Layout:
         return self.tracer.seeds[var.value]
@@ -93,8 +117,8 @@ class Blueprint:
     @cached_property
     def logarithms(self) -> Array:
         """For each shared scalar, whether it is the logarithm of a parameter."""
-        sizes = [self.joint.facts.point[feature.placeholder].size for feature in self.features]
-        return np.repeat([feature.logarithm for feature in self.features], sizes).astype(bool)
+        sizes = [self.joint.facts.point[parameter.placeholder].size for parameter in self.shared]
+        return np.repeat([parameter.logarithm for parameter in self.shared], sizes).astype(bool)
 
     @property
     def shared_size(self) -> int:
@@ -109,20 +133,18 @@ class Blueprint:
         return any(var in self.pooled for var in self.joint.read_by(graph))
 
     @cached_property
-    def blocks(self) -> Sliced:
+    def blocks(self) -> SlicedModel:
         return self._sliced(single=False)
 
     @cached_property
-    def singles(self) -> Sliced:
+    def singles(self) -> SlicedModel:
         return self._sliced(single=True)
 
-    def _sliced(self, single: bool) -> Sliced:
+    def _sliced(self, single: bool) -> SlicedModel:
         slicer = Slicer(self.tracer, single)
         with deep_graphs():
-            parts = build_template(
-                self.joint, self.roles, self.features, self.working_priors, slicer
-            )
-        return Sliced(*parts, slicer)
+            parts = build_template(self.joint, self.roles, self.shared, self.working_priors, slicer)
+        return SlicedModel(*parts, slicer)
 
     @cached_property
     def population(self) -> "Population":
@@ -132,7 +154,7 @@ class Blueprint:
     def rows(self) -> Array:
         """The number of observed values in each group."""
         recipes, counted = self.blocks.recipes, self.blocks.template.counted
-        counts = (recipes[f.owners].axis.counts * f.width for f in counted)  # type: ignore[union-attr]
+        counts = (recipes[t.owners].axis.counts * t.width for t in counted)  # type: ignore[union-attr]
         return sum(counts, np.zeros(len(self.labels), dtype=int))
 
 

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.evaluate import Program, evaluate
 from pymc_twostage.graphs.walk import Array, Var, substitute
-from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.rewrite.read import has_dims, like, lowered
 from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.rewrite.validity import is_valid
@@ -131,20 +131,20 @@ def _split_density(blueprint: Blueprint, point: dict[Var, Array]) -> dict[str, f
 
 
 def _group_densities(
-    blueprint: Blueprint, sliced: Sliced, blocks: list[Array], point: dict[Var, Array]
+    blueprint: Blueprint, sliced: SlicedModel, blocks: list[Array], point: dict[Var, Array]
 ) -> dict[str, float]:
     """Each stage 1 term, summed over the blocks of groups."""
     template, facts = sliced.template, blueprint.joint.facts
-    inputs = [*(piece.value for piece in template.pieces), *template.features, *template.slots]
-    program = Program(inputs, [factor.logp.sum() for factor in template.factors])
-    features = facts.at([feature.value for feature in blueprint.features], point)
+    inputs = [*(var.value for var in template.variables), *template.shared, *template.slots]
+    program = Program(inputs, [term.logp.sum() for term in template.terms])
+    shared = facts.at([parameter.value for parameter in blueprint.shared], point)
 
     def densities(groups: Array) -> list[Array]:
         block, values = Block(groups, facts.value), []
         for var in blueprint.pooled:
             dim, axis = blueprint.layout(var)
             values.append(np.moveaxis(point[var.value], dim, 0)[block.positions(axis)])
-        return program(*values, *features, *sliced.data(groups).values())
+        return program(*values, *shared, *sliced.data(groups).values())
 
     totals = np.sum([densities(groups) for groups in blocks], axis=0)
-    return {factor.name: total for factor, total in zip(template.factors, totals, strict=True)}
+    return {term.name: total for term, total in zip(template.terms, totals, strict=True)}

@@ -3,17 +3,18 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_twostage.compat import coords_of
+from pymc_twostage.aliases import Level, Stage1Prior
+from pymc_twostage.compat import coords_of, without_c_compiler
 from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.process import frozen_heap
 from pymc_twostage.rewrite import roles as assigning
-from pymc_twostage.rewrite.blueprint import STAND_IN, Blueprint
-from pymc_twostage.rewrite.features import with_features
+from pymc_twostage.rewrite.blueprint import NO_DATA, Blueprint, deep_graphs
+from pymc_twostage.rewrite.check import check
 from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, names_in, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Term
 from pymc_twostage.rewrite.linking import centre_linked
@@ -24,13 +25,31 @@ from pymc_twostage.rewrite.respell.batches import Unlike
 from pymc_twostage.rewrite.respell.designs import with_designs
 from pymc_twostage.rewrite.respell.loops import without_loops
 from pymc_twostage.rewrite.respell.maps import without_maps
-from pymc_twostage.rewrite.respell.passes import Passes
+from pymc_twostage.rewrite.respell.passes import LoopPasses
 from pymc_twostage.rewrite.respell.routes import with_routes
+from pymc_twostage.rewrite.sharing import with_shared
 from pymc_twostage.rewrite.tracing import Layout
 from pymc_twostage.rewrite.validity import with_strict_checks
+from pymc_twostage.rewrite.working_priors import working_priors
 
 
-def draw_up(model: pm.Model, at: Any, placeholders: bool) -> Blueprint:
+def draw_up(
+    model: pm.Model, at: Level, stage1_prior: Stage1Prior | None = None, placeholders: bool = False
+) -> Blueprint:
+    """The model cut at ``at``, and checked against its own density.
+
+    With ``placeholders``, the model's rows are made up, and the real ones will be streamed.
+    """
+    with deep_graphs(), without_c_compiler(), frozen_heap():
+        blueprint = _best_spelling(model, at, placeholders)
+        if priors := working_priors(blueprint, stage1_prior or {}):
+            blueprint = replace(blueprint, working_priors=priors)
+        check(model, blueprint)
+    _ = blueprint.snapshot
+    return blueprint
+
+
+def _best_spelling(model: pm.Model, at: Level, placeholders: bool) -> Blueprint:
     """The blueprint of the model as written, unless respelling it leaves less that is shared."""
     joint = read(model)
     names = names_in(model, joint, at)
@@ -110,7 +129,7 @@ class _Search:
             return
         tried = None
         for hub in (len(names) if len(names) > 1 else self.fewest, len(joint.terms)):
-            passes = Passes(joint, names, hub)
+            passes = LoopPasses(joint, names, hub)
             if not passes.longest or passes.terms == tried:
                 continue
             tried = passes.terms
@@ -133,7 +152,7 @@ def _cost(blueprint: Blueprint) -> tuple[int, int]:
     return blueprint.shared_size, -len(blueprint.labels)
 
 
-def _unlike(passes: Passes, error: Unlike) -> SplitError:
+def _unlike(passes: LoopPasses, error: Unlike) -> SplitError:
     terms = [term.name for like in passes.terms for term in like]
     names = terms or [name for name, term in passes.joint.terms.items() if term.kind != "prior"]
     return SplitError(
@@ -160,7 +179,7 @@ def _best_reading(
             found.append(_blueprint(model, joint, mark, placeholders, linking))
         except SplitError as error:
             errors.setdefault(mark.groups(joint), error)
-        if found and not found[-1].features:
+        if found and not found[-1].shared:
             break
     if not found:  # report on the longest axis, which is most likely the one that was meant
         raise errors[max(errors)]
@@ -171,15 +190,16 @@ def _rank(blueprint: Blueprint, named: tuple[str, ...]) -> tuple[bool, int]:
     """Exact readings come first, then those that split at the finest of nested levels."""
     joint, roles = blueprint.joint, blueprint.roles
     above = [n for n in named if n in joint.outputs and assigning.is_above(joint, roles, n)]
-    return bool(blueprint.features), -len(above)
+    return bool(blueprint.shared), -len(above)
 
 
 def _blueprint(
     model: pm.Model, joint: Joint, mark: Mark, placeholders: bool, linking: bool
 ) -> Blueprint:
+    """For one reading of the mark: trace the groups, re-centre, and give each variable its role."""
     marked = [var.name for var in joint.read_by(*(joint.outputs[name] for name in mark.axes))]
     if not model.observed_RVs and not model.potentials:
-        joint = _with_stand_in(joint, mark)
+        joint = _with_constant_likelihood(joint, mark)
     simulated = leaves(joint, keep=marked if mark.named else [])
     if set(mark.axes) - set(simulated):
         mark = replace(mark, axes={k: v for k, v in mark.axes.items() if k not in simulated})
@@ -197,24 +217,34 @@ def _blueprint(
     joint = assigning.unbounded(joint, tracer, assigning.assign(joint, tracer))
     roles = assigning.assign(joint, tracer)
     assigning.validate(joint, tracer, roles, mark)
-    featured, features = with_features(with_strict_checks(joint, roles.stage1), roles)
+    restated, shared = with_shared(with_strict_checks(joint, roles.stage1), roles)
     hidden = {*draws, *(name for name, var in whole.variables.items() if var.members)}
     outputs = {name: graph for name, graph in joint.outputs.items() if name not in hidden}
     terms = {name: Term(name, "prior", draw=joint.outputs[f"{name} (draw)"]) for name in simulated}
     predicted = Joint({name: whole.variables[name] for name in simulated}, terms, {}, joint.facts)
-    joint = replace(featured, outputs=outputs)
-    names = dim, labels, coords_of(model), dict(model.named_vars_to_dims)
-    return _finished(Blueprint(joint, predicted, tracer, roles, features, {}, *names))
+    joint = replace(restated, outputs=outputs)
+    blueprint = Blueprint(
+        model=model,
+        joint=joint,
+        predicted=predicted,
+        tracer=tracer,
+        roles=roles,
+        shared=shared,
+        working_priors={},
+        dim=dim,
+        labels=labels,
+        coords=coords_of(model),
+        dims=dict(model.named_vars_to_dims),
+    )
+    return _finished(blueprint)
 
 
-def _with_stand_in(joint: Joint, mark: Mark) -> Joint:
+def _with_constant_likelihood(joint: Joint, mark: Mark) -> Joint:
     """Give a model that has no data a constant likelihood, for pools sampled elsewhere."""
     constant = sum(
         pt.switch(pt.isnan(joint.outputs[name]), -np.inf, 0.0).sum() for name in mark.axes
     )
-    return replace(
-        joint, terms=joint.terms | {STAND_IN: Term(STAND_IN, "observed", extra=constant)}
-    )
+    return replace(joint, terms=joint.terms | {NO_DATA: Term(NO_DATA, "observed", extra=constant)})
 
 
 def _without(joint: Joint, names: list[str]) -> Joint:

@@ -11,7 +11,7 @@ from pymc.logprob.transforms import Transform
 
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array, Var, substitute
-from pymc_twostage.rewrite.template import Factor, Piece, Template
+from pymc_twostage.rewrite.template import BlockTerm, BlockVariable, Template
 
 
 class GraphTransform(Transform):
@@ -47,21 +47,23 @@ class GroupModel:
         self.template, self.model = template, pm.Model(model=None)
         self.holders = {
             var: pytensor.shared(np.asarray(values[var], var.dtype), shape=var.type.shape)
-            for var in [*template.slots, *template.features]
+            for var in [*template.slots, *template.shared]
         }
         self.bound: dict[Var, Var] = dict(self.holders)
-        factors = {factor.name: factor for factor in template.factors}
+        terms = {term.name: term for term in template.terms}
         with self.model:
-            for piece in template.pieces:
-                self._add_variable(piece, factors.pop(piece.name, piece.discrete_prior), values)
-            for factor in factors.values():
-                if factor.op is None or factor.kind != "observed":
-                    pm.Potential(factor.name, self.bind(factor.logp)[0])
+            for variable in template.variables:
+                self._add_variable(
+                    variable, terms.pop(variable.name, variable.discrete_prior), values
+                )
+            for term in terms.values():
+                if term.op is None or term.kind != "observed":
+                    pm.Potential(term.name, self.bind(term.logp)[0])
                 else:
-                    value = self.bind(factor.value)
-                    rv = self._distribution(factor, value.shape, squeeze=False)
+                    value = self.bind(term.value)
+                    rv = self._distribution(term, value.shape, squeeze=False)
                     data = value if value.owner is None else value.eval()
-                    self.model.register_rv(rv, factor.name, observed=data)
+                    self.model.register_rv(rv, term.name, observed=data)
 
     def load(self, values: Mapping[Var, Array]) -> None:
         for var, holder in self.holders.items():
@@ -70,31 +72,33 @@ class GroupModel:
     def bind(self, graph: Var) -> Var:
         return substitute([graph], self.bound)[0]
 
-    def _distribution(self, factor: Factor, shape: Any, squeeze: bool) -> Var:
-        params = [self.bind(param) for param in factor.params]
-        params = [param.squeeze(factor.dim) if squeeze else param for param in params]
-        ndim = factor.value.ndim - squeeze - factor.op.ndim_supp
+    def _distribution(self, term: BlockTerm, shape: Any, squeeze: bool) -> Var:
+        params = [self.bind(param) for param in term.params]
+        params = [param.squeeze(term.dim) if squeeze else param for param in params]
+        ndim = term.value.ndim - squeeze - term.op.ndim_supp
         rng = pytensor.shared(np.random.default_rng())
-        return factor.op.make_node(rng, [shape[d] for d in range(ndim)], *params).outputs[1]
+        return term.op.make_node(rng, [shape[d] for d in range(ndim)], *params).outputs[1]
 
     def _add_variable(
-        self, piece: Piece, prior: Factor | None, values: Mapping[Var, Array]
+        self, variable: BlockVariable, prior: BlockTerm | None, values: Mapping[Var, Array]
     ) -> None:
-        starts = {other.raw: values[other.start] for other in self.template.pieces}
-        [start] = evaluate(self.template.on_raw([piece.value]), {**values, **starts})
-        start = np.asarray(start[0] if piece.regular else start, piece.value.dtype)
-        graphs = substitute([piece.backward, piece.forward, piece.jacobian], self.holders)
-        transform = piece.transform and GraphTransform(piece, graphs, piece.regular)
-        plain = prior is not None and prior.op is not None and (piece.regular or prior.dim == 0)
+        starts = {other.raw: values[other.start] for other in self.template.variables}
+        [start] = evaluate(self.template.on_raw([variable.value]), {**values, **starts})
+        start = np.asarray(start[0] if variable.regular else start, variable.value.dtype)
+        graphs = substitute([variable.backward, variable.forward, variable.jacobian], self.holders)
+        transform = variable.transform and GraphTransform(variable, graphs, variable.regular)
+        plain = prior is not None and prior.op is not None and (variable.regular or prior.dim == 0)
         if prior is not None and plain:
-            rv = self._distribution(prior, start.shape, piece.regular)
-            transform = piece.transform if is_portable(piece.transform) else transform
-        elif piece.discrete:
+            rv = self._distribution(prior, start.shape, variable.regular)
+            transform = variable.transform if is_portable(variable.transform) else transform
+        elif variable.discrete:
             rv = pm.DiscreteUniform.dist(-(2**14), 2**14, shape=start.shape)
         else:
-            rv = (pm.HalfFlat if piece.scale == "log" else pm.Flat).dist(shape=start.shape)
-        rv = self.model.register_rv(rv, piece.name, default_transform=transform, initval=start)
-        self.bound[piece.value] = pt.cast(rv[None] if piece.regular else rv, piece.value.dtype)
-        density = prior.logp if prior else piece.working_prior
+            rv = (pm.HalfFlat if variable.scale == "log" else pm.Flat).dist(shape=start.shape)
+        rv = self.model.register_rv(rv, variable.name, default_transform=transform, initval=start)
+        self.bound[variable.value] = pt.cast(
+            rv[None] if variable.regular else rv, variable.value.dtype
+        )
+        density = prior.logp if prior else variable.working_prior
         if density is not None and not plain:
-            pm.Potential(f"{piece.name}_prior", self.bind(density)[0])
+            pm.Potential(f"{variable.name}_prior", self.bind(density)[0])

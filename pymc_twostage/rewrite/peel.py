@@ -34,7 +34,7 @@ NEUTRAL = {"add": 0.0, "mul": 1.0}
 Pull = Callable[[Var, float | None], Var]
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     kind: str
     operand: Var
     dim: int = 0  # the axis on which a matrix or a running total acts
@@ -63,7 +63,7 @@ class Step(NamedTuple):
 class Peeled:
     """Steps from ``z`` to ``theta``, and the operands left to each node that lost some."""
 
-    steps: list[Step]
+    steps: list[Operation]
     edits: dict[Var, list[Var]]
 
     def apply(self, z: Var) -> Var:
@@ -113,10 +113,10 @@ class Peeler:
 
     def _from(self, var: Var, pull: Pull, allowed: frozenset[str], edits: dict) -> Peeled:
         """Peel below ``var``. Uses that read the same elements must take the same steps."""
-        nothing, uses = Peeled([], edits), list[tuple[Array, list[Step]]]()
+        nothing, uses = Peeled([], edits), list[tuple[Array, list[Operation]]]()
         if var in self.roots:
             return nothing
-        steps: list[Step] = []
+        steps: list[Operation] = []
         for node in self.users[var]:
             found = self._through(node, var, pull, allowed, edits)
             region, edits = self._region(node, var), found.edits
@@ -190,13 +190,13 @@ class Peeler:
         operands = edits.get(out) or self._flat(kind, out, top=True)
         others = [operand for operand in operands if operand is not var]
         moved = {
-            n: Step(kind, restated)
+            n: Operation(kind, restated)
             for n, operand in enumerate(others)
             if self._movable(kind, operand, out)
             and (restated := pulled(operand, NEUTRAL[kind])) is not None
         }
 
-        def taking(chosen: list[int]) -> tuple[list[Step], Peeled]:
+        def taking(chosen: list[int]) -> tuple[list[Operation], Peeled]:
             left = [operand for n, operand in enumerate(others) if n not in chosen]
             after = edits | {out: [var, *left]} if chosen else edits
             below = self._from(out, pulled, allowed & {kind} if left else allowed, after)
@@ -245,7 +245,7 @@ class Peeler:
         marked = pull(pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)]), None)
         if marked is None or out.ndim != var.ndim or all(marked.broadcastable):
             return Peeled([], edits)
-        step = Step("cumsum", pt.constant(1.0), marked.broadcastable.index(False))
+        step = Operation("cumsum", pt.constant(1.0), marked.broadcastable.index(False))
         below = self._from(out, pull, allowed, edits | {out: [var]})
         return Peeled([step, *below.steps], below.edits)
 
@@ -262,7 +262,7 @@ class Peeler:
         if not common or marked is None or rows != columns or set(batch) - {1} or rows == 1:
             return Peeled([], edits)
         matrix = matrix[(0,) * len(batch)] if batch else matrix
-        step = Step("matrix", matrix.T if first else matrix, marked.broadcastable.index(False))
+        step = Operation("matrix", matrix.T if first else matrix, marked.broadcastable.index(False))
         below = self._from(node.outputs[0], pull, allowed, edits | {node.outputs[0]: [var]})
         return Peeled([step, *below.steps], below.edits)
 
@@ -280,7 +280,7 @@ def _basic(how: Indexing) -> tuple[slice, ...]:
     )
 
 
-def _same(these: list[Step], those: list[Step]) -> bool:
+def _same(these: list[Operation], those: list[Operation]) -> bool:
     return [(s.kind, s.dim) for s in these] == [(s.kind, s.dim) for s in those] and (
         equal_computations([s.operand for s in these], [s.operand for s in those])
     )

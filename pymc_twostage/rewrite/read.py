@@ -37,22 +37,22 @@ def read(model: pm.Model) -> Joint:
     facts = Facts({})
     named = model.basic_RVs + model.potentials + model.deterministics
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    stand_ins = {
+    substitutes = {
         var: _snapshot(var, facts)
         for var in ancestors([*named, *observed])
         if isinstance(var, SharedVariable)
     }
     values = {rv: _placeholder(rv, rv.name) for rv in model.free_RVs}
-    stand_ins |= {rv: like(rv, value) for rv, value in values.items()}
-    stand_ins |= zip(model.observed_RVs, substitute(observed, stand_ins), strict=True)
+    substitutes |= {rv: like(rv, value) for rv, value in values.items()}
+    substitutes |= zip(model.observed_RVs, substitute(observed, substitutes), strict=True)
 
     nodes = list(dict.fromkeys(rv.owner for rv in model.basic_RVs))
     old = [var for node in nodes for var in node.inputs] + model.potentials + model.deterministics
-    new = dict(zip(old, substitute(old, stand_ins), strict=True))
+    new = dict(zip(old, substitute(old, substitutes), strict=True))
     cut = {node: with_inputs(node, [new[v] for v in node.inputs], copy=True) for node in nodes}
     rvs = {rv: cut[rv.owner].outputs[rv.index] for rv in model.basic_RVs}
 
-    terms = {rv.name: _term(rv, rvs, stand_ins, model) for rv in model.basic_RVs}
+    terms = {rv.name: _term(rv, rvs, substitutes, model) for rv in model.basic_RVs}
     terms |= {v.name: Term(v.name, "potential", extra=_tensor(new[v])) for v in model.potentials}
     outputs = {rv.name: value for rv, value in values.items()}
     outputs |= {var.name: _tensor(new[var]) for var in model.deterministics}
@@ -118,9 +118,9 @@ def _snapshot(var: Var, facts: Facts) -> Var:
         return var.type.make_constant(var.get_value())
     if var.type.ndim == 0 and var.type.dtype.startswith("int"):
         return like(var, pt.constant(var.get_value(), dtype=var.type.dtype))
-    stand_in = _placeholder(var, var.name)
-    facts.data[stand_in] = var.get_value(borrow=True)  # pm.set_data swaps it, never edits it
-    return like(var, stand_in)
+    placeholder = _placeholder(var, var.name)
+    facts.data[placeholder] = var.get_value(borrow=True)  # pm.set_data swaps it, never edits it
+    return like(var, placeholder)
 
 
 def _term(rv: Var, rvs: dict[Var, Var], values: dict[Var, Var], model: pm.Model) -> Term:

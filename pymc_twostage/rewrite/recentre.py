@@ -10,7 +10,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_twostage.graphs.walk import Var, made_by, simplify, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Facts, Joint, Term, Variable
-from pymc_twostage.rewrite.peel import Peeled, Step
+from pymc_twostage.rewrite.peel import Operation, Peeled
 
 
 def recentred(
@@ -68,14 +68,16 @@ def _is_same(graph: Var, theta: Var) -> bool:
     return graph is theta
 
 
-def _log_volume(step: Step, theta: Var, facts: Facts) -> Var:
+def _log_volume(step: Operation, theta: Var, facts: Facts) -> Var:
     shape = facts.shape(theta)
     if step.kind == "matrix":
         return pt.log(abs(pt.linalg.det(step.operand))) * (prod(shape) // shape[step.dim])
     return (pt.log(abs(step.operand)) * (prod(shape) // prod(facts.shape(step.operand)))).sum()
 
 
-def _normal(prior: Term, z: Variable, steps: list[Step], theta: Var, facts: Facts) -> Term | None:
+def _normal(
+    prior: Term, z: Variable, steps: list[Operation], theta: Var, facts: Facts
+) -> Term | None:
     """A Normal stays Normal. Saying so lets the conjugate rules see it."""
     dims = {step.dim for step in steps if step.kind == "matrix"}
     if prior.family != "normal" or prior.value is not z.value or len(dims) > 1:

@@ -11,10 +11,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.graphs.digest import graph_digest
 from pymc_twostage.graphs.walk import Array, Var, substitute
-from pymc_twostage.rewrite.features import Feature
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.roles import Roles
+from pymc_twostage.rewrite.sharing import SharedParameter
 from pymc_twostage.rewrite.slicing import Slicer
 from pymc_twostage.rewrite.slots import Slot
 
@@ -22,7 +22,7 @@ BlockData = dict[Var, Array]  # a value for each slot
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class BlockVariable:
     """A block's part of a per-group variable, with the group axis first."""
 
     name: str
@@ -36,7 +36,7 @@ class Piece:
     forward: Var
     jacobian: Var  # per group
     working_prior: Var  # per group; None where it is flat, and for local variables
-    discrete_prior: "Factor | None"  # the same as a distribution, for PyMC to choose a step by
+    discrete_prior: "BlockTerm | None"  # the same as a distribution, for PyMC to choose a step by
     owners: Var
     start: Var
     nested: bool  # whether its prior depends on other variables of the group
@@ -47,7 +47,7 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class BlockTerm:
     """A block's part of a stage 1 term. Rows run along ``dim`` of ``value`` and ``params``."""
 
     name: str
@@ -64,9 +64,9 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    pieces: list[Piece]
-    factors: list[Factor]
-    features: list[Var]
+    variables: list[BlockVariable]
+    terms: list[BlockTerm]
+    shared: list[Var]
     size: Var  # the number of groups
     slots: list[Var]
     density_slots: list[Var]  # those that decide the stage 1 posterior under a flat prior
@@ -74,52 +74,58 @@ class Template:
     @cached_property
     def logp(self) -> Var:
         """The likelihood and local priors of each group, on the variables' own scale."""
-        return pt.add(pt.zeros(self.size, "float64"), *(factor.logp for factor in self.factors))
+        return pt.add(pt.zeros(self.size, "float64"), *(term.logp for term in self.terms))
 
     @property
-    def counted(self) -> list[Factor]:
-        """The factors whose values count as a group's rows."""
-        observed = [factor for factor in self.factors if factor.kind == "observed"]
-        return observed or [factor for factor in self.factors if factor.kind == "potential"]
+    def counted(self) -> list[BlockTerm]:
+        """The terms whose values count as a group's rows."""
+        observed = [term for term in self.terms if term.kind == "observed"]
+        return observed or [term for term in self.terms if term.kind == "potential"]
 
     @cached_property
     def rows(self) -> Var:
         zero = pt.zeros(self.size, "int64")
-        return sum((zero[factor.owners].inc(factor.width) for factor in self.counted), zero)
+        return sum((zero[term.owners].inc(term.width) for term in self.counted), zero)
 
     @cached_property
     def digest(self) -> str:
-        inputs = [v for piece in self.pieces for v in (piece.value, piece.raw)] + self.features
-        outputs = [self.logp, *(piece.backward for piece in self.pieces)]
+        inputs = [
+            v for variable in self.variables for v in (variable.value, variable.raw)
+        ] + self.shared
+        outputs = [self.logp, *(variable.backward for variable in self.variables)]
         return graph_digest([*inputs, *self.density_slots], outputs)
 
     def on_raw(self, graphs: Sequence[Var]) -> list[Var]:
         """The graphs as functions of the unconstrained values."""
         values: dict[Var, Var] = {}
-        for piece in self.pieces:
-            if piece.raw is not piece.value:
-                [values[piece.value]] = substitute([piece.backward], values)
+        for variable in self.variables:
+            if variable.raw is not variable.value:
+                [values[variable.value]] = substitute([variable.backward], values)
         return substitute(graphs, values)
 
 
 def build_template(
     joint: Joint,
     roles: Roles,
-    features: Sequence[Feature],
+    shared: Sequence[SharedParameter],
     working_priors: Mapping[str, Term],
     slicer: Slicer,
 ) -> tuple[Template, dict[Var, Slot]]:
     """The template, and how to fill each of its slots."""
     pooled = [var for var in joint.variables.values() if var in (*roles.split, *roles.local)]
-    factors = [_factor(joint.terms[name], slicer) for name in roles.stage1]
-    pieces = [_piece(joint, var, var in roles.split, working_priors, slicer) for var in pooled]
+    terms = [_block_term(joint.terms[name], slicer) for name in roles.stage1]
+    variables = [
+        _block_variable(joint, var, var in roles.split, working_priors, slicer) for var in pooled
+    ]
     size = slicer.length(slicer.tracer.root)
     recipes = {var: slot for slot, var in slicer.slots.items()}
-    reached = ancestors([*(f.logp for f in factors), *(piece.backward for piece in pieces), size])
+    reached = ancestors(
+        [*(t.logp for t in terms), *(variable.backward for variable in variables), size]
+    )
     template = Template(
-        pieces,
-        factors,
-        [slicer.leaf(feature.placeholder) for feature in features],
+        variables,
+        terms,
+        [slicer.leaf(parameter.placeholder) for parameter in shared],
         size,
         list(recipes),
         [var for var in reached if var in recipes],
@@ -127,9 +133,9 @@ def build_template(
     return template, recipes
 
 
-def _piece(
+def _block_variable(
     joint: Joint, var: Variable, split: bool, working_priors: Mapping[str, Term], slicer: Slicer
-) -> Piece:
+) -> BlockVariable:
     at, prior = slicer.tracer.seeds[var.value], working_priors.get(var.name)
 
     def groups_first(graph: Var) -> Var:
@@ -138,7 +144,7 @@ def _piece(
     start = np.moveaxis(joint.facts.point[var.raw], at.dim, 0).astype(float)
     raw = slicer.leaf(var.raw)
     with refusing(var.name):
-        return Piece(
+        return BlockVariable(
             name=var.name,
             split=split,
             scale=var.scale,
@@ -150,7 +156,7 @@ def _piece(
             forward=groups_first(var.forward),
             jacobian=slicer.per_group([var.jacobian]),
             working_prior=prior and slicer.per_group(prior.parts),
-            discrete_prior=_factor(prior, slicer) if prior and var.discrete else None,
+            discrete_prior=_block_term(prior, slicer) if prior and var.discrete else None,
             owners=slicer.owners(at.axis),
             start=slicer.slot(Slot("rows", at.axis, pt.constant(start)), "float64", raw.type.shape),
             nested=not split
@@ -158,7 +164,7 @@ def _piece(
         )
 
 
-def _factor(term: Term, slicer: Slicer) -> Factor:
+def _block_term(term: Term, slicer: Slicer) -> BlockTerm:
     tracer, facts = slicer.tracer, slicer.facts
     with refusing(term.name):
         logp = slicer.per_group(term.parts)
@@ -167,11 +173,11 @@ def _factor(term: Term, slicer: Slicer) -> Factor:
         width = int(np.prod(np.delete(facts.shape(part), at.dim)))
         op = term.rv.owner.op if term.params and term.extra is None else None
         if op is None or op.batch_ndim(term.rv.owner) != part.ndim:
-            return Factor(term.name, term.kind, logp, owners, width)
+            return BlockTerm(term.name, term.kind, logp, owners, width)
         value, *params = (
             slicer.part(var, None if var.broadcastable[at.dim] else at)
             for var in (term.value, *term.params)
         )
-    return Factor(
+    return BlockTerm(
         term.name, term.kind, logp, owners, width, op, term.family, value, (*params,), at.dim
     )

@@ -111,7 +111,7 @@ class Loop:
 class Tracer:
     """Layouts of expressions, given those of the per-group variables in ``seeds``.
 
-    With ``placeholders``, the rows at hand are stand-ins and nothing may be concluded from
+    With ``placeholders``, the rows at hand are made up and nothing may be concluded from
     the values of an index. With ``linking``, priors may link the groups.
     """
 

@@ -47,7 +47,7 @@ def draw_expansion(block: BlockDensity, draws: Array) -> DrawExpansion:
         hessian=(hessian + hessian.T) / 2,
         third=(np.diag(up) - 2 * slope + np.diag(down)) / steps**2,
         shear={
-            piece.name: np.moveaxis(part[:, 0] if piece.regular else part, 0, -1)
-            for piece, part in zip(block.pieces, parts, strict=False)
+            variable.name: np.moveaxis(part[:, 0] if variable.regular else part, 0, -1)
+            for variable, part in zip(block.variables, parts, strict=False)
         },
     )

@@ -64,13 +64,13 @@ def table_expansions(
     whitener = inverse(frame.factor)
     standard = whitener @ np.moveaxis(flat - frame.mean, 0, -1)
     standard = np.clip(standard.mT, -FARTHEST, FARTHEST).astype("float32", order="C")
-    by_piece = block.unpack(block.vector(np.moveaxis(path, -1, 0)))
+    by_variable = block.unpack(block.vector(np.moveaxis(path, -1, 0)))
     expansions, size = [], len(block.anchor)
     for n in range(block.size):
         entries = slice(*hessians.indptr[n : n + 2])
         pairs = np.column_stack(np.divmod(hessians.indices[entries], size)).astype(np.int16)
         touched = np.flatnonzero(table[n].any(axis=0) | path[n].any(axis=0) | cross[n].any(axis=0))
-        pieces = zip(block.pieces, by_piece, strict=False)
+        variables = zip(block.variables, by_variable, strict=False)
         expansion = TableExpansion(
             anchor=block.anchor,
             scalars=touched,
@@ -86,7 +86,9 @@ def table_expansions(
             cross=cross[n][:, touched],
             stiffness=found.stiffness[n],
             stiffening=stiffening[n, touched],
-            shear={piece.name: np.moveaxis(part[touched, n], 0, -1) for piece, part in pieces},
+            shear={
+                variable.name: np.moveaxis(part[touched, n], 0, -1) for variable, part in variables
+            },
         )
         expansions.append(expansion)
     return expansions

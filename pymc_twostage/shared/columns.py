@@ -65,7 +65,7 @@ def columns_of(
 
     def sources(move: Array | float) -> list[Array]:
         x = np.append(block.start[: block.length], anchor.values + move)
-        return predictors.sources(*block.unpack(x)[len(block.pieces) :], *block.slots)
+        return predictors.sources(*block.unpack(x)[len(block.variables) :], *block.slots)
 
     centre = sources(0.0)
     values = changes(*(np.zeros_like(source) for source in centre))[:count]

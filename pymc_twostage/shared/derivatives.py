@@ -67,8 +67,8 @@ class Derivatives:
             block, predictors = self.block, self.predictors
             self.columns = columns_of(predictors, block, anchor, whole=route is Route.WHOLE)
             self.direct = np.flatnonzero(predictors.is_direct)
-            features = dict(zip(block.density.template.features, block.features, strict=True))
-            slow = [passes.keep, *block.slots, *(features[var] for var in predictors.linear)]
+            shared = dict(zip(block.density.template.shared, block.shared, strict=True))
+            slow = [passes.keep, *block.slots, *(shared[var] for var in predictors.linear)]
             self._slopes = predictors.slopes.given(*slow)
             self._heights = predictors.heights.given(*slow) if len(self.direct) else None
 

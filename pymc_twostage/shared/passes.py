@@ -11,7 +11,7 @@ from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.likelihood.priors import Priors, WorkingPrior
 from pymc_twostage.pools.expansion import Expansion
-from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.shared.by_draw import draw_expansion
 from pymc_twostage.shared.by_table import table_expansions
@@ -25,17 +25,15 @@ MOST_COLUMNS = 40
 class SharedPasses:
     """It holds no data and can be sent to a worker."""
 
-    def __init__(self, blueprint: Blueprint, sliced: Sliced, density: Density) -> None:
+    def __init__(self, blueprint: Blueprint, sliced: SlicedModel, density: Density) -> None:
         self.logarithms, self.predictors = blueprint.logarithms, None
         if density.loops or (not density.passes_rows and blueprint.shared_size <= FEW_SCALARS):
             return
         # Scales and cutpoints seldom enter one predictor alone.
         direct = [
             placeholder
-            for placeholder, feature in zip(
-                sliced.template.features, blueprint.features, strict=True
-            )
-            if blueprint.joint.variables[feature.name].transform
+            for placeholder, parameter in zip(sliced.template.shared, blueprint.shared, strict=True)
+            if blueprint.joint.variables[parameter.name].transform
             and prod(placeholder.type.shape) <= FEW_SCALARS
         ]
         self.predictors = Predictors(density, sliced, direct)

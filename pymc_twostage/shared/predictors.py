@@ -19,7 +19,7 @@ from pymc_twostage.graphs.stable import gradients, stabilised
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Array, Var, dependents, inputs_of, substitute, value_ancestors
 from pymc_twostage.likelihood.density import Density
-from pymc_twostage.rewrite.blueprint import Sliced
+from pymc_twostage.rewrite.blueprint import SlicedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +35,11 @@ class Predictor:
 class Predictors:
     """The stage 1 density with a nudge added to each predictor. It holds no data."""
 
-    def __init__(self, density: Density, sliced: Sliced, direct: Collection[Var]) -> None:
+    def __init__(self, density: Density, sliced: SlicedModel, direct: Collection[Var]) -> None:
         self.density, self.template = density, density.template
         logp, direct = self.template.logp + density.priors, set(direct)
         while True:
-            linear = [feature for feature in self.template.features if feature not in direct]
+            linear = [parameter for parameter in self.template.shared if parameter not in direct]
             self.directions, entangled = _sources(logp, sliced, linear, direct)
             self.found = _predictors(logp, sliced, self.directions)
             blockers = [predictor.value for predictor in self.found]
@@ -47,7 +47,7 @@ class Predictors:
             if not beyond:
                 break
             direct |= beyond
-        self.direct = [feature for feature in self.template.features if feature in direct]
+        self.direct = [parameter for parameter in self.template.shared if parameter in direct]
         self.linear = linear
         self.nudges = [pt.tensor(dtype="float64", shape=p.value.type.shape) for p in self.found]
         for predictor, nudge in reversed(list(zip(self.found, self.nudges, strict=True))):
@@ -57,9 +57,9 @@ class Predictors:
     @built_once
     def is_direct(self) -> Array:
         """For each shared scalar."""
-        features = self.template.features
-        sizes = [prod(feature.type.shape) for feature in features]
-        return np.repeat([feature in self.direct for feature in features], sizes)
+        shared = self.template.shared
+        sizes = [prod(parameter.type.shape) for parameter in shared]
+        return np.repeat([parameter in self.direct for parameter in shared], sizes)
 
     def _staged(self, more: Sequence[Var], outputs: Sequence[Var]) -> Staged:
         slow = [self.density.keep, *self.template.slots, *self.linear]
@@ -67,10 +67,10 @@ class Predictors:
 
     @built_once
     def slopes(self) -> Staged:
-        """The log densities, then the gradient in each raw value, direct feature and nudge."""
+        """The log densities, then the gradient in each raw value, direct parameter and nudge."""
         [logp] = stabilised([self._nudged])
-        variables = [*self.density.raws, *self.direct, *self.nudges]
-        return self._staged(self.nudges, [logp, *gradients(logp.sum(), variables)])
+        inputs = [*self.density.raws, *self.direct, *self.nudges]
+        return self._staged(self.nudges, [logp, *gradients(logp.sum(), inputs)])
 
     @built_once
     def heights(self) -> Staged:
@@ -78,7 +78,7 @@ class Predictors:
 
     @built_once
     def sources(self) -> Program:
-        return Program([*self.template.features, *self.template.slots], list(self.directions))
+        return Program([*self.template.shared, *self.template.slots], list(self.directions))
 
     @built_once
     def changes(self) -> Staged:
@@ -89,15 +89,15 @@ class Predictors:
 
 
 def _sources(
-    logp: Var, sliced: Sliced, linear: Sequence[Var], direct: Collection[Var]
+    logp: Var, sliced: SlicedModel, linear: Sequence[Var], direct: Collection[Var]
 ) -> tuple[dict[Var, Var], set[Var]]:
-    """The last functions of the ``linear`` features before rows come in, each with a direction.
+    """The last functions of the ``linear`` parameters before rows come in, with directions.
 
-    Also the inputs of those among them that read a direct feature as well.
+    Also the inputs of those among them that read a direct parameter as well.
     """
-    pieces = sliced.template.pieces
+    variables = sliced.template.variables
     by_row = {var for var, slot in sliced.recipes.items() if slot.axis}
-    by_row |= {var for piece in pieces for var in (piece.value, piece.raw)}
+    by_row |= {var for variable in variables for var in (variable.value, variable.raw)}
     moving, live = dependents([logp], linear), set(value_ancestors([logp]))
     sources, entangled = dict[Var, Var](), set[Var]()
     for node in toposort([logp]):
@@ -114,12 +114,12 @@ def _sources(
     return sources, entangled
 
 
-def _predictors(logp: Var, sliced: Sliced, directions: dict[Var, Var]) -> list[Predictor]:
+def _predictors(logp: Var, sliced: SlicedModel, directions: dict[Var, Var]) -> list[Predictor]:
     """The last arrays of rows that are linear in the sources, with data alone as factors."""
     template = sliced.template
     layouts = sliced.slicer.layouts()
     allowed = {*directions.values(), *template.slots}
-    owners = [*(f.owners for f in template.factors), *(p.owners for p in template.pieces)]
+    owners = [*(t.owners for t in template.terms), *(p.owners for p in template.variables)]
     axes = {own: sliced.recipes[own].axis for own in owners}
     linear = {
         var: tangent

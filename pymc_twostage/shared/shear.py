@@ -13,20 +13,20 @@ FEW_ROWS = 3000  # in a block: a tape then beats NumPy
 
 def movable(block: BlockDensity) -> Array:
     """The coordinates whose move stage 2 can apply to the stored values."""
-    return block.mask([p.scale in ("plain", "log") and not p.discrete for p in block.pieces])
+    return block.mask([p.scale in ("plain", "log") and not p.discrete for p in block.variables])
 
 
 def log_split(block: BlockDensity) -> Array:
     """Moving these coordinates changes the Jacobian that a flat prior leaves out."""
-    return block.mask([piece.split and piece.scale == "log" for piece in block.pieces])
+    return block.mask([variable.split and variable.scale == "log" for variable in block.variables])
 
 
 def in_likelihood(block: BlockDensity) -> Array:
     """The scale of a local prior gets no shear: without one, its expansion is exact."""
     template = block.density.template
-    read = inputs_of(*(factor.logp for factor in template.factors if factor.kind != "prior"))
-    sizes = [prod(feature.type.shape) for feature in template.features]
-    return np.repeat([feature in read for feature in template.features], sizes)
+    read = inputs_of(*(term.logp for term in template.terms if term.kind != "prior"))
+    sizes = [prod(parameter.type.shape) for parameter in template.shared]
+    return np.repeat([parameter in read for parameter in template.shared], sizes)
 
 
 def true_change(
@@ -34,7 +34,7 @@ def true_change(
 ) -> Array:
     """What the expansion approximates: the block's change in log-likelihood, for some draws.
 
-    ``stored`` has the draws of each piece, and ``shear`` is ``[coordinate, scalar]``.
+    ``stored`` has the draws of each variable, and ``shear`` is ``[coordinate, scalar]``.
     With ``whole``, it is the log-likelihood itself after the change.
     """
     raws = block.density.unconstrain(*stored, *block.fixed())

@@ -28,8 +28,8 @@ class Blocks:
     def __init__(self, blueprint: Blueprint, density: Density, rows: Array) -> None:
         self.density, self.rows = density, rows
         self.coordinates: Array = sum(
-            blueprint.layout(var).axis.counts * np.prod(piece.raw.type.shape[1:])
-            for var, piece in zip(blueprint.pooled, density.template.pieces, strict=True)
+            blueprint.layout(var).axis.counts * np.prod(variable.raw.type.shape[1:])
+            for var, variable in zip(blueprint.pooled, density.template.variables, strict=True)
         )
         self.derivatives = self.coordinates * (self.coordinates + blueprint.shared_size)
         self.least = 1 if density.discrete else 1 / ceil(len(rows) / FEWEST_BLOCKS)

@@ -15,29 +15,29 @@ from pymc_twostage.likelihood.stand_in import tolerance
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.pools.expansion import widened
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.rewrite.blueprint import Blueprint, Sliced
+from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.shared.derivatives import Route
 from pymc_twostage.shared.passes import SharedPasses
 from pymc_twostage.stage1.blocks import MOST_COLLAPSED_ROWS, MOST_ROWS, Blocks
 from pymc_twostage.stage1.dispatch import Dispatcher
 from pymc_twostage.stage1.jobs import Job
-from pymc_twostage.stage1.settings import Settings
-from pymc_twostage.stage1.sites import Pull, Sites
+from pymc_twostage.stage1.quadratics import Pull, Quadratics
+from pymc_twostage.stage1.settings import Stage1Settings
 from pymc_twostage.stage1.worker import Worker
 
 PROBED_GROUPS, WORTH_PROBING = 8, 40  # to guess the size of streamed groups
 
 
 class Crew:
-    def __init__(self, blueprint: Blueprint, settings: Settings, progress: Progress) -> None:
+    def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
         self.blueprint, self.settings, self.progress = blueprint, settings, progress
         self.labels = blueprint.labels
         self.sliced, self.density = _prepared(blueprint, settings)
         source = Streamed(self.sliced, settings.data) if settings.data else None
         if check := getattr(settings.data, "check", None):
             check(self.labels)
-        shared = SharedPasses(blueprint, self.sliced, self.density) if blueprint.features else None
+        shared = SharedPasses(blueprint, self.sliced, self.density) if blueprint.shared else None
         self.dispatcher = Dispatcher(
             Worker(self.density, shared, source),
             settings.executor,
@@ -79,17 +79,17 @@ class Crew:
     def choose_route(self, anchor: Anchor) -> None:
         [self.route] = self._gathered("route", [(self.job(self._pass_blocks[0], anchor),)])
 
-    def sites(
+    def quadratics(
         self, anchor: Anchor, pull: Pull, starts: Sequence[Gaussians] | None
-    ) -> tuple[Sites, list[Gaussians]]:
+    ) -> tuple[Quadratics, list[Gaussians]]:
         """``starts`` are the Gaussians of each block, from an earlier call."""
         blocks = self._pass_blocks
         calls = (
             (self.job(groups, anchor), Pull(*(part[groups] for part in pull)), starts and starts[n])
             for n, groups in enumerate(blocks)
         )
-        parts, frames = zip(*self._gathered("sites", calls), strict=True)
-        return Sites.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
+        parts, frames = zip(*self._gathered("quadratics", calls), strict=True)
+        return Quadratics.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
 
     def by_group(self, frames: Sequence[Gaussians]) -> Gaussians:
         """The blocks' Gaussians in the order of the groups, which must all have one shape."""
@@ -110,7 +110,7 @@ class Crew:
         self, pools: Sequence[Pool], index: Array, delta: Array, whole: bool = False
     ) -> Array:
         """The real change in log-likelihood from the anchor, for some draws of stage 2."""
-        pieces, size = self.density.template.pieces, delta.shape[1]
+        variables, size = self.density.template.variables, delta.shape[1]
         anchor = Anchor(pools[0].expansion.anchor) if pools[0].expansion else Anchor()
 
         def shear(pool: Pool, name: str) -> Array:
@@ -120,10 +120,14 @@ class Crew:
 
         def call(groups: list[int]) -> tuple[Any, ...]:
             stored = []
-            for piece in pieces:
-                values = [pools[g].flat(pools[g].draws[piece.name])[index[:, g]] for g in groups]
-                stored.append(np.stack(values, 1) if piece.regular else np.concatenate(values, 1))
-            shears = np.vstack([shear(pools[g], piece.name) for piece in pieces for g in groups])
+            for variable in variables:
+                values = [pools[g].flat(pools[g].draws[variable.name])[index[:, g]] for g in groups]
+                stored.append(
+                    np.stack(values, 1) if variable.regular else np.concatenate(values, 1)
+                )
+            shears = np.vstack(
+                [shear(pools[g], variable.name) for variable in variables for g in groups]
+            )
             return self.job(groups, anchor), stored, shears, delta, whole
 
         self.progress.phase("Checking against the true likelihood", len(pools))
@@ -157,7 +161,7 @@ class Crew:
         return RuntimeError(text)
 
 
-def _prepared(blueprint: Blueprint, settings: Settings) -> tuple[Sliced, Density]:
+def _prepared(blueprint: Blueprint, settings: Stage1Settings) -> tuple[SlicedModel, Density]:
     """The cheap forms are chosen on the group that holds the median row."""
     rows = blueprint.rows
     by_size = np.argsort(-rows, kind="stable")

@@ -14,7 +14,7 @@ from pymc_twostage.compat import default_steps, start_chain
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.rewrite.group_model import GroupModel
-from pymc_twostage.stage1.nutpie_chain import Run
+from pymc_twostage.stage1.nutpie_chain import ChainSettings
 from pymc_twostage.stage1.nuts import Chain
 
 
@@ -26,10 +26,14 @@ class CompoundSampler:
         self.prior = [pytensor.shared(value) for value in self._prior(block)]
         self.lock = threading.Lock()
         model = self.group.model
-        self.names = [model.rvs_to_values[model[piece.name]].name for piece in block.pieces]
-        split = [piece for piece in block.pieces if piece.split and not piece.discrete]
+        self.names = [
+            model.rvs_to_values[model[variable.name]].name for variable in block.variables
+        ]
+        split = [
+            variable for variable in block.variables if variable.split and not variable.discrete
+        ]
         if split:
-            raws = {piece.raw: self.group.bind(piece.forward) for piece in split}
+            raws = {variable.raw: self.group.bind(variable.forward) for variable in split}
             centre, whitener, power, used = self.prior
             offset = pt.concatenate([raw.ravel() for raw in raws.values()]) - centre
             logp = -0.5 * (power * pt.log1p((whitener * offset).sum(axis=1) ** 2)).sum()
@@ -42,7 +46,7 @@ class CompoundSampler:
     @staticmethod
     def _values(block: BlockDensity) -> dict[Any, Array]:
         template = block.density.template
-        return dict(zip([*template.features, *template.slots], block.fixed(), strict=True))
+        return dict(zip([*template.shared, *template.slots], block.fixed(), strict=True))
 
     @staticmethod
     def _prior(block: BlockDensity) -> list[Array]:
@@ -52,11 +56,13 @@ class CompoundSampler:
     def _point(self, block: BlockDensity, x: Array) -> dict[str, Array]:
         dtypes = {var.name: var.dtype for var in self.group.model.value_vars}
         return {
-            name: np.asarray(raw[0] if piece.regular else raw, dtypes[name])
-            for name, piece, raw in zip(self.names, block.pieces, block.unpack(x), strict=False)
+            name: np.asarray(raw[0] if variable.regular else raw, dtypes[name])
+            for name, variable, raw in zip(
+                self.names, block.variables, block.unpack(x), strict=False
+            )
         }
 
-    def run(self, block: BlockDensity, rng: np.random.Generator, run: Run) -> Chain:
+    def run(self, block: BlockDensity, rng: np.random.Generator, run: ChainSettings) -> Chain:
         tune, draws = run.tune, run.draws
         [mine] = block.split
         x, trace, diverging = block.start.copy(), [], []

@@ -13,7 +13,7 @@ from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.shared.derivatives import Route
 
 
-class Verdict(Enum):
+class NoPool(Enum):
     """Why a group comes back without a pool."""
 
     IMPROPER = auto()

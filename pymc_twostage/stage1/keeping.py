@@ -10,7 +10,7 @@ from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.pools.store import Store, encode
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.stage1.settings import FEWER_DRAWS, USUAL_DRAWS, Settings
+from pymc_twostage.stage1.settings import FEWER_DRAWS, USUAL_DRAWS, Stage1Settings
 from pymc_twostage.stage1.worker import fingerprint
 
 
@@ -19,13 +19,13 @@ def own_fingerprint(blueprint: Blueprint, group: int) -> str:
 
 
 class Keeper:
-    def __init__(self, blueprint: Blueprint, settings: Settings, progress: Progress) -> None:
+    def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
         self.blueprint, self.settings, self.progress = blueprint, settings, progress
         self.store = None if settings.store is None else Store(settings.store, create=True)
         if self.store:
             encode(tuple(blueprint.labels))  # refuses labels that cannot be stored
-        self.pieces = blueprint.blocks.template.pieces
-        self.given = [p.working_prior for p in self.pieces if p.working_prior is not None]
+        self.variables = blueprint.blocks.template.variables
+        self.given = [p.working_prior for p in self.variables if p.working_prior is not None]
 
     def stored(self) -> dict[int, Pool]:
         """The store's pools that were made with these settings and, where known, these rows."""
@@ -62,10 +62,10 @@ class Keeper:
 
     @cached_property
     def _prior_digest(self) -> str:
-        return graph_digest([piece.value for piece in self.pieces], self.given)
+        return graph_digest([variable.value for variable in self.variables], self.given)
 
     def _digest(self, group: int, draws: int) -> str:
-        settings, names = self.settings, [piece.name for piece in self.pieces]
+        settings, names = self.settings, [variable.name for variable in self.variables]
         data = self.blueprint.blocks.data([group]) if self.given else {}
         parameters = [data[var] for var in ancestors(self.given) if var in data]
         chosen = draws, settings.tune, settings.chains, settings.target_accept, names

@@ -22,7 +22,7 @@ _FIRST_USE = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Run:
+class ChainSettings:
     """How to run each chain of a block."""
 
     draws: int
@@ -37,6 +37,15 @@ class RawChain:
     draws: Array
     divergences: dict[int, Array]  # by draw: where the trajectory ended, if that is known
     statistics: dict[str, Array]
+
+
+def header_of(layout: np.dtype, **fields: Array | int) -> Array:
+    """What a C function reads by ``layout``: sizes, and the addresses of contiguous arrays.
+
+    The caller must keep the arrays alive while the chain runs.
+    """
+    values = [fields[name] for name in layout.names or ()]
+    return np.array([v.ctypes.data if isinstance(v, np.ndarray) else v for v in values], np.int64)
 
 
 def _copy(size: Any, same_size: Any, y: Any, out: Any, header: Any) -> int:
@@ -59,7 +68,7 @@ def nutpie_chain(
     logp: Callable[..., int],
     header: Array,
     start: Callable[[np.random.Generator], Array],
-    run: Run,
+    run: ChainSettings,
     *,
     size: int,
     maxdepth: int,

@@ -10,7 +10,7 @@ from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.native import call, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
-from pymc_twostage.stage1.nutpie_chain import Run, blamed, nutpie_chain
+from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, header_of, nutpie_chain
 
 
 class Frame(NamedTuple):
@@ -94,7 +94,7 @@ def exact_chain(
     block: BlockDensity,
     frame: Frame,
     start: Callable[[np.random.Generator], Array],
-    run: Run,
+    run: ChainSettings,
     seed: int,
 ) -> Chain:
     """One chain. The shared scalars stay at the frame's origin."""
@@ -109,16 +109,17 @@ def exact_chain(
         "power": block.working.power,
     }
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    fields = {name: array.ctypes.data for name, array in arrays.items()} | {
-        "function": address_of(block.bound),
-        "table": block.bound.table.ctypes.data,
-        "length": len(frame.origin),
-        "free": block.length,
-        "groups": block.size,
-        "width": frame.whitened.shape[1],
-        "split_width": block.split.shape[1],
-    }
-    header = np.array([fields[name] for name in (*_SIZES, *_ARRAYS)], np.int64)
+    header = header_of(
+        _HEADER,
+        function=address_of(block.bound),
+        table=block.bound.table,
+        length=len(frame.origin),
+        free=block.length,
+        groups=block.size,
+        width=frame.whitened.shape[1],
+        split_width=block.split.shape[1],
+        **arrays,
+    )
     maxdepth = 10 if block.size == 1 else 7
     chain = nutpie_chain(_logp, header, start, run, size=block.length, maxdepth=maxdepth, seed=seed)
     diverging = blamed(chain, block.size, lambda y: block(frame.positions(y[None])[0])[0])

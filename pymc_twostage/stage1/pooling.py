@@ -30,13 +30,15 @@ def pools_of(block: BlockDensity, draws: Draws, records: Sequence[dict]) -> list
     r_hat = np.where(real, r_hat[block.places], 1).max(axis=1, initial=1.0)
     ess = np.where(real, ess[block.places], np.inf).min(axis=1, initial=len(flat))
 
-    parts = np.split(flat, block.ends[: len(block.pieces) - 1], axis=1)
+    parts = np.split(flat, block.ends[: len(block.variables) - 1], axis=1)
     raws = [part.reshape(-1, *shape) for part, shape in zip(parts, block.shapes, strict=False)]
     log_prior, lasting, jacobian, *values = block.density.describe(*raws, *block.fixed())
     if not block.keep.all():
         ours = block.working(flat[:, block.split])[0] - jacobian
         log_prior = np.where(block.keep, log_prior, ours)
-    given = tuple(piece.name for piece in block.pieces if piece.working_prior is not None)
+    given = tuple(
+        variable.name for variable in block.variables if variable.working_prior is not None
+    )
     log_prior = np.ascontiguousarray((log_prior + lasting).T, "float64" if given else "float32")
     values = [np.ascontiguousarray(value.swapaxes(0, 1)) for value in values]
     diverged = draws.diverging.any(axis=(0, 1))
@@ -45,11 +47,13 @@ def pools_of(block: BlockDensity, draws: Draws, records: Sequence[dict]) -> list
     pools = []
     for n, prior in enumerate(block.priors):
         own = {}
-        for piece, value in zip(block.pieces, values, strict=True):
+        for variable, value in zip(block.variables, values, strict=True):
             mine = (
-                value[n] if piece.regular else value[block.data[piece.owners] == n].swapaxes(0, 1)
+                value[n]
+                if variable.regular
+                else value[block.data[variable.owners] == n].swapaxes(0, 1)
             )
-            own[piece.name] = mine.reshape(*lead, *mine.shape[1:])
+            own[variable.name] = mine.reshape(*lead, *mine.shape[1:])
         record = Record(
             prior=prior.kind if prior else "given" if given else "flat",
             prior_of=given,

@@ -1,10 +1,8 @@
 """What the user asked of stage 1."""
 
-import os
 from dataclasses import dataclass
-from typing import Any
 
-from pymc_twostage.data.streaming import Loader
+from pymc_twostage.aliases import AnyExecutor, Folder, Loader
 from pymc_twostage.graphs.walk import Array
 
 USUAL_DRAWS = 1000
@@ -13,15 +11,18 @@ FEWER_DRAWS = {2_500: 500, 20_000: 250}  # by the number of groups from which th
 
 
 @dataclass(frozen=True)
-class Settings:
+class Stage1Settings:
+    """With ``fingerprints``, pools are marked with their rows even if there is no store."""
+
     draws: Array  # per chain, for each group
     tune: int | None
     chains: int
     target_accept: float
     kernels: bool
+    repair: bool
     cores: int
-    executor: Any = None
-    store: str | os.PathLike[str] | None = None
+    executor: AnyExecutor | None = None
+    store: Folder | None = None
     data: Loader | None = None
     fingerprints: bool = False
     reduced: bool = False  # whether ``draws`` is our choice, and below the usual

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_twostage.graphs.native import pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.polynomial import Polynomials, at_each, log_density, scratch
-from pymc_twostage.stage1.nutpie_chain import Run, blamed, nutpie_chain
+from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, header_of, nutpie_chain
 from pymc_twostage.stage1.nuts import Chain
 
 # What the C function needs: sizes, and the addresses of arrays.
@@ -42,20 +42,21 @@ def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
     return 0 if np.isfinite(total) else 4
 
 
-def stand_in_chain(polynomials: Polynomials, run: Run, seed: int) -> Chain:
+def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int) -> Chain:
     """One chain, whose draws are standard coordinates as ``[draw, coordinate, group]``."""
     split_width, width, groups = polynomials.whitener.shape
     work = scratch(polynomials)
     arrays = polynomials._asdict() | {"heights": np.empty(groups), "work": work}
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    fields = {name: array.ctypes.data for name, array in arrays.items()} | {
-        "groups": groups,
-        "width": width,
-        "split_width": split_width,
-        "terms": len(polynomials.parent),
-        "rows": len(work),
-    }
-    header = np.array([fields[name] for name in (*_SIZES, *_ARRAYS)], np.int64)
+    header = header_of(
+        _HEADER,
+        groups=groups,
+        width=width,
+        split_width=split_width,
+        terms=len(polynomials.parent),
+        rows=len(work),
+        **arrays,
+    )
 
     def start(rng: np.random.Generator) -> Array:
         return rng.uniform(-2, 2, width * groups)

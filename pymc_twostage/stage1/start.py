@@ -42,10 +42,10 @@ class Start:
 
 def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
     """Local variables join in only where a joint mode is typical: many rows and no funnel."""
-    pieces = block.pieces
-    regular = block.coordinates([piece.regular for piece in pieces])
+    variables = block.variables
+    regular = block.coordinates([variable.regular for variable in variables])
     joint = rows.min() >= 10 * regular.shape[1] and not any(
-        p.nested or not p.regular for p in pieces
+        p.nested or not p.regular for p in variables
     )
     chosen = regular if joint else block.split
 
@@ -69,9 +69,9 @@ def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
         for peak, rival in zip(peaks, rivals, strict=True)
     ]
     # Local scales that so few rows leave free give the split variables tails like a flat prior's.
-    local = block.coordinates([p.regular and not p.split and not p.nested for p in pieces])
+    local = block.coordinates([p.regular and not p.split and not p.nested for p in variables])
     enough = rows >= block.split.shape[1] + min(local.shape[1], 1) * 3
-    given = all(piece.working_prior is not None for piece in pieces if piece.split)
+    given = all(variable.working_prior is not None for variable in variables if variable.split)
     proper = (found & (enough | (not local.size))) | (block.keep == 0)
     proper |= given & np.isfinite(best.height)
     return Start(frame, [mode[..., 0] for mode in modes], proper, chosen.size == block.length)

@@ -29,18 +29,18 @@ from pymc_twostage.shared.shear import true_change
 from pymc_twostage.stage1.balance import balancing_weights
 from pymc_twostage.stage1.blocks import joined
 from pymc_twostage.stage1.discrete import CompoundSampler
-from pymc_twostage.stage1.jobs import Job, Sampling, Verdict
-from pymc_twostage.stage1.nutpie_chain import Run
+from pymc_twostage.stage1.jobs import Job, NoPool, Sampling
+from pymc_twostage.stage1.nutpie_chain import ChainSettings
 from pymc_twostage.stage1.nuts import Chain, exact_chain
 from pymc_twostage.stage1.pooling import Draws, pools_of
-from pymc_twostage.stage1.sites import Pull, Sites, sites
+from pymc_twostage.stage1.quadratics import Pull, Quadratics, quadratics
 from pymc_twostage.stage1.stand_in_nuts import stand_in_chain
 from pymc_twostage.stage1.start import survey
 
 OWN_ROWS = f"pymc {pm.__version__}, pytensor {pytensor.__version__}"
 SHORT_TUNE, WHITENED_TUNE, DISCRETE_TUNE, FULL_TUNE = 80, 150, 300, 400
 
-Result = Pool | Verdict
+Result = Pool | NoPool
 
 
 def fingerprint(template: Template, data: BlockData) -> str:
@@ -91,12 +91,14 @@ class Worker:
         assert self.shared is not None
         return self.shared.cheapest_route(self._block(job), job.anchor)
 
-    def sites(self, job: Job, pull: Pull, start: Gaussians | None) -> tuple[Sites, Gaussians]:
+    def quadratics(
+        self, job: Job, pull: Pull, start: Gaussians | None
+    ) -> tuple[Quadratics, Gaussians]:
         passes = Passes(self._block(job), np.zeros(len(job.groups)))
         derivatives = (
             self.shared.derivatives(passes, job.route, job.anchor) if self.shared else None
         )
-        return sites(passes, derivatives, pull, start)
+        return quadratics(passes, derivatives, pull, start)
 
     def true_change(
         self, job: Job, stored: list[Array], shear: Array, delta: Array, whole: bool
@@ -115,7 +117,7 @@ class Worker:
             bool(new) and new == old for new, old in zip(marks, sampling.unless, strict=True)
         ]
         if any(unchanged):
-            return [Verdict.UNCHANGED if same else Verdict.POSTPONED for same in unchanged]
+            return [NoPool.UNCHANGED if same else NoPool.POSTPONED for same in unchanged]
         block = BlockDensity(self.density, data, sampling.priors, job.anchor.values, job.compiled)
         [rows] = self._rows(*block.slots)
         if self.density.discrete:
@@ -146,12 +148,12 @@ class Worker:
             )
             pools = [replace(p, expansion=e) for p, e in zip(pools, expansions, strict=True)]
         return [
-            Verdict.NO_STAND_IN if pool.record.stand_in_error > sampling.tolerance else pool
+            NoPool.NO_STAND_IN if pool.record.stand_in_error > sampling.tolerance else pool
             for pool in pools
         ]
 
-    def _run(self, sampling: Sampling, tune: int) -> Run:
-        return Run(
+    def _run(self, sampling: Sampling, tune: int) -> ChainSettings:
+        return ChainSettings(
             draws=sampling.draws,
             tune=sampling.tune or tune,
             chains=sampling.chains,
@@ -161,14 +163,14 @@ class Worker:
 
     def _stand_in_draws(
         self, block: BlockDensity, job: Job, sampling: Sampling, rng: np.random.Generator
-    ) -> Draws | list[Verdict]:
+    ) -> Draws | list[NoPool]:
         """Groups without a sound stand-in stay at their start, with an infinite error."""
         passes, origin = Passes(block, block.keep), block.by_group(block.start)
         start = sampling.start or Gaussians.around(origin)
         fitted = stand_in.fitted(passes, start, sampling.tolerance, rng)
         chosen = np.flatnonzero(fitted.usable)
         if not len(chosen):
-            return [Verdict.NO_STAND_IN] * block.size
+            return [NoPool.NO_STAND_IN] * block.size
         if sampling.verify:
             near = fitted.frame.at(rng.uniform(-0.5, 0.5, (2, *origin.shape)))
             _verify(job, passes.agrees(near) | ~fitted.usable)
@@ -198,10 +200,10 @@ class Worker:
         sampling: Sampling,
         rows: Array,
         rng: np.random.Generator,
-    ) -> Draws | list[Verdict]:
+    ) -> Draws | list[NoPool]:
         start = survey(block, rows, rng)
         if not start.proper.all():
-            return [Verdict.POSTPONED if ok else Verdict.IMPROPER for ok in start.proper]
+            return [NoPool.POSTPONED if ok else NoPool.IMPROPER for ok in start.proper]
         if sampling.verify:
             steps = np.array([0, 1])[:, None] * rng.uniform(-0.5, 0.5, block.length)
             _verify(job, block.agrees(block.bound, block.keep, start.frame.positions(steps)))
@@ -213,9 +215,9 @@ class Worker:
             ]
         except RuntimeError as error:  # nutpie found no starting point
             if block.size > 1:
-                return [Verdict.POSTPONED] * block.size
+                return [NoPool.POSTPONED] * block.size
             if sampling.priors[0] is None:
-                return [Verdict.IMPROPER]
+                return [NoPool.IMPROPER]
             raise ValueError(
                 "its density is zero, or has no gradient, wherever NUTS tried to start. Set "
                 "initval on its variables, and on any shared ones, to values that its rows allow."
@@ -224,10 +226,14 @@ class Worker:
 
     def _compound_draws(
         self, block: BlockDensity, sampling: Sampling, rng: np.random.Generator
-    ) -> Draws | list[Verdict]:
-        flat = [piece for piece in block.pieces if piece.split and piece.working_prior is None]
+    ) -> Draws | list[NoPool]:
+        flat = [
+            variable
+            for variable in block.variables
+            if variable.split and variable.working_prior is None
+        ]
         if flat and sampling.priors[0] is None:  # some discrete values may leave a flat direction
-            return [Verdict.IMPROPER]
+            return [NoPool.IMPROPER]
         with self._lock:
             if (key := tuple(block.shapes)) not in self._compound:
                 self._compound[key] = CompoundSampler(block)

@@ -23,9 +23,10 @@ CHUNK = 5e5  # values computed at once
 def assemble(
     blueprint: Blueprint,
     target: Target,
+    trace: Trace,
+    *,
     pools: Sequence[Pool],
     tables: Mapping[str, Table],
-    trace: Trace,
     graphs: dict[str, Var],
     rng: np.random.Generator,
 ) -> dict[str, Array]:
@@ -72,8 +73,10 @@ def _joined(count: int, parts: Iterable[Array]) -> Array:
     """Like ``np.concatenate``, without holding all the parts at once."""
     whole, at = None, 0
     for part in parts:
-        whole = np.empty((count, *part.shape[1:]), part.dtype) if whole is None else whole
-        whole[at : (at := at + len(part))] = part
+        if whole is None:
+            whole = np.empty((count, *part.shape[1:]), part.dtype)
+        whole[at : at + len(part)] = part
+        at += len(part)
     return whole
 
 

@@ -49,7 +49,7 @@ class Conditional:
         if not moved:
             return None
         means = [var for rule in rules if rule.title == "Normal" for var in rule.variables]
-        free = moved + means if target.surrogate else moved
+        free = moved + means if target.expansion else moved
         others = [var for var in blueprint.commons if var not in free]
         values = _changing(target, others, start)
         inputs = [pt.tensor(dtype=value.dtype.name, shape=value.shape) for value in values]
@@ -108,7 +108,7 @@ def _graph(
     parts = [part for part in parts if not (target.gaussian and blueprint.is_pooled(part))]
     parts += [var.jacobian for var in blueprint.commons]
     parts = substitute(parts, blueprint.joint.naturals(blueprint.commons))
-    moving = {var.raw for var in free} | {var.value for var in target.variables if target.surrogate}
+    moving = {var.raw for var in free} | {var.value for var in target.variables if target.expansion}
     parts = facts.folded([part for part in parts if facts.reads(part) & moving], folded)
     values = {}
     if target.gaussian:
@@ -120,8 +120,8 @@ def _graph(
             shear = None if table.shear is None else as_input(table.shear)
             values[var.value] = table.graph(stored, shear, target.delta)
     logp = pt.as_tensor(sum(part.sum() for part in substitute(parts, values, checks_as_switches)))
-    if target.surrogate:
-        logp += target.surrogate.curvature + (gradient * target.psi).sum()
+    if target.expansion:
+        logp += target.expansion.curvature + (gradient * target.psi).sum()
     used = inputs_of(logp)
     return logp, {var: value for var, value in fixed.items() if var in used}
 

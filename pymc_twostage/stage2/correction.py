@@ -71,8 +71,8 @@ def anchor_step(
 
 
 def expansion_errors(target: Target, true_change: TrueChange, trace: Trace) -> Array:
-    assert target.surrogate is not None
-    psi, curvature = target.over_states([target.psi, target.surrogate.curvature], trace.states)
+    assert target.expansion is not None
+    psi, curvature = target.over_states([target.psi, target.expansion.curvature], trace.states)
     gradients = [target.total_gradient(at) for at in trace.states[INDEX]]
     return np.fmax(true_change(target, trace) - curvature - (gradients * psi).sum(axis=1), -1e300)
 

@@ -21,7 +21,7 @@ from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.stage2.linked_error import with_neighbours
 from pymc_twostage.stage2.run import Trace
-from pymc_twostage.stage2.target import Setting, Target
+from pymc_twostage.stage2.target import Target, Weighting
 
 BATCHES = 32
 MANY_GROUPS = 200  # from which two halves of each pool are batches enough
@@ -76,8 +76,9 @@ class _Chunk(NamedTuple):
 def assess(
     target: Target,
     pools: Sequence[Pool],
-    names: Sequence[str],
     trace: Trace,
+    *,
+    names: Sequence[str],
     cores: int,
     groups: Sequence[int] | None = None,
 ) -> Coverage:
@@ -94,8 +95,8 @@ def assess(
     affordable = BUDGET / target.sizes[chosen].sum()
     count = min(int(np.clip(affordable, FEWEST_STATES, MOST_STATES)), len(trace))
     states = np.linspace(0, len(trace) - 1, count).astype(int)
-    settings = [target.conditional_setting(trace.state(n)) for n in states]
-    typical = target.conditional_setting(trace.state(int((commons**2).sum(axis=1).argmin())))
+    weightings = [target.conditional_weighting(trace.state(n)) for n in states]
+    typical = target.conditional_weighting(trace.state(int((commons**2).sum(axis=1).argmin())))
     influence = _influence(commons, states)
     # With very many groups, a sample of the chunks is enough for a sum over groups.
     every = max(1, round(FEWEST_STATES / affordable))
@@ -106,7 +107,7 @@ def assess(
 
     def weigh(n: int, groups: Array) -> _Chunk:
         size, sampled = target.sizes[groups[0]], n % every == 0
-        some = settings if sampled else settings[:: -(-count // FEW)]
+        some = weightings if sampled else weightings[:: -(-count // FEW)]
         weights, sums = _weights(target, groups, some, batches)
         figures = [
             1 / (size * np.einsum("ij,ij->i", weights, weights)),
@@ -125,14 +126,24 @@ def assess(
         found = list(threads.map(weigh, range(len(chunks)), chunks))
     order = np.argsort(np.concatenate(chunks))
     own = [errors for chunk in found for errors in chunk.own]
-    element_ess, means = ([own[n][part] for n in order] for part in (0, 1))
+    element_ess, means = map(list, zip(*(own[n] for n in order), strict=True))
     error, blame = _common_error(found, every, batches)
     share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
     ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
     if target.linked and groups is None:
         element_ess = with_neighbours(element_ess, target, trace, commons)
-    figures = share, acceptance, tail, ess, element_ess, means, blame[order]
-    return Coverage(chosen, *figures, commons, error)
+    return Coverage(
+        groups=chosen,
+        share=share,
+        acceptance=acceptance,
+        pareto_k=tail,
+        ess=ess,
+        element_ess=element_ess,
+        means=means,
+        blame=blame[order],
+        commons=commons,
+        error=error,
+    )
 
 
 def without_pools(pools: Sequence[Pool], names: Sequence[str], draws: int) -> Coverage:
@@ -190,19 +201,19 @@ def _chunks(shapes: Sequence[tuple[int, ...]], chosen: Array) -> Iterator[Array]
 
 @np.errstate(all="ignore")
 def _weights(
-    target: Target, groups: Array, settings: Sequence[Setting], batches: int
+    target: Target, groups: Array, weightings: Sequence[Weighting], batches: int
 ) -> tuple[Array, Array]:
-    """Each draw's mean probability over the settings, and each batch's at every setting."""
+    """Each draw's mean probability over the weightings, and each batch's at every weighting."""
     size = target.sizes[groups[0]]
     edges, draws = np.unique(np.arange(batches) * size // batches), np.arange(size)[None]
     mean, shares = np.zeros((len(groups), size)), []
-    for setting in settings:
-        weights = target.log_weights(setting, groups, draws)
+    for weighting in weightings:
+        weights = target.log_weights(weighting, groups, draws)
         weights -= weights.max(axis=1, keepdims=True)
         np.exp(np.fmax(weights, -300, out=weights), out=weights)
         sums = np.add.reduceat(weights, edges, axis=1)
         total = sums.sum(axis=1, keepdims=True)
-        weights *= 1 / (total * len(settings))
+        weights *= 1 / (total * len(weightings))
         mean += weights
         shares.append(sums / total)
     return mean, np.array(shares)

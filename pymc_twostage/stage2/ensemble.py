@@ -61,7 +61,7 @@ class EnsembleMove:
     def _excess(self, point: Point, z: Array, candidates: Array) -> tuple[float, Array]:
         """The log density over that of the Student-t, and the candidates' log weights."""
         target = self.target
-        weights = target.log_weights(target.setting(point), target.groups, candidates)
+        weights = target.log_weights(target.weighting(point), target.groups, candidates)
         top = weights.max(axis=1, keepdims=True)
         totals = np.exp(np.maximum(weights - top, -700)) @ np.ones(weights.shape[1])
         logp = target.common_logp(point) + top.sum() + np.log(totals).sum()

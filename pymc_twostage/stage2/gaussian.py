@@ -106,7 +106,7 @@ def gaussian_population(
     if len(own) != size or not (np.stack(own, axis=-1) == np.eye(size)).all():
         return None
     design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
-    if blueprint.features:
+    if blueprint.shared:
         shears = [
             table.shear.reshape(count, -1, blueprint.shared_size) for table in tables.values()
         ]

@@ -102,7 +102,7 @@ def _agree(
         return bool((abs(ours - np.diff(theirs)) < slack).all())
 
     def weighed(point: Point) -> float:
-        weights = target.log_weights(target.setting(point), target.groups, point[INDEX][:, None])
+        weights = target.log_weights(target.weighting(point), target.groups, point[INDEX][:, None])
         return target.common_logp(point) + target.linked_logp(point) + weights.sum()
 
     if not alike(weighed, [start, nearby(target.continuous)]):
@@ -121,12 +121,12 @@ def starting_point(
     joint, count = blueprint.joint, len(target.sizes)
     centre = {var.raw_name: joint.facts.point[var.raw] for var in target.commons}
     anchored = {}
-    if target.surrogate:
-        ends = np.cumsum([joint.facts.point[f.placeholder].size for f in blueprint.features])
-        for feature, part in zip(
-            blueprint.features, np.split(target.surrogate.anchor, ends), strict=False
+    if target.expansion:
+        ends = np.cumsum([joint.facts.point[f.placeholder].size for f in blueprint.shared])
+        for parameter, part in zip(
+            blueprint.shared, np.split(target.expansion.anchor, ends), strict=False
         ):
-            if (var := joint.variables[feature.name]).forward is feature.value:
+            if (var := joint.variables[parameter.name]).forward is parameter.value:
                 anchored[var.raw_name] = part.reshape(centre[var.raw_name].shape).astype(
                     var.raw.dtype
                 )
@@ -134,7 +134,7 @@ def starting_point(
         noise = (jitter + attempt / 4) * rng.uniform(-1, 1, target.continuous.size)
         point = target.continuous.unpack(target.continuous.pack(centre) + noise, centre) | anchored
         draws = rng.integers(target.sizes[:, None], size=(count, START_CANDIDATES))
-        finite = np.isfinite(target.log_weights(target.setting(point), target.groups, draws))
+        finite = np.isfinite(target.log_weights(target.weighting(point), target.groups, draws))
         if finite.any(axis=1).all() and np.isfinite(target.common_logp(point)):
             point[INDEX] = draws[target.groups, finite.argmax(axis=1)]
             if np.isfinite(target.linked_logp(point)):
@@ -162,11 +162,11 @@ class _Builder:
         records = pytensor.shared(target.records.rows, borrow=True)[target.starts + index]
         logp = -records[:, 0].astype("float64").sum()
         delta = None
-        if target.surrogate and target.gradients:
+        if target.expansion and target.gradients:
             raws = {var.raw: self.bind(var.forward) for var in blueprint.commons}
             raws |= {var: pt.constant(value) for var, value in target.fixed.items()}
             delta, psi, curvature = substitute(
-                [target.delta, target.psi, target.surrogate.curvature], raws
+                [target.delta, target.psi, target.expansion.curvature], raws
             )
             logp += curvature + target.gradients.graph(
                 records[:, target.records.coordinates], index, psi
@@ -230,9 +230,12 @@ class _Builder:
         if transform and not (real and is_portable(transform)):
             transform = GraphTransform(var, facts.folded([var.backward, var.forward, var.jacobian]))
         self.bound[var.value] = self.model.register_rv(
-            rv, var.name, dims=self._dims(var.dims), default_transform=transform,
+            rv,
+            var.name,
+            dims=self._dims(var.dims),
+            default_transform=transform,
             initval=self.target.initvals(self.model.start)[var.name],
-        )  # fmt: skip
+        )
         return real
 
     def _known(self, var: Var) -> Var:

@@ -8,7 +8,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 from pymc.util import get_value_vars_from_user_vars
 
-from pymc_twostage.compat import Step
+from pymc_twostage.compat import StepMethod
 from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.newton import rescaled
@@ -22,7 +22,7 @@ EARLY, EARLY_DEPTH, DEPTH, LARGEST_ENERGY_ERROR = 200, 8, 10, 1000.0
 CAUTIOUS, CHEAP = 0.95, 250
 
 
-class NUTS(Step):
+class NUTS(StepMethod):
     """Compiled trajectories under PyMC's adaptation, in coordinates whitened during tuning.
 
     A draw moves along ``paths``, whose rows beyond the moved variables carry the means along.

@@ -15,7 +15,7 @@ from pymc_twostage.pools.pool import Pool
 CHUNK = 256  # candidates weighed side by side
 
 
-class Records:
+class DrawRecords:
     """A row for each draw: the log of what it is divided by, its values, its coordinates.
 
     The values are those of ``names``, less those of the pool's first draw, which are in

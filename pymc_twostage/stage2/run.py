@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import CompoundStep
 
+from pymc_twostage.aliases import ProcessContext
 from pymc_twostage.compat import start_chain
 from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
@@ -33,6 +33,17 @@ KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
         *("energy", "energy_error", "max_energy_error", "reached_max_treedepth"),
     )
 }
+
+
+@dataclass(frozen=True)
+class Stage2Settings:
+    """What the user asked of stage 2."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    mp_ctx: ProcessContext | None = None
 
 
 @dataclass(frozen=True)
@@ -136,21 +147,22 @@ def _sweeps_needed(history: Array) -> int:
 def run_chains(
     blueprint: Blueprint,
     model: Stage2Model,
+    settings: Stage2Settings,
     rng: np.random.Generator,
     progress: Progress,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    cores: int,
-    mp_ctx: Any = None,
 ) -> Trace:
     """The chains, from overdispersed starts."""
+    chains = settings.chains
     jobs = [(_start(blueprint, model, rng), int(rng.integers(2**63))) for _ in range(chains)]
-    progress.phase("Stage 2", chains * (tune + draws))
-    runner, cores = _Chains(model, draws, tune, MOST_SWEEPS), min(cores, chains)
-    groups = len(blueprint.labels)
-    results = run_each(runner, jobs, progress, cores=cores, groups=groups, mp_ctx=mp_ctx)
+    progress.phase("Stage 2", chains * (settings.tune + settings.draws))
+    results = run_each(
+        _Chains(model, settings.draws, settings.tune, MOST_SWEEPS),
+        jobs,
+        progress,
+        cores=min(settings.cores, chains),
+        groups=len(blueprint.labels),
+        mp_ctx=settings.mp_ctx,
+    )
     states, stats = (
         {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         for tables in zip(*results, strict=True)

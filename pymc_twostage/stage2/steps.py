@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from pymc_twostage.compat import Step
+from pymc_twostage.compat import StepMethod
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.ensemble import EnsembleMove
@@ -32,7 +32,7 @@ def _stage2_model(model: Any, step: object) -> Stage2Model:
     return model
 
 
-class PoolMetropolis(Step):
+class PoolMetropolis(StepMethod):
     """Metropolis-Hastings on each group's pool index, with uniform proposals from its pool.
 
     A proposal is a whole stored draw. The likelihood and the local priors cancel, so it is
@@ -87,9 +87,9 @@ class PoolMetropolis(Step):
         draws[:, 0] = index
         linked_logp = 0.0
         if target.linked:
-            setting = target.setting(point)
-            weights = target.log_weights(setting, target.groups, draws)
-            values = target.coordinates(setting, target.groups, draws)
+            weighting = target.weighting(point)
+            weights = target.log_weights(weighting, target.groups, draws)
+            values = target.coordinates(weighting, target.groups, draws)
             raws = target.raw_values(point)
             chosen, accepted, linked_logp = target.linked.sweep(raws, values, weights, self.rng)
             if self.tune and not held:
@@ -98,7 +98,7 @@ class PoolMetropolis(Step):
             point, chosen, weights = self.ensemble(point, draws, self.rng, self.tune)
             accepted = chosen > 0
         else:
-            weights = target.log_weights(target.setting(point), target.groups, draws)
+            weights = target.log_weights(target.weighting(point), target.groups, draws)
             chosen, accepted = _metropolis(weights, self.rng.standard_exponential(shape))
         if self.tune and not held:
             self._adapt(point, accepted)
@@ -170,7 +170,7 @@ def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
     return chosen, accepted
 
 
-class ConjugateGibbs(Step):
+class ConjugateGibbs(StepMethod):
     """Draws hyperparameters from their closed-form conditionals.
 
     Parameters

@@ -20,18 +20,18 @@ from pymc_twostage.numerics.monomials import monomials
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.slots import Block
-from pymc_twostage.shared.expansion import Gradients, Surrogate
+from pymc_twostage.shared.total import Gradients, TotalExpansion
 from pymc_twostage.stage2.gaussian import gaussian_population
 from pymc_twostage.stage2.linked import LinkedPrior, Neighbours
 from pymc_twostage.stage2.packing import Packing, Point
-from pymc_twostage.stage2.records import Records, read, weigh
+from pymc_twostage.stage2.records import DrawRecords, read, weigh
 from pymc_twostage.stage2.tables import Table
 
 INDEX = "pool_index"
 
 
 @dataclass(frozen=True)
-class Setting:
+class Weighting:
     """What the weights need of the common variables' current values.
 
     A Gaussian population has a ``precision`` and a ``shift`` of each group's residuals. Any other
@@ -66,26 +66,26 @@ class Target:
         self.naturals = of_raws([var.value for var in self.commons])
         self.delta = self.psi = pt.constant(np.empty(0))
         self.fixed: dict[Var, Array] = {}
-        self.surrogate = self.gradients = None
+        self.expansion = self.gradients = None
         parts = [
             p for ps in blueprint.stage2_parts.values() for p in ps if not blueprint.is_pooled(p)
         ]
         logp = sum(part.sum() for part in of_raws([*parts, *(v.jacobian for v in self.commons)]))
         if expansions := [pool.expansion for pool in pools if pool.expansion]:
-            features = pt.concatenate([f.value.ravel() for f in blueprint.features])
-            self.surrogate = Surrogate(of_raws([features])[0], blueprint.logarithms, expansions)
-            self.delta, self.psi = self.surrogate.delta, self.surrogate.psi
-            self.fixed, self.gradients = self.surrogate.fixed, Gradients(expansions)
-            logp += self.surrogate.curvature
+            scalars = pt.concatenate([f.value.ravel() for f in blueprint.shared])
+            self.expansion = TotalExpansion(of_raws([scalars])[0], blueprint.logarithms, expansions)
+            self.delta, self.psi = self.expansion.delta, self.expansion.psi
+            self.fixed, self.gradients = self.expansion.fixed, Gradients(expansions)
+            logp += self.expansion.curvature
         shortcut = shortcut and not population.linked
         self.gaussian = (
             gaussian_population(blueprint, self.tables, self.delta) if shortcut else None
         )
         names = list(self.tables) if self.gaussian else []
-        self.records = Records(pools, names, self.gradients.width if self.gradients else 0)
+        self.records = DrawRecords(pools, names, self.gradients.width if self.gradients else 0)
         self._last_read: tuple[Array, Array] = None, None
 
-        # Plain stand-ins for the slots' sources, whose graphs would drag the data along.
+        # Plain placeholders for the slots' sources, whose graphs would drag the data along.
         slots = population.recipes.values()
         keys = {slot.source: slot.source.type() for slot in slots if slot.source is not None}
         self._sources = list(keys.values())
@@ -124,7 +124,7 @@ class Target:
 
     def pooled_values(self, point: Point) -> list[Array]:
         """The values of ``variables`` at a point."""
-        delta = self._delta(*self.raw_values(point))[0] if self.surrogate else None
+        delta = self._delta(*self.raw_values(point))[0] if self.expansion else None
         if not self.gaussian:
             return [table.values(point[INDEX], delta) for table in self.tables.values()]
         stored, values = self._stored(point[INDEX]), []
@@ -137,19 +137,19 @@ class Target:
     def common_logp(self, point: Point) -> float:
         return float(self._common(*self.raw_values(point))[0])
 
-    def setting(self, point: Point) -> Setting:
+    def weighting(self, point: Point) -> Weighting:
         if not self.gaussian:
-            return self.general_setting(point)
+            return self.general_weighting(point)
         psi, movers, precision, log_scale = self._gaussian(*self.raw_values(point))
         shift = np.add(self.gaussian.shift(movers).T, self.records.centre, order="C")
         precision = np.array(precision, float, order="C")
-        return Setting(psi, self._tilt(psi), shift, precision, float(log_scale))
+        return Weighting(psi, self._tilt(psi), shift, precision, float(log_scale))
 
-    def general_setting(self, point: Point) -> Setting:
+    def general_weighting(self, point: Point) -> Weighting:
         """For the population's density as the model has it."""
         delta, psi, *sources = self._general(*self.raw_values(point))
         size = self.records.centre.shape[1]
-        return Setting(
+        return Weighting(
             psi=psi,
             tilt=self._tilt(psi),
             shift=self.records.centre,
@@ -158,19 +158,21 @@ class Target:
             moves=[table.move(delta) for table in self.tables.values()],
         )
 
-    def conditional_setting(self, point: Point) -> Setting:
-        """A setting whose weights are those of each group, given the other groups' draws."""
-        setting = self.setting(point)
+    def conditional_weighting(self, point: Point) -> Weighting:
+        """A weighting whose weights are those of each group, given the other groups' draws."""
+        weighting = self.weighting(point)
         if not self.linked:
-            return setting
-        current = self.coordinates(setting, self.groups, point[INDEX][:, None])[:, 0]
-        return replace(setting, neighbours=self.linked.neighbours(self.raw_values(point), current))
+            return weighting
+        current = self.coordinates(weighting, self.groups, point[INDEX][:, None])[:, 0]
+        return replace(
+            weighting, neighbours=self.linked.neighbours(self.raw_values(point), current)
+        )
 
-    def coordinates(self, setting: Setting, groups: Array, draws: Array) -> Array:
+    def coordinates(self, weighting: Weighting, groups: Array, draws: Array) -> Array:
         """The values that a linked prior sees, as ``[group, candidate, coordinate]``."""
         assert self.linked is not None
         rows, parts = self.starts[groups, None] + draws, []
-        for (name, table), move in zip(self.tables.items(), setting.moves, strict=True):
+        for (name, table), move in zip(self.tables.items(), weighting.moves, strict=True):
             if name in self.linked.names:
                 stored = table.rows.take(rows, axis=0)
                 values = stored if move is None else table.moved(stored, move[groups, None])
@@ -181,13 +183,13 @@ class Target:
         """The part of the density that links the groups, which ``log_weights`` leaves out."""
         if not self.linked:
             return 0.0
-        current = self.coordinates(self.setting(point), self.groups, point[INDEX][:, None])[:, 0]
+        current = self.coordinates(self.weighting(point), self.groups, point[INDEX][:, None])[:, 0]
         return self.linked.logp(self.raw_values(point), current)
 
     def _tilt(self, psi: Array) -> Array:
         return self.gradients.tilt(psi) if self.gradients else np.zeros((len(self.sizes), 1))
 
-    def log_weights(self, setting: Setting, groups: Array, draws: Array) -> Array:
+    def log_weights(self, weighting: Weighting, groups: Array, draws: Array) -> Array:
         """Population prior over working prior, times the change due to shared parameters.
 
         ``draws`` has a row of candidates for each of ``groups``.
@@ -198,25 +200,28 @@ class Target:
             self.records.rows,
             groups,
             rows,
-            setting.shift,
-            setting.precision,
-            setting.tilt,
+            weighting.shift,
+            weighting.precision,
+            weighting.tilt,
             terms.parent,
             terms.variable,
         )
-        logp += setting.log_scale
+        logp += weighting.log_scale
         if self.gradients:
-            logp += self.gradients.stored_part(groups, draws, setting.psi)
-        if setting.sources is not None and not self._all_linked:
-            block, values = Block(np.repeat(groups, rows.shape[1]), setting.sources.__getitem__), []
-            for table, move in zip(self.tables.values(), setting.moves, strict=True):
+            logp += self.gradients.stored_part(groups, draws, weighting.psi)
+        if weighting.sources is not None and not self._all_linked:
+            block, values = (
+                Block(np.repeat(groups, rows.shape[1]), weighting.sources.__getitem__),
+                [],
+            )
+            for table, move in zip(self.tables.values(), weighting.moves, strict=True):
                 stored = table.rows.take(rows.ravel(), axis=0)
                 values.append(stored if move is None else table.moved(stored, move[block.groups]))
             logp += self._population(*values, *map(block.fill, self._recipes))[0].reshape(
                 rows.shape
             )
-        if setting.neighbours:
-            logp += setting.neighbours.logp(groups, self.coordinates(setting, groups, draws))
+        if weighting.neighbours:
+            logp += weighting.neighbours.logp(groups, self.coordinates(weighting, groups, draws))
         return np.fmax(logp, -np.inf, out=logp)  # NaN marks an invalid parameter
 
     def _fields(self, index: Array) -> Array:
@@ -244,7 +249,9 @@ class Target:
 
     def interpreted_logp(self, point: Point) -> float:
         """The whole density by the model's own graphs, to check every shortcut against."""
-        weights = self.log_weights(self.general_setting(point), self.groups, point[INDEX][:, None])
+        weights = self.log_weights(
+            self.general_weighting(point), self.groups, point[INDEX][:, None]
+        )
         raws, logp = self.raw_values(point), weights.sum()
         if self.linked:
             logp += self.linked.interpreted(*raws, *self.pooled_values(point))[0]

@@ -4,19 +4,19 @@ import pymc_twostage as pts
 
 
 class Stage1Started(Exception):
-    """Carries the plan and the settings that stage 1 was about to run with."""
+    """Carries the blueprint and the settings that stage 1 was about to run with."""
 
 
 @pytest.fixture
 def up_to_stage1(monkeypatch):
-    """``pts.sample``, stopped where stage 1 would start. It returns the plan and the settings."""
+    """``pts.sample``, stopped where stage 1 would start. It returns blueprint and settings."""
 
-    def stop(plan, settings, *_):
-        raise Stage1Started(plan, settings)
+    def stop(blueprint, settings, *_, **__):
+        raise Stage1Started(blueprint, settings)
 
     def run(model, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("pymc_twostage.api.Rounds", stop)
+            patch.setattr("pymc_twostage.api.both_stages", stop)
             try:
                 pts.sample(model=model, **({"progressbar": False} | options))
             except Stage1Started as started:

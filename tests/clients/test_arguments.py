@@ -39,15 +39,15 @@ def model():
     return ragged()
 
 
-def start_of(plan, name):
-    joint = plan._blueprint.joint
+def start_of(blueprint, name):
+    joint = blueprint.joint
     return joint.facts.point[joint.variables[name].value]
 
 
 def test_every_argument_of_pm_sample_is_taken_and_documented(model, up_to_stage1):
     defaults = {name: value for name, value in PYMC_DEFAULTS.items() if name != "model"}
-    plan, settings = up_to_stage1(model, **defaults)
-    assert plan.groups == tuple("abcde") and settings.target_accept == 0.8
+    blueprint, settings = up_to_stage1(model, **defaults)
+    assert blueprint.labels == list("abcde") and settings.target_accept == 0.8
     manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
     assert [name for name in PYMC_DEFAULTS if f"`{name}`" not in manual] == []
 
@@ -109,9 +109,9 @@ def test_a_nuts_step_gives_its_target_and_any_other_is_refused(model, up_to_stag
 def test_initvals_set_the_start_and_leave_the_model_alone(model, up_to_stage1):
     start = {model["mu"]: 3, "tau2_log__": np.log(4.0), "theta": np.arange(5.0), "tau": 2.0}
     for initvals in (start, [None, start, {"mu": -1}]):
-        plan, _ = up_to_stage1(model, initvals=initvals)
-        assert (start_of(plan, "mu"), start_of(plan, "tau2")) == pytest.approx((3, 4))
-        assert start_of(plan, "theta").tolist() == [0, 1, 2, 3, 4]
+        blueprint, _ = up_to_stage1(model, initvals=initvals)
+        assert (start_of(blueprint, "mu"), start_of(blueprint, "tau2")) == pytest.approx((3, 4))
+        assert start_of(blueprint, "theta").tolist() == [0, 1, 2, 3, 4]
     assert set(model.rvs_to_initial_values.values()) == {None}
 
 
@@ -145,7 +145,7 @@ def test_mp_ctx_reaches_stage_2(model, monkeypatch):
         raise InterruptedError(mp_ctx)
 
     context = multiprocessing.get_context("spawn")
-    monkeypatch.setattr("pymc_twostage.api.posterior", stop)
+    monkeypatch.setattr("pymc_twostage.stage2.run.run_each", stop)
     with pytest.raises(InterruptedError) as stopped:
         fit(model, mp_ctx=context, repair=False)
     assert stopped.value.args == (context,)

@@ -32,7 +32,7 @@ def test_a_deterministic_that_cannot_be_reported_fails_before_stage_1(kind, up_t
         model.named_vars_to_dims["odd"] = (dims,) if isinstance(dims, str) else dims
     with pytest.raises(ValueError, match=f"(?=.*'odd').*{message}"):
         up_to_stage1(model, split="theta")
-    assert up_to_stage1(model, split="theta", var_names=["mu"])[0].groups == tuple("abcde")
+    assert up_to_stage1(model, split="theta", var_names=["mu"])[0].labels == list("abcde")
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,9 @@ for logp in (x * y, x * shift(y)):
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
-    settings = type("Settings", (), {"config": type("Config", (), {"base_compiledir": tmp_path})})
+    settings = type(
+        "Stage1Settings", (), {"config": type("Config", (), {"base_compiledir": tmp_path})}
+    )
     monkeypatch.setattr(cache, "pytensor", settings)
     monkeypatch.setattr(native, "_LOADED", {})
     return tmp_path / "twostage"

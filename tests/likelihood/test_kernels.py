@@ -110,14 +110,14 @@ def block_of(likelihood, use_kernels=True):
 def test_cheap_form_equals_pymc_up_to_a_constant(name):
     model, block = block_of(LIKELIHOODS[name])
     [cheap] = block.density.collapsed
-    priors = [f.logp for f in block.density.template.factors if f.kind == "prior"]
+    priors = [f.logp for f in block.density.template.terms if f.kind == "prior"]
     gaps = []
     for point in np.random.default_rng(1).uniform(0.2, 1.2, (3, block.length)):
-        values = dict(zip(block.pieces, block.unpack(point), strict=True))
+        values = dict(zip(block.variables, block.unpack(point), strict=True))
         given = block._values | {piece.value: value for piece, value in values.items()}
         ours = (
             np.sum(evaluate([cheap.logp, *priors], given))
-            - (values[block.pieces[0]] ** 2).sum() / 2
+            - (values[block.variables[0]] ** 2).sum() / 2
         )
         gaps.append(model_logp(model, {p.name: v for p, v in values.items()} | {"mu": 0}) - ours)
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)

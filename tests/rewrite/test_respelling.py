@@ -20,7 +20,7 @@ def blueprint_of(name):
 def test_a_loop_gives_one_term_and_keeps_the_names_of_the_user():
     model = SPLITS["loop_of_variables"].model()
     blueprint = pts.split(model, EACH)._blueprint
-    assert [factor.name for factor in blueprint.blocks.template.factors] == ["s*", "y*"]
+    assert [factor.name for factor in blueprint.blocks.template.terms] == ["s*", "y*"]
     assert set(blueprint.joint.outputs) == {rv.name for rv in model.free_RVs}
     assert blueprint.labels == EACH
     assert blueprint.rows.tolist() == [len(rows) for rows in ROWS]
@@ -38,7 +38,7 @@ def test_a_loop_with_bad_data_is_refused_by_the_name_of_its_pass():
 
 def test_ops_of_the_groups_pass_on_their_gradients():
     blocks = blueprint_of("loop_with_an_op_for_each_group").blocks
-    [piece], groups, rates = blocks.template.pieces, [3, 0], np.array([0.4, -0.2])
+    [piece], groups, rates = blocks.template.variables, [3, 0], np.array([0.4, -0.2])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # the op has the older `grad` method
         gradient = pytensor.grad(blocks.template.logp.sum(), piece.value)
@@ -58,7 +58,7 @@ def test_outer_effects_enter_the_mean_of_a_normal_prior():
 
 def test_a_swallowed_check_rules_out_only_the_group_that_fails_it():
     blocks = blueprint_of("lapses_that_swallow_a_parameter_check").blocks
-    values = {blocks.template.pieces[0].value: np.array([-1.0, 1.0])}
+    values = {blocks.template.variables[0].value: np.array([-1.0, 1.0])}
     [logp] = evaluate([blocks.template.logp], blocks.data([0, 1]) | values)
     density = np.exp(-0.5 * (y[ROWS[1]] / 1.7) ** 2) / np.sqrt(2 * np.pi) / 1.7
     assert logp.tolist() == [-np.inf, pytest.approx(np.log(0.95 * density + 0.05 / 20).sum())]

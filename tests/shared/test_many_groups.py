@@ -8,10 +8,10 @@ import pytest
 from scipy.special import expit, softmax
 
 import pymc_twostage as pts
-from pymc_twostage.fitting.rounds import Rounds
 from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.shared import passes as shared_passes
 from pymc_twostage.shared.derivatives import Derivatives
+from pymc_twostage.stage1.runner import Stage1
 from tests.harness import QUIET, assert_matches, fit
 
 G = 400
@@ -125,10 +125,13 @@ def test_weak_groups_are_sampled_once(monkeypatch):
     with pm.Model() as model:
         theta = pm.Normal("mu") + pm.HalfNormal("tau") * pm.Normal("z", shape=G)
         pm.Bernoulli("y", logit_p=theta[IDX] + X[:, 1:] @ pm.Normal("b", shape=3), observed=binary)
-    sample = Rounds._sample
-    monkeypatch.setattr(
-        Rounds, "_sample", lambda s, o, *a, **k: [waves.append(len(o)), sample(s, o, *a, **k)]
-    )
+    run = Stage1.run
+
+    def counted(self, tasks, **options):
+        waves.append(len(tasks))
+        return run(self, tasks, **options)
+
+    monkeypatch.setattr(Stage1, "run", counted)
     report = pts.diagnose(fit(model, "z"))
     assert waves[0] == G and sum(waves[1:]) < G / 20
     assert report.parameters.ess.min() > 400

@@ -24,7 +24,7 @@ def test_three_forms_of_the_density_agree():
     nuts.given(target, start)
     for shift in rng.normal(0, 0.1, (3, nuts.packing.size)):
         point = nuts.packing.unpack(nuts.packing.pack(start) + shift, start)
-        weights = target.log_weights(target.setting(point), target.groups, point[INDEX][:, None])
+        weights = target.log_weights(target.weighting(point), target.groups, point[INDEX][:, None])
         taped = nuts.density(nuts.packing.pack(point))[0][0]
         found.append([pymc_logp(point), target.common_logp(point) + weights.sum(), taped])
     changes = np.diff(found, axis=0)

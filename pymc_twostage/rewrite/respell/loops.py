@@ -15,11 +15,11 @@ from pymc_twostage.graphs.walk import Array, Var, simplify, substitute, with_inp
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.respell.batches import Batch, Unlike, packed
 from pymc_twostage.rewrite.respell.moves import gathered, moved, numbered, sources
-from pymc_twostage.rewrite.respell.passes import Passes, graphs_of
+from pymc_twostage.rewrite.respell.passes import LoopPasses, graphs_of
 from pymc_twostage.rewrite.respell.vectorise import Vectoriser
 
 
-def without_loops(passes: Passes) -> tuple[Joint, dict[str, tuple[str, int]]]:
+def without_loops(passes: LoopPasses) -> tuple[Joint, dict[str, tuple[str, int]]]:
     """The joint, and for each output that belongs to one pass, its family and its place there.
 
     The families are outputs too, so that they can be split at.
@@ -42,7 +42,7 @@ def _common_start(names: Sequence[str]) -> str:
     return start
 
 
-def _names(passes: Passes) -> dict[str, str]:
+def _names(passes: LoopPasses) -> dict[str, str]:
     """The new name of each variable and term that is merged."""
     found: dict[str, str] = {}
     taken = {*passes.joint.terms, *passes.joint.outputs}
@@ -55,7 +55,7 @@ def _names(passes: Passes) -> dict[str, str]:
     return found
 
 
-def _places(passes: Passes) -> dict[str, tuple[str, int]]:
+def _places(passes: LoopPasses) -> dict[str, tuple[str, int]]:
     names, found = _names(passes), {}
     homes = {
         var.value: (len(family), names[var.name], n)
@@ -71,7 +71,7 @@ def _places(passes: Passes) -> dict[str, tuple[str, int]]:
 
 
 class _Rewriter:
-    def __init__(self, passes: Passes) -> None:
+    def __init__(self, passes: LoopPasses) -> None:
         self.passes, self.old, self.facts = passes, passes.joint, passes.facts
         self.names = _names(passes)
         self.vectoriser = Vectoriser(self.facts, self.restated)

@@ -33,7 +33,7 @@ def is_own(op: Hashable) -> bool:
     return not builtin or isinstance(op, FromFunctionOp)
 
 
-class Passes:
+class LoopPasses:
     """The loops of a model. ``named`` are the names that the user split at.
 
     Likelihoods are alike only if they have the same variables among those that ``hub`` or more

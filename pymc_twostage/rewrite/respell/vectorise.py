@@ -29,7 +29,7 @@ from pymc_twostage.rewrite.respell.passes import is_own
 from pymc_twostage.rewrite.slicing import conditions, scanned
 from pymc_twostage.rewrite.tracing import Loop
 
-Passes = tuple[Var, ...]  # an expression as each pass of the loop wrote it
+LoopPasses = tuple[Var, ...]  # an expression as each pass of the loop wrote it
 
 
 class Vectoriser:
@@ -38,9 +38,9 @@ class Vectoriser:
     def __init__(self, facts: Facts, restated: Callable[[Var], Var]) -> None:
         self.facts, self.restated = facts, restated
         self._places: dict[Var, tuple[Batch, Array]] = {}
-        self._done: dict[Passes, Batch] = {}
+        self._done: dict[LoopPasses, Batch] = {}
 
-    def bind(self, leaves: Passes, batch: Batch) -> None:
+    def bind(self, leaves: LoopPasses, batch: Batch) -> None:
         """Say which array stands for these inputs."""
         self._done[leaves] = batch
         for leaf, numbers in zip(leaves, batch.numbers(), strict=True):
@@ -52,10 +52,10 @@ class Vectoriser:
             self._done[passes] = self._build(passes)
         return self._done[passes]
 
-    def _inputs(self, passes: Passes) -> list[Batch]:
+    def _inputs(self, passes: LoopPasses) -> list[Batch]:
         return [self.of(column) for column in zip(*(v.owner.inputs for v in passes), strict=True)]
 
-    def _build(self, passes: Passes) -> Batch:
+    def _build(self, passes: LoopPasses) -> Batch:
         facts, first = self.facts, passes[0]
         if facts.is_data(first):
             return of_data([np.asarray(facts.value(var), var.dtype) for var in passes])
@@ -85,7 +85,7 @@ class Vectoriser:
             return self._indexing(passes, shapes)
         return self._other(passes, shapes)
 
-    def _move(self, passes: Passes, shapes: list[Shape]) -> Batch:
+    def _move(self, passes: LoopPasses, shapes: list[Shape]) -> Batch:
         columns = zip(*(sources(var, self.facts) for var in passes), strict=True)
         inputs, node = [self.of(column) for column in columns], passes[0].owner
         even = all(batch.ragged is None for batch in inputs)
@@ -116,7 +116,7 @@ class Vectoriser:
         assert result is not None
         return result
 
-    def _indexing(self, passes: Passes, shapes: list[Shape]) -> Batch:
+    def _indexing(self, passes: LoopPasses, shapes: list[Shape]) -> Batch:
         """Indexing in which each pass has its own index: the pass's number leads the others."""
         node, count = passes[0].owner, len(passes)
         hows = [Indexing.of(var.owner, self.facts) for var in passes]
@@ -151,7 +151,7 @@ class Vectoriser:
         update = values.beside(array, None)
         return Batch(pt.inc_subtensor(place, update, set_instead_of_inc=sets), shapes)
 
-    def _check(self, passes: Passes) -> Batch:
+    def _check(self, passes: LoopPasses) -> Batch:
         logp = self.of([var.owner.inputs[0] for var in passes])
         tests = []
         for column in zip(*(conditions(var.owner.inputs[1:]) for var in passes), strict=True):
@@ -160,7 +160,7 @@ class Vectoriser:
             tests.append((test.graph[logp.owners] if by_pass else test.graph).all())
         return Batch(passes[0].owner.op(logp.stacked(), *tests), logp.shapes)
 
-    def _other(self, passes: Passes, shapes: list[Shape]) -> Batch:
+    def _other(self, passes: LoopPasses, shapes: list[Shape]) -> Batch:
         """Any op, by PyTensor's own vectorisation. Ragged rows count as passes of length one."""
         var, node = passes[0], passes[0].owner
         tensors = [n for n, v in enumerate(node.inputs) if isinstance(v.type, pt.TensorType)]
@@ -190,7 +190,7 @@ class Vectoriser:
         graph = _vectorised(node, graphs)[var.index]
         return Batch(shuffled(graph, [d for d in range(graph.ndim) if d != dim + 1]), shapes)
 
-    def _own(self, passes: Passes) -> Batch:
+    def _own(self, passes: LoopPasses) -> Batch:
         """Call each pass's op on its own data, whatever their shapes."""
         facts, nodes = self.facts, [var.owner for var in passes]
         varying = [n for n, var in enumerate(nodes[0].inputs) if not facts.is_data(var)]
@@ -209,13 +209,13 @@ class Vectoriser:
         result = EachItsOwn(graphs)(np.arange(len(passes)), *arrays)
         return _unpadded(result, [facts.shape(var) for var in passes])
 
-    def _scan(self, passes: Passes) -> Batch:
+    def _scan(self, passes: LoopPasses) -> Batch:
         """One scan over time for all passes. Those that have ended keep their last state."""
         loops = [Loop.of(var.owner, self.facts) for var in passes]
         steps = np.array([int(self.facts.value(loop.steps)) for loop in loops])
         sequences: dict[Var, Var] = {}
 
-        def stand_in(leaves: Passes, like: Var, common: bool = False) -> Var:
+        def stand_in(leaves: LoopPasses, like: Var, common: bool = False) -> Var:
             shapes = [self.facts.shape(leaf) for leaf in leaves]
             if ragged_axis(shapes) is not None:
                 raise Unlike("the states of their scans differ in shape")

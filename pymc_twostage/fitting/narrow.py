@@ -1,16 +1,19 @@
 """Stage 2 by NUTS on all stand-ins at once, where pools cannot cover a narrow population."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numba
 import numpy as np
 
 from pymc_twostage.display import Progress
+from pymc_twostage.fitting.result import Outcome
+from pymc_twostage.fitting.state import Fit, State
 from pymc_twostage.graphs.native import call, pointer
 from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array
@@ -19,14 +22,17 @@ from pymc_twostage.numerics.matrices import root
 from pymc_twostage.numerics.newton import climb
 from pymc_twostage.pools.expansion import TableExpansion
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.shared.anchor import Anchor
-from pymc_twostage.stage1.crew import Crew
-from pymc_twostage.stage1.nutpie_chain import FEWEST_COORDINATES, RawChain, Run, nutpie_chain
-from pymc_twostage.stage2.correction import Correction, anchor_offset, corrected
-from pymc_twostage.stage2.joint import joint_density
-from pymc_twostage.stage2.model import Stage2Model
-from pymc_twostage.stage2.run import Trace
+from pymc_twostage.stage1.nutpie_chain import (
+    FEWEST_COORDINATES,
+    ChainSettings,
+    RawChain,
+    header_of,
+    nutpie_chain,
+)
+from pymc_twostage.stage2.correction import anchor_offset, corrected
+from pymc_twostage.stage2.narrow import joint_density
+from pymc_twostage.stage2.run import Stage2Settings, Trace
 from pymc_twostage.stage2.target import INDEX
 
 MOST_COORDINATES = 2_000  # of all groups together
@@ -39,39 +45,14 @@ STATISTICS = {  # nutpie's names, and ArviZ's
 } | {name: name for name in ("n_steps", "step_size", "energy", "energy_error", "diverging")}
 
 
-@dataclass(frozen=True)
-class JointDraws:
-    """``pools`` hold the groups' values at each draw of the trace, which its indices point at."""
-
-    trace: Trace
-    pools: list[Pool]
-    correction: Correction
-
-
-def can_join(blueprint: Blueprint, model: Stage2Model, pools: Sequence[Pool]) -> bool:
+def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | None:
+    """None unless the model allows it, and the true likelihood confirms it at the draws."""
+    model, pools, crew = state.model, state.ordered, fit.stage1.crew
+    assert model is not None
+    if not is_possible(fit, state):
+        return None
     target = model.target
-    return (
-        target.gaussian is not None
-        and target.variables == blueprint.pooled
-        and FEWEST_COORDINATES <= target.gaussian.offset.size <= MOST_COORDINATES
-        and not model.sliced
-        and not any(var.discrete for var in target.commons)
-        and all(pool.converged for pool in pools)  # else a group may have another mode
-        and all(isinstance(pool.expansion, TableExpansion | None) for pool in pools)
-    )
-
-
-def joint_draws(
-    model: Stage2Model,
-    pools: Sequence[Pool],
-    crew: Crew,
-    rng: np.random.Generator,
-    progress: Progress,
-    sizes: Mapping[str, int],
-) -> JointDraws | None:
-    """None unless the true likelihood confirms the stand-ins at the draws."""
-    target = model.target
-    progress.phase("Stage 2, on stand-ins", sizes["chains"])
+    fit.progress.phase("Stage 2, on stand-ins", settings.chains)
     expansions = [pool.expansion for pool in pools if isinstance(pool.expansion, TableExpansion)]
     frames = _frames(pools, list(target.tables))
     coefficients = crew.polynomials(
@@ -81,17 +62,18 @@ def joint_draws(
         return None
     try:
         density = joint_density(target, frames, coefficients, expansions)
-        x, stats = _chains(density, target.continuous.pack(model.start), rng, progress, sizes)
+        start = target.continuous.pack(model.start)
+        with fit.progress.timing("stage 2"):
+            x, stats = _chains(density, start, settings, fit.rng, fit.progress)
     except (Unsupported, RuntimeError):  # nutpie found no starting point
         return None
 
+    # The groups' draws become pools, and draw n of the trace points at draw n of each.
     _, values, likelihood = map(np.array, zip(*map(density.values, x), strict=True))
-    lead, joined = (sizes["chains"], sizes["draws"]), []
-    for pool, own in zip(pools, np.moveaxis(values, -1, 0), strict=True):
-        shapes = {name: pool.draws[name].shape[2:] for name in target.tables}
-        parts = np.split(own, np.cumsum([np.prod(s, dtype=int) for s in shapes.values()])[:-1], 1)
-        draws = {n: part.reshape(*lead, *shapes[n]) for n, part in zip(shapes, parts, strict=True)}
-        joined.append(replace(pool, draws=draws, log_prior=np.broadcast_to(0.0, lead)))
+    drawn = [
+        _with_draws(pool, list(target.tables), values[..., group], settings.chains)
+        for group, pool in enumerate(pools)
+    ]
     states = {
         name: x[:, where].reshape(len(x), *shape).astype(dtype)
         for name, shape, dtype, where in target.continuous.entries
@@ -100,11 +82,43 @@ def joint_draws(
 
     def errors(some: Trace) -> Array:
         index = some.states[INDEX]
-        true = crew.true_change(joined, index, anchor_offset(target, some), whole=True)
+        true = crew.true_change(drawn, index, anchor_offset(target, some), whole=True)
         return true - likelihood[index[:, 0]]
 
-    trace, correction = corrected(target, Trace(states, stats, sizes["chains"]), errors, rng)
-    return JointDraws(trace, joined, correction) if correction.sound else None
+    trace, correction = corrected(target, Trace(states, stats, settings.chains), errors, fit.rng)
+    if not correction.sound:
+        return None
+    fit.progress.note(
+        "The population may be too narrow for pools to cover, so stage 2 ran NUTS on the groups' "
+        "stand-ins instead."
+    )
+    return Outcome(target, pools, trace, correction, drawn)
+
+
+def is_possible(fit: Fit, state: State) -> bool:
+    """It takes a Normal population, gradients throughout, and few coordinates in all."""
+    assert state.model is not None
+    model, target, pools = state.model, state.target, state.ordered
+    return (
+        fit.stage1.smooth
+        and target.gaussian is not None
+        and target.variables == fit.blueprint.pooled
+        and FEWEST_COORDINATES <= target.gaussian.offset.size <= MOST_COORDINATES
+        and not model.sliced
+        and not any(var.discrete for var in target.commons)
+        and all(pool.converged for pool in pools)  # else a group may have another mode
+        and all(isinstance(pool.expansion, TableExpansion | None) for pool in pools)
+    )
+
+
+def _with_draws(pool: Pool, names: Sequence[str], values: Array, chains: int) -> Pool:
+    """The pool with ``values[draw, coordinate]`` as the draws of these variables."""
+    lead, draws = (chains, len(values) // chains), {}
+    for name in names:
+        shape = pool.draws[name].shape[2:]
+        own, values = np.split(values, [prod(shape)], axis=1)
+        draws[name] = own.reshape(*lead, *shape)
+    return replace(pool, draws=draws, log_prior=np.broadcast_to(0.0, lead))
 
 
 def _frames(pools: Sequence[Pool], names: Sequence[str]) -> Gaussians:
@@ -148,9 +162,9 @@ def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
 def _chains(
     density: Tape,
     start: Array,
+    settings: Stage2Settings,
     rng: np.random.Generator,
     progress: Progress,
-    sizes: Mapping[str, int],
 ) -> tuple[Array, dict[str, Array]]:
     """Draws with chains laid end to end, and their statistics."""
     commons, padding = len(start), np.zeros(density.length - len(start))
@@ -163,12 +177,24 @@ def _chains(
     [mode], [factor] = peak.mode, peak.factor
     factor = np.linalg.qr(factor.T, mode="r")  # a skew then stays with few of the coordinates
     frame = np.vstack([factor, mode])
-    run = Run(sizes["draws"], max(sizes["tune"], 1), 1, TARGET_ACCEPT, threading.Event())
+    run = ChainSettings(
+        draws=settings.draws,
+        tune=max(settings.tune, 1),
+        chains=1,
+        target_accept=TARGET_ACCEPT,
+        cancelled=threading.Event(),
+    )
 
     def chain(seed: int) -> RawChain:
         own, vectors = deepcopy(density), np.empty((3, density.length))
-        addresses = [array.ctypes.data for array in (own.table, frame, vectors)]
-        header = np.array([own.address, addresses[0], commons, *addresses[1:]], np.int64)
+        header = header_of(
+            _HEADER,
+            function=own.address,
+            table=own.table,
+            commons=commons,
+            frame=frame,
+            vectors=vectors,
+        )
         return nutpie_chain(
             _logp,
             header,
@@ -180,8 +206,8 @@ def _chains(
             statistics=list(STATISTICS),
         )
 
-    with ThreadPoolExecutor(sizes["cores"]) as threads:
-        seeds = rng.integers(2**63, size=sizes["chains"]).tolist()
+    with ThreadPoolExecutor(settings.cores) as threads:
+        seeds = rng.integers(2**63, size=settings.chains).tolist()
         futures = [threads.submit(chain, seed) for seed in seeds]
         try:
             while (state := wait(futures, 0.25)).not_done:

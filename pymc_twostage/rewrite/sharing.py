@@ -14,22 +14,22 @@ MOST_SHARED = 1000
 
 
 @dataclass(frozen=True)
-class Feature:
-    """Something unconstrained through which shared parameters enter the groups' models."""
+class SharedParameter:
+    """A shared parameter as the groups' models see it: an unconstrained ``placeholder``."""
 
     name: str
     placeholder: Var
-    value: Var  # from the shared parameters
+    value: Var  # from the model's own variables
     logarithm: bool
 
 
-def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
-    """Restate the stage 1 terms in features, in which a likelihood is nearer to quadratic.
+def with_shared(joint: Joint, roles: Roles) -> tuple[Joint, list[SharedParameter]]:
+    """Restate the stage 1 terms on the scale on which a likelihood is nearest to quadratic.
 
-    A feature is a shared parameter on its unconstrained scale, or for a non-centred crossed
-    factor the product of offsets and scale.
+    That is each shared parameter's unconstrained scale. For a non-centred crossed factor it is the
+    product of offsets and scale.
     """
-    facts, features = joint.facts, []
+    facts, shared = joint.facts, []
     grouped = [var.value for var in (*roles.split, *roles.local)]
     for var in roles.shared:
         if var.scale == "plain" and prod(facts.shape(var.value)) > 1:
@@ -38,7 +38,7 @@ def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
             value = peeled and peeled.apply(var.value)
             if peeled and facts.reads(value) <= {other.value for other in roles.shared}:
                 effect = facts.declare(var.value.type(), facts.at([value])[0])
-                features.append(Feature(var.name, effect, value, False))
+                shared.append(SharedParameter(var.name, effect, value, False))
                 joint = joint.mapped(
                     lambda graphs: peeled.stripped(graphs, var.value, effect),  # noqa: B023
                     roles.stage1,
@@ -52,13 +52,13 @@ def with_features(joint: Joint, roles: Roles) -> tuple[Joint, list[Feature]]:
             placeholder = facts.declare(value.type(), facts.at([value])[0])
             backward = substitute([var.backward], {var.raw: placeholder})[0]
             values[var.value] = backward if own_scale else placeholder
-            features.append(Feature(var.name, placeholder, value, var.scale == "log"))
-    _limit(joint, features)
-    return joint.mapped(lambda graphs: substitute(graphs, values), roles.stage1), features
+            shared.append(SharedParameter(var.name, placeholder, value, var.scale == "log"))
+    _limit(joint, shared)
+    return joint.mapped(lambda graphs: substitute(graphs, values), roles.stage1), shared
 
 
-def _limit(joint: Joint, features: Sequence[Feature]) -> None:
-    sizes = {feature.name: prod(joint.facts.shape(feature.placeholder)) for feature in features}
+def _limit(joint: Joint, shared: Sequence[SharedParameter]) -> None:
+    sizes = {parameter.name: prod(joint.facts.shape(parameter.placeholder)) for parameter in shared}
     if sum(sizes.values()) > MOST_SHARED:
         largest = max(sizes, key=sizes.__getitem__)
         raise SplitError(

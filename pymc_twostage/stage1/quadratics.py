@@ -23,7 +23,7 @@ class Pull(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Quadratics:
     """The mean log-likelihood under a Gaussian in the split coordinates, the rest integrated out.
 
     With ``u`` the Gaussian's mean less ``mean``, ``C`` its covariance and ``d`` the shared
@@ -41,7 +41,7 @@ class Sites:
     hessian: Array
 
     @classmethod
-    def joined(cls, parts: list["Sites"], order: Array) -> "Sites":
+    def joined(cls, parts: list["Quadratics"], order: Array) -> "Quadratics":
         by_group = ("mean", "height", "slope", "precision", "spread", "cross")
         arrays = {n: np.concatenate([getattr(p, n) for p in parts])[order] for n in by_group}
         sums = {n: sum(getattr(p, n) for p in parts) for n in ("shared_slope", "hessian")}
@@ -49,9 +49,9 @@ class Sites:
 
 
 @np.errstate(all="ignore")
-def sites(
+def quadratics(
     passes: Passes, derivatives: Derivatives | None, pull: Pull, start: Gaussians | None
-) -> tuple[Sites, Gaussians]:
+) -> tuple[Quadratics, Gaussians]:
     """Also returns the groups' Gaussians over all their coordinates, to start from next time."""
     block, split = passes.block, slice(pull.point.shape[1])
     padding = block.places < 0
@@ -77,7 +77,7 @@ def sites(
     found, whitener = averages(likelihood, frame), inverse(frame.factor)
     standard = positive(found.curvature, 1e-9)
     spread = whitener.mT @ standard @ whitener
-    whole = Sites(
+    whole = Quadratics(
         mean=frame.mean,
         height=found.height + np.einsum("gii->g", standard) / 2,
         slope=times(whitener.mT, found.slope),
@@ -92,7 +92,9 @@ def sites(
     return _without_locals(whole, split.stop), frame
 
 
-def _with_shared(whole: Sites, derivatives: Derivatives, frame: Gaussians, padding: Array) -> Sites:
+def _with_shared(
+    whole: Quadratics, derivatives: Derivatives, frame: Gaussians, padding: Array
+) -> Quadratics:
     """All second derivatives come from one point, since uncentred covariates make them cancel."""
     points, weights = rule(frame.mean.shape[1])
     gradients = [derivatives.total_gradient(frame.at(z)) for z in points]
@@ -108,7 +110,7 @@ def _with_shared(whole: Sites, derivatives: Derivatives, frame: Gaussians, paddi
     )
 
 
-def _without_locals(whole: Sites, size: int) -> Sites:
+def _without_locals(whole: Quadratics, size: int) -> Quadratics:
     """The quadratic at its maximum over all but the first ``size`` coordinates."""
     if size == whole.mean.shape[1]:
         return whole
@@ -123,7 +125,7 @@ def _without_locals(whole: Sites, size: int) -> Sites:
     slope, cross = whole.slope[:, local], whole.cross[:, local]
     step = times(covariance, slope)
     volume = log_determinant(whole.spread[:, local, local])
-    return Sites(
+    return Quadratics(
         mean=whole.mean[:, split],
         height=whole.height + ((slope * step).sum(axis=1) - volume) / 2,
         slope=whole.slope[:, split] - times(follows, slope),

@@ -29,10 +29,10 @@ SPARSE = 0.25  # the share of the Hessian's row that a level of a crossed factor
 FEWEST_LEVELS = 20
 
 
-class Surrogate:
-    """Graphs of ``features``. ``fixed`` holds the values of their other inputs."""
+class TotalExpansion:
+    """Graphs of ``scalars``. ``fixed`` holds the values of their other inputs."""
 
-    def __init__(self, features: Var, logarithm: Array, expansions: Sequence[Expansion]) -> None:
+    def __init__(self, scalars: Var, logarithm: Array, expansions: Sequence[Expansion]) -> None:
         self.anchor = expansions[0].anchor
         slope, hessian, third, levels = _totals(expansions)
         hessian = concave(hessian)
@@ -42,7 +42,7 @@ class Surrogate:
         bend = np.where(logarithm, np.minimum(own + rate * slope, 0) / np.where(rate, rate, 1), 0)
         self.fixed: dict[Var, Array] = {}
 
-        self.delta = self.psi = delta = features - self._input(self.anchor)
+        self.delta = self.psi = delta = scalars - self._input(self.anchor)
         scale, mixed = _scales(hessian, logarithm), hessian - np.diag(own)
         force = pt.dot(self._input(mixed * np.outer(~scale, ~scale)), delta)
         self.curvature = 0.5 * (delta * force).sum()

@@ -47,14 +47,14 @@ def joint_density(
     likelihood = (coefficients * _monomials(terms, inside)).sum() + beyond.sum()
     offset = (factor * u).sum(axis=1)
     expansion = pt.constant(0.0)
-    if target.gradients and target.surrogate:
+    if target.gradients and target.expansion:
         whitener = np.array([table.whitener for table in expansions])
         shift = times(whitener, frames.mean - [table.centre for table in expansions]).T
         coordinates = shift + (np.moveaxis(whitener, 0, -1) * offset).sum(axis=1)
         basis = _monomials(target.gradients.terms, pt.clip(coordinates, -FARTHEST, FARTHEST))
         tilt = pt.dot(dense(target.gradients.table), target.psi).reshape((count, -1))
         likelihood += (basis * tilt.T).sum()
-        expansion = target.surrogate.curvature
+        expansion = target.expansion.curvature
     residuals = centre + offset
     scatter = (residuals[:, None] * residuals).sum(axis=-1)
     prior = count * population.log_scale - (population.precision * scatter).sum() / 2

@@ -1,0 +1,72 @@
+"""The first pools: those of the store that still fit, and the rest under their first prior."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_twostage.fitting.marginal import Estimate
+from pymc_twostage.fitting.priors import from_estimate, share_under_flat
+from pymc_twostage.fitting.state import Fit, State, with_estimate, with_pools
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.stage1.runner import Task
+
+MANY_GROUPS = 40  # from which an estimate of the population is sure enough to choose priors by
+LARGE_GROUP = 2_000  # rows, for which flat will hardly fail
+WEAK = 0.8  # the share of a flat pool that its weights must leave
+
+
+def first_round(fit: Fit) -> State:
+    """Flat, or the user's prior, except for groups whose pools it would leave thin."""
+    stored, anchor_values = _at_one_anchor(fit.stage1.keeper.stored())
+    # Only a worker that has read a group's streamed rows can tell whether its pool still fits.
+    state = State(pools={} if fit.settings.data else stored, anchor_values=anchor_values)
+    draws = fit.settings.draws.tolist()
+    tasks = {g: Task(draws[g], unless=stored.get(g)) for g in fit.groups if g not in state.pools}
+    if not tasks:
+        return state
+
+    if _needs_estimate(fit):
+        state = with_estimate(fit, state)
+    if state.estimate and state.estimate.is_finite:
+        priors, is_weak = from_estimate(state.estimate), _weak_groups(fit, state.estimate)
+        for group, task in tasks.items():
+            prior = priors[group] if is_weak[group] else None
+            tasks[group] = replace(task, prior=prior, population=priors[group])
+    state = with_pools(fit, state, tasks, "Stage 1")
+
+    weak = frozenset(group for group in state.sampled if tasks[group].prior)
+    flat_failed = [g for g in state.sampled - weak if state.pools[g].record.prior == "pilot"]
+    return replace(state, weak=weak, repaired=frozenset(flat_failed))
+
+
+def _at_one_anchor(stored: dict[int, Pool]) -> tuple[dict[int, Pool], Array | None]:
+    """The pools with the anchor that most of them have, and its values if there is one."""
+    anchors = {g: tuple(pool.expansion.anchor) for g, pool in stored.items() if pool.expansion}
+    if not anchors:
+        return stored, None
+    [(anchor, _)] = Counter(anchors.values()).most_common(1)
+    return {g: stored[g] for g in anchors if anchors[g] == anchor}, np.array(anchor)
+
+
+def _needs_estimate(fit: Fit) -> bool:
+    """Shared parameters need an anchor, and small groups may need working priors."""
+    crew = fit.stage1.crew
+    if fit.blueprint.shared:
+        return True
+    if not fit.settings.repair or crew.density.coordinates is None:
+        return False
+    return bool(crew.blocks.rows.min() < LARGE_GROUP)
+
+
+def _weak_groups(fit: Fit, estimate: Estimate) -> Array:
+    """Among few groups the estimate is rough, so flat is tried wherever a failure is cheap."""
+    failure_is_cheap = fit.stage1.crew.density.coordinates == 1 and not fit.blueprint.shared
+    if fit.blueprint.working_priors:
+        least = 0.0
+    elif len(fit.groups) >= MANY_GROUPS:
+        least = WEAK
+    else:
+        least = 0.0 if failure_is_cheap else WEAK / 2
+    return share_under_flat(estimate) < least

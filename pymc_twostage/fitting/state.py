@@ -1,0 +1,152 @@
+"""What a fit holds fixed, what it has learnt so far, and the steps that add to that.
+
+Each step takes a state and returns a new one. Only the random source and the progress bar change
+in place.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_twostage.display import Progress
+from pymc_twostage.fitting.marginal import Estimate, estimate
+from pymc_twostage.fitting.priors import provisional
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.pools.pool import Pool
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.shared.anchor import Anchor
+from pymc_twostage.stage1.runner import Stage1, Task
+from pymc_twostage.stage1.settings import Stage1Settings
+from pymc_twostage.stage2.conjugate import Rule, find_rules
+from pymc_twostage.stage2.correction import TrueChange, anchor_offset
+from pymc_twostage.stage2.model import Stage2Model, stage2_model
+from pymc_twostage.stage2.run import Trace, pilot
+from pymc_twostage.stage2.target import INDEX, Target
+
+TRIAL_DRAWS = 150
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The model, and the means to sample its groups."""
+
+    blueprint: Blueprint
+    rules: list[Rule]
+    settings: Stage1Settings
+    stage1: Stage1
+    rng: np.random.Generator
+    progress: Progress
+
+    @classmethod
+    def of(
+        cls,
+        blueprint: Blueprint,
+        settings: Stage1Settings,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> "Fit":
+        """It gets a random stream of its own, so stage 2's does not depend on the rounds."""
+        [rng] = rng.spawn(1)
+        stage1 = Stage1(blueprint, settings, int(rng.integers(2**63)), progress)
+        return cls(blueprint, find_rules(blueprint), settings, stage1, rng, progress)
+
+    @property
+    def groups(self) -> range:
+        return range(len(self.blueprint.labels))
+
+
+@dataclass(frozen=True)
+class State:
+    """Groups are known by their positions. ``model`` and ``pilot`` belong to the present pools."""
+
+    pools: Mapping[int, Pool] = field(default_factory=dict)
+    estimate: Estimate | None = None
+    anchor_values: Array | None = None  # where they are not the estimate's
+    model: Stage2Model | None = None
+    pilot: Trace | None = None
+    unjudged: list[int] | None = None  # the few pools that are newer than the pilot run
+    sampled: frozenset[int] = frozenset()  # the others came from the store
+    weak: frozenset[int] = frozenset()  # given a proper working prior from the start
+    repaired: frozenset[int] = frozenset()
+    rounds: int = 0  # of repairs
+    anchor_moves: int = 0
+
+    @property
+    def ordered(self) -> list[Pool]:
+        return [self.pools[group] for group in range(len(self.pools))]
+
+    @property
+    def target(self) -> Target:
+        assert self.model is not None
+        return self.model.target
+
+    @property
+    def anchor(self) -> Anchor:
+        """It is empty without shared parameters."""
+        if self.estimate is None or not len(self.estimate.anchor):
+            return Anchor()
+        if self.anchor_values is None:
+            return self.estimate.anchor
+        return replace(self.estimate.anchor, values=self.anchor_values)
+
+
+def with_estimate(fit: Fit, state: State) -> State:
+    """The first estimate is made only once something needs it."""
+    if state.estimate:
+        return state
+    return replace(state, estimate=estimate(fit.blueprint, fit.stage1.crew, fit.progress))
+
+
+def with_pools(fit: Fit, state: State, tasks: Mapping[int, Task], title: str) -> State:
+    """Run stage 1. Groups that a flat prior leaves improper get a provisional one."""
+    if fit.blueprint.shared:
+        state = with_estimate(fit, state)
+    guess = None
+    if state.estimate and fit.stage1.smooth:
+        guess = fit.stage1.crew.by_group(state.estimate.frames)
+    new = fit.stage1.run(tasks, anchor=state.anchor, guess=guess, title=title)
+
+    if improper := [group for group in tasks if group not in new]:
+        peers = {group: pool for group, pool in {**state.pools, **new}.items() if pool.converged}
+        priors = provisional(fit.blueprint, peers, fit.rng)
+        # The first round of repairs will replace these pools, so a short trial is enough.
+        trial = fit.settings.repair and not (state.rounds or state.anchor_moves)
+        again = {
+            group: Task(TRIAL_DRAWS if trial else tasks[group].draws, priors[group], trial=trial)
+            for group in improper
+        }
+        new |= fit.stage1.run(again, anchor=state.anchor, guess=guess, title="Stage 1, weak groups")
+    sampled = {group for group, pool in new.items() if pool is not tasks[group].unless}
+    return replace(state, pools={**state.pools, **new}, model=None, sampled=state.sampled | sampled)
+
+
+def with_model(fit: Fit, state: State) -> State:
+    """Stage 2's model of the present pools."""
+    if state.model is not None:
+        return state
+    fit.progress.phase("Preparing stage 2", 1)
+    model = stage2_model(fit.blueprint, fit.rules, state.ordered, deterministics=False)
+    if state.estimate and state.estimate.is_finite:
+        model.estimate = state.estimate.commons
+    return replace(state, model=model)
+
+
+def with_pilot(fit: Fit, state: State) -> State:
+    """One short chain of stage 2, to judge the pools and the anchor by."""
+    state = with_model(fit, state)
+    if state.pilot is not None:
+        return state
+    assert state.model is not None
+    fit.progress.phase("Pilot run of stage 2", 1)
+    return replace(state, pilot=pilot(fit.blueprint, state.model, fit.rng))
+
+
+def true_change(fit: Fit, state: State) -> TrueChange:
+    """The one way from draws of stage 2 back to the rows, by which the expansion is checked."""
+
+    def change(target: Target, trace: Trace) -> Array:
+        offset = anchor_offset(target, trace)
+        return fit.stage1.crew.true_change(state.ordered, trace.states[INDEX], offset)
+
+    return change
