@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -28,11 +28,19 @@ from pymc_twostage.stage2.target import INDEX, Target
 START_CANDIDATES = 16
 
 
+class Update(NamedTuple):
+    """A conjugate rule, ready to run."""
+
+    rule: Rule
+    needs: Program  # its arguments, from the raw common values and the groups' values
+    unconstrain: Program  # the raw values of what it draws
+
+
 class Stage2Model(pm.Model):
     """A model that also carries what our step methods need to sample it quickly."""
 
     target: Target
-    updates: list[tuple[Rule, Program, Program]]
+    updates: list[Update]
     conditional: Conditional | None
     sliced: list[str]  # common variables without a gradient
     start: dict[str, Array]
@@ -48,21 +56,20 @@ def stage2_model(
     model.target, model.start, model.conditional = target, start, conditional
     matched = [var for rule in rules for var in rule.variables]
     model.sliced = [var.name for var in without_gradient(blueprint) if var not in matched]
-    pooled = [var.value for var in target.variables]
-    model.updates = [
-        (
-            replace(rule, needs=[]),
-            target.program(blueprint.of_raws(rule.needs), pooled),
-            Program(
-                [v.value for v in rule.variables],
-                blueprint.joint.facts.folded([v.forward for v in rule.variables]),
-            ),
-        )
-        for rule in rules
-    ]
+    model.updates = [_update(blueprint, target, rule) for rule in rules]
     with model, without_c_compiler():
         _Builder(blueprint, model).build(pools, deterministics)
     return model
+
+
+def _update(blueprint: Blueprint, target: Target, rule: Rule) -> Update:
+    pooled = [var.value for var in target.variables]
+    forward = blueprint.joint.facts.folded([var.forward for var in rule.variables])
+    return Update(
+        rule=replace(rule, needs=[]),  # those graphs would drag the data along
+        needs=target.program(blueprint.of_raws(rule.needs), pooled),
+        unconstrain=Program([var.value for var in rule.variables], forward),
+    )
 
 
 def _checked_parts(
@@ -120,16 +127,7 @@ def starting_point(
     """Jittered hyperparameters and a draw from each pool, unshrunk, at a finite density."""
     joint, count = blueprint.joint, len(target.sizes)
     centre = {var.raw_name: joint.facts.point[var.raw] for var in target.commons}
-    anchored = {}
-    if target.expansion:
-        ends = np.cumsum([joint.facts.point[f.placeholder].size for f in blueprint.shared])
-        for parameter, part in zip(
-            blueprint.shared, np.split(target.expansion.anchor, ends), strict=False
-        ):
-            if (var := joint.variables[parameter.name]).forward is parameter.value:
-                anchored[var.raw_name] = part.reshape(centre[var.raw_name].shape).astype(
-                    var.raw.dtype
-                )
+    anchored = _at_anchor(blueprint, target.expansion.anchor) if target.expansion else {}
     for attempt in range(60):
         noise = (jitter + attempt / 4) * rng.uniform(-1, 1, target.continuous.size)
         point = target.continuous.unpack(target.continuous.pack(centre) + noise, centre) | anchored
@@ -146,13 +144,27 @@ def starting_point(
     )
 
 
+def _at_anchor(blueprint: Blueprint, anchor: Array) -> dict[str, Array]:
+    """The raw values of those shared parameters that the anchor holds directly."""
+    joint, found = blueprint.joint, {}
+    for parameter in blueprint.shared:
+        var, example = joint.variables[parameter.name], joint.facts.point[parameter.placeholder]
+        own, anchor = np.split(anchor, [example.size])
+        if var.forward is parameter.value:
+            found[var.raw_name] = own.reshape(example.shape).astype(var.raw.dtype)
+    return found
+
+
 class _Builder:
+    """Adds stage 2's variables to the PyMC model. ``bound`` maps our placeholders to them."""
+
     def __init__(self, blueprint: Blueprint, model: Stage2Model) -> None:
         self.blueprint, self.joint = blueprint, blueprint.joint
         self.model, self.target = model, model.target
         self.bound: dict[Var, Var] = {}
 
     def build(self, pools: Sequence[Pool], deterministics: bool) -> None:
+        """The common variables and the indices, and then the target as a Potential."""
         blueprint, target = self.blueprint, self.target
         real = [var.name for var in blueprint.commons if self._add_common(var)]
         index = pm.DiscreteUniform(INDEX, 0, target.sizes - 1, initval=self.model.start[INDEX])
@@ -198,12 +210,12 @@ class _Builder:
     def bind(self, graph: Var) -> Var:
         return substitute(self.joint.facts.folded([graph]), self.bound)[0]
 
-    def _dims(self, dims: Sequence[Any]) -> Any:
+    def _dims(self, dims: Sequence[str | None]) -> Sequence[str | None] | None:
         if not dims or any(dim not in self.blueprint.coords for dim in dims):
             return None
         for dim in dims:
             if dim not in self.model.coords:
-                self.model.add_coord(dim, self.blueprint.coords[dim])
+                self.model.add_coord(dim, self.blueprint.coords[str(dim)])
         return dims
 
     def _add_common(self, var: Variable) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 from pymc.step_methods.compound import CompoundStep
@@ -19,7 +20,7 @@ from pymc_twostage.stage2.target import INDEX
 
 PILOT_TUNE, PILOT_DRAWS = 210, 250
 MANY_SCALARS = 200
-LONGEST_MEMORY = 4.0  # the autocorrelation time of kept draws, in draws
+LONGEST_MEMORY = 6.5  # the most autocorrelation time of kept draws: 4,000 are then worth 600
 MOST_SWEEPS, MOST_ENSEMBLE_SWEEPS = 16, 2
 KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
     "pool_logp": "lp",
@@ -96,6 +97,7 @@ class _Chains:
         self.fresh = self.step.sampling_state
 
     def run(self, start: Point, seed: int, on_draw: Callable[[], None]) -> tuple[dict, dict]:
+        """The states and statistics of one chain. Tuning decides the sweeps for each draw."""
         step, point, history = self.step, dict(start), []
         step.sampling_state = self.fresh
         start_chain(step, np.random.default_rng(seed), self.tune, self.draws)
@@ -141,7 +143,7 @@ def _sweeps_needed(history: Array) -> int:
     first, fourth = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance for lag in (1, 4))
     beyond_noise = np.where(fourth > 0.3, fourth, 0) ** 0.25
     slowest = min(max(first.max(), beyond_noise.max(), 0) + 2 / len(history), 0.99)
-    return max(1, round((1 + slowest) / (1 - slowest) / LONGEST_MEMORY))
+    return ceil((1 + slowest) / (1 - slowest) / LONGEST_MEMORY)
 
 
 def run_chains(
