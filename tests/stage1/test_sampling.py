@@ -104,3 +104,21 @@ def test_discrete_split_variable():
     exact = (mass * high / (high + low)).sum(axis=0) / mass.sum()
     rows = pts.diagnose(fit(model, "kind")).parameters.filter(like="kind", axis=0)
     assert (abs(rows["mean"] - exact) < 4 * rows.mcse).all()
+
+
+@pytest.mark.parametrize("terms, size", [(1, 2), (300, 1)])
+def test_groups_with_costly_rows_get_blocks_of_their_own(monkeypatch, terms, size):
+    rng, idx, sizes = np.random.default_rng(0), np.repeat(np.arange(8), 200), []
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=8)
+        series = pm.math.tanh(theta[idx, None] * rng.uniform(size=(idx.size, terms))).mean(axis=1)
+        pm.Logistic("y", theta[idx] + series, observed=rng.normal(size=idx.size))
+
+    def stop(self, job, sampling):
+        sizes.append(len(job.groups))
+        raise ValueError("far enough")
+
+    monkeypatch.setattr("pymc_twostage.stage1.worker.Worker.sample", stop)
+    with pytest.raises(ValueError, match="far enough"):
+        pts.sample_stage1(pts.split(model, "theta"), kernels=False, **QUIET)
+    assert set(sizes) == {size}
