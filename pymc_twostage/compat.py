@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +17,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Apply, Constant
-from pytensor.tensor import subtensor
+from pytensor.graph.op import Op
+from pytensor.tensor import special, subtensor
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 InferenceData = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
@@ -30,6 +32,16 @@ _square = pt.dmatrix()
 Cholesky = _op_type(pt.linalg.cholesky(_square))
 MatrixInverse = _op_type(pt.linalg.inv(_square))
 SolveTriangular = _op_type(pt.linalg.solve_triangular(_square, _square))
+Solve = _op_type(pt.linalg.solve(_square, _square))
+CholeskySolve = _op_type(pt.linalg.cho_solve((_square, True), _square))
+Det = _op_type(pt.linalg.det(_square))
+SLogDet = import_module(Det.__module__).SLogDet
+IfElse = import_module(
+    "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
+).IfElse
+SOFTMAXES = tuple(
+    vars(special)[name] for name in ("Softmax", "LogSoftmax", "LogSumExp") if name in vars(special)
+)
 
 
 def _subtensor_ops(*names: str) -> tuple[type, ...]:
@@ -76,6 +88,15 @@ def random_source_like(original: Any, source: Any) -> Any:
 def without_c_compiler() -> Any:
     """A context in which PyTensor folds constants in Python. PyMC 5 would call g++ for each."""
     return pytensor.config.change_flags(cxx="")
+
+
+class PullbackOp(Op):
+    """An op whose gradient is its ``pullback``, which older PyTensors ask for as ``L_op``."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
 
 
 class StepMethod(BlockedStep):

@@ -20,6 +20,8 @@ VAGUE_SCALE = 3.0
 
 
 class Average(NamedTuple):
+    """Over the groups' Gaussians."""
+
     logp: float
     gradient: Array  # in the common variables
     pull: Pull

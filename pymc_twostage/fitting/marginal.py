@@ -65,75 +65,120 @@ class Round(NamedTuple):
     quadratics: Quadratics
     groups: Gaussians
     frames: list[Gaussians]
+    pull: Pull  # the population that it assumed
+
+
+@dataclass(frozen=True)
+class _Search:
+    """What stays the same from round to round. The arrays have an entry per common scalar."""
+
+    above: Above
+    crew: Crew
+    logarithms: Array  # of the shared scalars alone
+    transformed: Array
+    signs: Array  # of the random effects among them; see _latent_signs
+    limits: Array  # the step, in sds, that ends the search
+
+    def visit(
+        self, commons: Array, pull: Pull, anchor: Anchor, frames: list[Gaussians] | None
+    ) -> Round:
+        """Go to the rows. ``pull`` and ``frames`` say where the groups are expected."""
+        anchor = replace(anchor, values=self.above.shared_scalars(commons))
+        quadratics, frames = self.crew.quadratics(anchor, pull, frames)
+        groups = Gaussians(quadratics.mean, _factors(quadratics.spread + pull.precision))
+        if len(anchor):
+            found = scales(anchor.values, quadratics.hessian, len(quadratics.mean))
+            anchor = replace(anchor, scales=found)
+        return Round(commons, anchor, quadratics, groups, frames, pull)
 
 
 @np.errstate(all="ignore")
 def estimate(blueprint: Blueprint, crew: Crew, progress: Progress) -> Estimate:
-    left_out = without_gradient(blueprint)
-    variables = [var for var in blueprint.commons if not var.discrete and var not in left_out]
-    above = Above(blueprint, variables)
+    """Climb on one round's quadratics, visit the rows there, and stop when that moves little."""
     progress.phase("Estimating the population", 1)
-
-    def visit(commons: Array, pull: Pull, anchor: Anchor, frames: list[Gaussians] | None) -> Round:
-        anchor = replace(anchor, values=above.shared_scalars(commons))
-        quadratics, frames = crew.quadratics(anchor, pull, frames)
-        groups = Gaussians(quadratics.mean, _factors(quadratics.spread + pull.precision))
-        if len(anchor):
-            anchor = replace(
-                anchor, scales=scales(anchor.values, quadratics.hessian, len(quadratics.mean))
-            )
-        return Round(commons, anchor, quadratics, groups, frames)
-
-    values = above.shared_scalars(above.initial)
-    anchor = Anchor(values, 0.1 * (1 + abs(values)))
-    if len(anchor):
-        crew.choose_route(anchor)
-    first = Gaussians.around(above.initial_groups)
-    pull = above.average(above.initial, first, np.zeros(len(anchor))).pull
-    now = visit(above.initial, pull, anchor, None)
-    factor, signs = np.diag(0.01 * (1 + abs(now.commons))), _latent_signs(blueprint, above)
-    near, noise = False, np.zeros(len(signs))
-    best = Profile(np.nan, noise, now.groups, pull)
-    commons, evaluations = now.commons, 0
-    transformed = above.packing.pack({v.raw_name: v.transform is not None for v in variables})
-    limits = above.packing.pack(
-        {v.raw_name: NEAR if v in blueprint.roles.shared else NEAR_ABOVE for v in variables}
-    )
+    search = _search(blueprint, crew)
+    now = _first_round(search)
+    commons, noise = now.commons, np.zeros(len(now.commons))
+    factor = np.diag(0.01 * (1 + abs(commons)))  # of the common variables' covariance
+    best = Profile(np.nan, noise, now.groups, now.pull)
+    near, evaluations = False, 0
     for count in range(MOST_ROUNDS):
-        marginal = Marginal(
-            above, now, _tamed(now.quadratics, pull, blueprint.logarithms, near), noise
-        )
+        tamed = _tamed(now.quadratics, now.pull, search.logarithms, near)
+        marginal = Marginal(search.above, now, tamed, noise)
         before = marginal(now.commons)
         if not np.isfinite(before.logp):
             break
         if count < 2 or evaluations > max(QUICK_SEARCH, len(commons) / 5):
             factor = _whitening(replace(marginal, noise=0 * noise), now.commons, factor)
-        commons, evaluations = _mode(marginal, before.logp, factor, transformed)
+        commons, evaluations = _mode(marginal, before.logp, factor, search.transformed)
         best = marginal(commons)
-        settled = not signs.any() or count > 0
-        if settled and (abs(commons - now.commons) < limits * np.linalg.norm(factor, axis=1)).all():
+        short = abs(commons - now.commons) < search.limits * np.linalg.norm(factor, axis=1)
+        if short.all() and (count > 0 or not search.signs.any()):
             break
-        for _ in range(MOST_RETREATS):
-            new = visit(commons, best.pull, now.anchor, now.frames)
-            reached = Marginal(above, new, new.quadratics, noise)(commons)
-            if reached.logp > before.logp - 1 and _is_believable(reached, best, before, new):
-                break
-            commons = now.commons + (commons - now.commons) / 4
-            best = marginal(commons)
-        else:
+        confirmed = _confirmed(search, marginal, commons, before=before, expected=best)
+        if confirmed is None:
             commons, best = now.commons, before
             break
-        moved = abs(new.anchor.values - now.anchor.values)[blueprint.logarithms]
+        new, best = confirmed
+        moved = abs(new.anchor.values - now.anchor.values)[search.logarithms]
         near = moved.max(initial=0) < SHORT_LOG_STEP
-        noise = signs / np.linalg.norm(np.linalg.inv(factor), axis=0)
-        now, pull = new, best.pull
+        noise = search.signs / np.linalg.norm(np.linalg.inv(factor), axis=0)
+        now, commons = new, new.commons
     anchor = replace(
         now.anchor,
-        values=above.shared_scalars(commons),
+        values=search.above.shared_scalars(commons),
         drift=drift(now.quadratics.precision, best.pull.precision, now.quadratics.cross),
     )
-    point = above.packing.unpack(commons, {})
-    return Estimate(point, anchor, best.groups, best.pull, now.quadratics.spread, now.frames)
+    return Estimate(
+        commons=search.above.packing.unpack(commons, {}),
+        anchor=anchor,
+        groups=best.groups,
+        pull=best.pull,
+        information=now.quadratics.spread,
+        frames=now.frames,
+    )
+
+
+def _search(blueprint: Blueprint, crew: Crew) -> _Search:
+    left_out = without_gradient(blueprint)
+    variables = [var for var in blueprint.commons if not var.discrete and var not in left_out]
+    above, shared = Above(blueprint, variables), blueprint.roles.shared
+    pack = above.packing.pack
+    return _Search(
+        above=above,
+        crew=crew,
+        logarithms=blueprint.logarithms,
+        transformed=pack({var.raw_name: var.transform is not None for var in variables}),
+        signs=_latent_signs(blueprint, above),
+        limits=pack({var.raw_name: NEAR if var in shared else NEAR_ABOVE for var in variables}),
+    )
+
+
+def _first_round(search: _Search) -> Round:
+    """At the model's initial point."""
+    above = search.above
+    values = above.shared_scalars(above.initial)
+    anchor = Anchor(values, 0.1 * (1 + abs(values)))
+    if len(anchor):
+        search.crew.choose_route(anchor)
+    groups = Gaussians.around(above.initial_groups)
+    pull = above.average(above.initial, groups, np.zeros(len(anchor))).pull
+    return search.visit(above.initial, pull, anchor, None)
+
+
+def _confirmed(
+    search: _Search, marginal: "Marginal", commons: Array, *, before: Profile, expected: Profile
+) -> tuple[Round, Profile] | None:
+    """The next round, with what was expected of it. It retreats until the rows bear that out."""
+    now = marginal.round
+    for _ in range(MOST_RETREATS):
+        new = search.visit(commons, expected.pull, now.anchor, now.frames)
+        reached = Marginal(search.above, new, new.quadratics, marginal.noise)(commons)
+        if reached.logp > before.logp - 1 and _is_believable(reached, expected, before, new):
+            return new, expected
+        commons = now.commons + (commons - now.commons) / 4
+        expected = marginal(commons)
+    return None
 
 
 def _factors(precision: Array) -> Array:
@@ -203,6 +248,11 @@ class Marginal:
         return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, pull)
 
     def _at(self, commons: Array) -> Profile:
+        """Each group becomes the Gaussian that best fits its quadratic and the population.
+
+        The density is then the variational bound. At that optimum the groups' own change adds
+        nothing to the gradient, so the gradient is that of the population with them held fixed.
+        """
         quadratics, groups, scalars = (
             self.quadratics,
             self.round.groups,

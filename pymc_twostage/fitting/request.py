@@ -23,6 +23,8 @@ KNOWN_OPTIONS = ("log_likelihood", "log_prior", "include_transformed", "coords",
 
 @dataclass(frozen=True)
 class Request:
+    """The contents and labels of a result."""
+
     graphs: dict[str, Var]  # what to compute
     names: list[str]  # what to keep
     densities: dict[str, list[str]]  # the variables of log_likelihood and log_prior
@@ -121,6 +123,7 @@ def _dims(given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
 def _densities(
     blueprint: Blueprint, options: Mapping[str, Any], count: int
 ) -> dict[str, list[str]]:
+    """The variables of ``log_likelihood`` and ``log_prior``, if the memory can hold them."""
     observed = [rv.name for rv in blueprint.model.observed_RVs]
     found = {}
     for group, known in (("log_likelihood", observed), ("log_prior", blueprint.snapshot.free)):

@@ -75,6 +75,7 @@ def _anchor_step(fit: Fit, state: State) -> Array | None:
 
 
 def _of_pools(fit: Fit, state: State, priors: Callable[[], list[WorkingPrior]]) -> Review:
+    """Weigh the pools that the pilot run has not yet judged, and order repairs."""
     assert state.pilot is not None
     coverage = assess(
         state.target,

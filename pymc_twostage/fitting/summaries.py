@@ -16,6 +16,7 @@ STAGE1_VALUES = 1e6  # how much of the pools a result keeps for plots
 
 
 def group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage) -> xr.Dataset:
+    """A row for each group, as ``diagnose`` shows it, with its means before and after pooling."""
     columns = {
         "rows": [pool.record.rows for pool in pools],
         "draws": [pool.size for pool in pools],

@@ -3,7 +3,6 @@
 import hashlib
 import uuid
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
@@ -18,7 +17,7 @@ from pymc_twostage.graphs.contents import ATOMS, Contents
 from pymc_twostage.graphs.walk import Var
 
 
-def digest(parts: Iterable[Any]) -> str:
+def digest(parts: Iterable[object]) -> str:
     """A hash of arrays, by dtype, shape and contents, and of anything else by ``repr``."""
     state = hashlib.sha256()
     for part in parts:

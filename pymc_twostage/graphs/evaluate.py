@@ -45,7 +45,9 @@ class Program:
     def __reduce__(self) -> tuple[type, tuple[list[Var], list[Var]]]:
         return Program, (self.inputs, self.outputs)
 
-    def __call__(self, *values: Array, shapes: dict[Var, Any] | None = None) -> list[Array]:
+    def __call__(
+        self, *values: Array, shapes: dict[Var, tuple[int, ...]] | None = None
+    ) -> list[Array]:
         """The outputs. ``shapes``, if given, gets the shape of every variable on the way."""
         return self._plain(*values) if shapes is None else self._noting(shapes, *values)
 
@@ -147,7 +149,9 @@ def _by_rows(x: Array) -> Array:
     return np.ascontiguousarray(x) if isinstance(x, np.ndarray) and x.flags.f_contiguous else x
 
 
-def _note_shapes(shapes: dict[Var, Any], variables: Sequence[Var], *values: Array) -> None:
+def _note_shapes(
+    shapes: dict[Var, tuple[int, ...]], variables: Sequence[Var], *values: Array
+) -> None:
     shapes.update((v, getattr(x, "shape", ())) for v, x in zip(variables, values, strict=True))
 
 

@@ -2,29 +2,24 @@
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.op import Op
 from pytensor.tensor.math import Dot
 from scipy.linalg import lapack
 
-from pymc_twostage.compat import Cholesky, MatrixInverse, SolveTriangular
-from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.compat import (
+    Cholesky,
+    CholeskySolve,
+    Det,
+    MatrixInverse,
+    SLogDet,
+    Solve,
+    SolveTriangular,
+)
+from pymc_twostage.graphs.walk import Array
 
 Function = Callable[..., Array]
-
-
-def _core_type(var: Var) -> type:
-    return type(var.owner.op.core_op)
-
-
-_square = pt.dmatrix()
-Det = _core_type(pt.linalg.det(_square))
-SLogDet = import_module(Det.__module__).SLogDet
-Solve = _core_type(pt.linalg.solve(_square, _square))
-CholeskySolve = _core_type(pt.linalg.cho_solve((_square, True), _square))
 
 
 def stacked_form(op: Op) -> Function | None:

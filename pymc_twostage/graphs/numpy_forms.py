@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial, reduce, singledispatch
-from importlib import import_module
-from importlib.util import find_spec
 from operator import itemgetter
 from typing import Any
 
@@ -19,14 +17,13 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape_i
 
-from pymc_twostage.compat import GATHERS, SCATTERS
+from pymc_twostage.compat import GATHERS, SCATTERS, IfElse
 from pymc_twostage.graphs.elementwise import LARGE, SHORT, elementwise, is_tall
 from pymc_twostage.graphs.indexing import indexing_form
 from pymc_twostage.graphs.matrices import stacked_form
 from pymc_twostage.graphs.walk import Array
 
 Function = Callable[..., Any]
-_CONDITIONAL = "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
 
 
 @singledispatch
@@ -76,7 +73,7 @@ def _check(op: CheckParameterValue, node: Apply) -> Function:
     return lambda x, *conditions: x if all(conditions) else np.full_like(x, -np.inf, "float64")
 
 
-@numpy_form.register(import_module(_CONDITIONAL).IfElse)
+@numpy_form.register(IfElse)
 def _if_else(op: Op, node: Apply) -> Function:
     count = len(node.outputs)
     if count == 1:

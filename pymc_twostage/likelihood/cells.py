@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,8 +50,11 @@ class Cells:
     covariates: bool
     statistics: dict[Var, Callable[[Rows], Array]] = field(default_factory=dict)
 
-    def statistic(self, compute: Callable[[Rows], Array], like: Any = pt.dvector) -> Var:
-        self.statistics[var := like()] = compute
+    def statistic(
+        self, compute: Callable[[Rows], Array], like: Callable[[], Var] = pt.dvector
+    ) -> Var:
+        var = like()
+        self.statistics[var] = compute
         return var
 
     def filled(self, rows: Rows) -> BlockData:

@@ -69,9 +69,8 @@ def _student(cells: Cells) -> Var:
 
 def _negative_binomial(cells: Cells) -> Var:
     """A binomial of ``y`` in ``y + alpha`` trials, and gamma functions of the distinct ``y``."""
-    alpha = pt.minimum(
-        cells.others[0], np.float64(1e100)
-    )  # Poisson by then, and its square is finite
+    [alpha] = cells.others
+    alpha = pt.minimum(alpha, np.float64(1e100))  # Poisson by then, and its square is finite
     coef = pt.concatenate([cells.coef[:, :1] - pt.log(alpha)[:, None], cells.coef[:, 1:]], axis=1)
     tally = cells.statistic(_tally, pt.lmatrix)
     cell, y, repeats = tally[0], tally[1], tally[2]
@@ -105,27 +104,34 @@ def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:
             return cells.row_sum(kind, cells.coef, 0.0, "trials" if kind == "binomial" else "y")
 
         linked = made_by(param, link)
-        return [Form(param.owner.inputs[0], [], logp, True, True, trials)] if linked else []
+        return (
+            [Form(param.owner.inputs[0], [], logp, linear=True, passes_rows=True, trials=trials)]
+            if linked
+            else []
+        )
 
     match family, params:
         case "normal", (mu, sigma):
-            return [Form(mu, [sigma], _normal, True)]
+            return [Form(mu, [sigma], _normal, linear=True)]
         case "lognormal", (mu, sigma):
-            return [Form(mu, [sigma], lambda cells: _normal(cells, np.log), True)]
+            return [Form(mu, [sigma], lambda cells: _normal(cells, np.log), linear=True)]
         case "bernoulli", (p,):
-            return [Form(p, [], _successes, False), *fused("bernoulli", ps.Sigmoid, p)]
+            return [Form(p, [], _successes, linear=False), *fused("bernoulli", ps.Sigmoid, p)]
         case "binomial", (n, p):
-            return [Form(p, [], _successes, False, trials=n), *fused("binomial", ps.Sigmoid, p, n)]
+            return [
+                Form(p, [], _successes, linear=False, trials=n),
+                *fused("binomial", ps.Sigmoid, p, n),
+            ]
         case "poisson", (rate,):
-            return [Form(rate, [], _poisson, False), *fused("poisson", ps.Exp, rate)]
+            return [Form(rate, [], _poisson, linear=False), *fused("poisson", ps.Exp, rate)]
         case "exponential", (scale,):
-            return [Form(scale, [], _exponential, False)]
+            return [Form(scale, [], _exponential, linear=False)]
         case "gamma", (shape, scale):
-            return [Form(shape, [scale], _gamma, False)]
+            return [Form(shape, [scale], _gamma, linear=False)]
         case "t", (nu, mu, sigma):
-            return [Form(mu, [nu, sigma], _student, True, True)]
+            return [Form(mu, [nu, sigma], _student, linear=True, passes_rows=True)]
         case "negative_binomial", (alpha, p) if (eta := _log_mean(alpha, p)) is not None:
-            return [Form(eta, [alpha], _negative_binomial, True, True)]
+            return [Form(eta, [alpha], _negative_binomial, linear=True, passes_rows=True)]
     return []
 
 

@@ -15,9 +15,9 @@ import pytensor.tensor as pt
 from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
+from pymc_twostage.compat import PullbackOp
 from pymc_twostage.graphs.walk import Array, Var
 
 CHUNK = 512  # a product of this many factors up to 2 cannot overflow
@@ -149,7 +149,7 @@ def _kernel(kind: str) -> Callable[..., Any]:
     return kernel
 
 
-class RowSum(Op):
+class RowSum(PullbackOp):
     """Per cell, the sum over its rows of one of the row functions, and its derivatives.
 
     Inputs: coefficients ``[cell, 1 + k]``, a parameter per cell, covariates ``[k, row]``, the
@@ -172,8 +172,6 @@ class RowSum(Op):
         assert all(isinstance(other.type, DisconnectedType) for other in cotangents[1:])
         data = [grad_undefined(self, n, inputs[n]) for n in range(2, len(inputs))]
         return [cotangents[0][:, None] * outputs[1], cotangents[0] * outputs[2], *data]
-
-    L_op = pullback
 
 
 @numba_funcify.register(RowSum)

@@ -139,7 +139,9 @@ def _coefficients(predictor: Var, recipes: dict[Var, Slot], room: int) -> list[V
     """The last variables before ``predictor`` that read parameters and are short of rows."""
     found, stack = {}, [predictor]
     while stack:
-        if (read := inputs_of(var := stack.pop())) <= set(recipes):
+        var = stack.pop()
+        read = inputs_of(var)
+        if read <= set(recipes):
             continue
         grouped = any(None in source.type.shape for source in read)
         if not var.owner or (var.type.shape.count(None) == grouped and _width(var) <= room):

@@ -132,6 +132,10 @@ def in_frames(passes: Passes, frame: Gaussians, allowed: float) -> Array:
 
 @np.errstate(all="ignore")
 def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Generator) -> StandIns:
+    """Stand-ins around each group's posterior, marked as usable if nothing speaks against them.
+
+    Their error is measured later, at the draws that NUTS makes from them.
+    """
     main, mass = closest(passes.with_priors, start, 40)
     block, size, found = passes.block, main.mean.shape[1], np.isfinite(mass)
     design, split = _design(size), slice(block.split.shape[1])

@@ -134,19 +134,17 @@ class Pool:
                 f"The pool of group {label!r} has lost sample_stats.log_working_prior, which "
                 "stage 2 must divide out. Keep that group when you change a pool."
             )
+        weighted = "weight" in stats and record.source != "imported"
+        labelled = [dim for dim in map(str, posterior.indexes) if dim not in ("chain", "draw")]
         return cls(
-            draws,
-            np.asarray(stats.get("log_working_prior", np.zeros(shape))),
-            np.asarray(stats.get("diverging", np.zeros(shape)), dtype=bool),
-            record,
-            from_dataset(_aligned(group_of(idata, "expansion"), posterior)),
-            stats["weight"].values if "weight" in stats and record.source != "imported" else None,
-            {name: list(array.dims[2:]) for name, array in arrays.items()},
-            {
-                d: posterior[d].values
-                for d in map(str, posterior.indexes)
-                if d not in ("chain", "draw")
-            },
+            draws=draws,
+            log_prior=np.asarray(stats.get("log_working_prior", np.zeros(shape))),
+            diverging=np.asarray(stats.get("diverging", np.zeros(shape)), dtype=bool),
+            record=record,
+            expansion=from_dataset(_aligned(group_of(idata, "expansion"), posterior)),
+            weight=stats["weight"].values if weighted else None,
+            dims={name: list(array.dims[2:]) for name, array in arrays.items()},
+            coords={dim: posterior[dim].values for dim in labelled},
         )
 
 

@@ -4,7 +4,7 @@ import datetime
 import json
 import os
 import uuid
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -137,7 +137,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group.assign_coords({name: [str(v) for v in group[name].values] for name in odd})
 
 
-def _renamed(group: xr.Dataset, change: Any) -> xr.Dataset:
+def _renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
     names = {str(name) for name in (*group.variables, *group.dims)}
     return group.rename({name: change(name) for name in names if change(name) != name})
 

@@ -47,14 +47,8 @@ class Diagnostics:
             figures = ", ".join(f"{name} {value:.3g}" for name, value in self.shared.items())
             lines = [*lines, f"Shared parameters: {figures}."]
         tables = [
-            (
-                f"{name}, lowest {column} first ({min(SHOWN, len(t))} of {len(t):,})",
-                t.sort_values(column).head(SHOWN),
-            )
-            for name, t, column in (
-                ("Groups", self.groups, "pool_ess"),
-                ("Parameters", self.parameters, "ess"),
-            )
+            _worst("Groups", self.groups, "pool_ess"),
+            _worst("Parameters", self.parameters, "ess"),
         ]
         return lines, tables
 
@@ -65,6 +59,11 @@ class Diagnostics:
     def _repr_html_(self) -> str:
         lines, tables = self._sections()
         return "".join([*map(html_text, lines), *(html_table(*table) for table in tables)])
+
+
+def _worst(name: str, table: pd.DataFrame, column: str) -> tuple[str, pd.DataFrame]:
+    shown = table.sort_values(column).head(SHOWN)
+    return f"{name}, lowest {column} first ({len(shown)} of {len(table):,})", shown
 
 
 def diagnose(idata: InferenceData) -> Diagnostics:
@@ -81,9 +80,11 @@ def diagnose(idata: InferenceData) -> Diagnostics:
     table = required_group(idata, GROUPS)
     columns = [name for name, array in table.data_vars.items() if array.dims == ("group",)]
     return Diagnostics(
-        table[columns].to_dataframe(),
-        parameter_table(required_group(idata, "posterior"), group_of(idata, POOL_ESS)),
-        *(json.loads(table.attrs[key]) for key in ("shared", "problems", "seconds")),
+        groups=table[columns].to_dataframe(),
+        parameters=parameter_table(required_group(idata, "posterior"), group_of(idata, POOL_ESS)),
+        shared=json.loads(table.attrs["shared"]),
+        problems=json.loads(table.attrs["problems"]),
+        seconds=json.loads(table.attrs["seconds"]),
     )
 
 
@@ -107,6 +108,7 @@ def element_names(array: xr.DataArray) -> list[str]:
 
 
 def parameter_table(posterior: xr.Dataset, pool_ess: xr.Dataset | None) -> pd.DataFrame:
+    """Chain error and pool error are independent, so their variances, or ``1 / ess``, add."""
     tables = []
     for name, array in posterior.data_vars.items():
         draws = array.transpose("chain", "draw", ...)

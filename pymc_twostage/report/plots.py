@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from pymc_twostage.compat import InferenceData, group_of
 from pymc_twostage.errors import listing
+from pymc_twostage.graphs.walk import Array
 from pymc_twostage.report.comparison import aligned, columns, densities
 from pymc_twostage.report.diagnostics import GROUPS, STAGE1, element_names, like, required_group
 from pymc_twostage.report.problems import HEAVY_TAIL, LEAST_ESS
@@ -16,12 +18,29 @@ from pymc_twostage.report.problems import HEAVY_TAIL, LEAST_ESS
 MOST_PANELS, MOST_NAMED = 12, 30
 BLUE, ORANGE, GREY, RED = "#0072B2", "#E69F00", "#555555", "#D55E00"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # for users' text
+CURVES: tuple[dict[str, Any], ...] = (  # in the order of a panel's samples
+    {"label": "full fit", "color": GREY, "linewidth": 3.0, "alpha": 0.45},
+    {"label": "stage 2", "color": BLUE, "linewidth": 1.5},
+    {"label": "stage 1", "color": ORANGE, "linewidth": 1.5, "linestyle": "--"},
+)
+AxesLike = Axes | Sequence[Axes] | np.ndarray
 
 
-def _axes(ax: Any, count: int, across: int, size: tuple[float, float]) -> Any:
+class _Panel(NamedTuple):
+    variable: int  # the positions of the variable, and of the element within it
+    element: int
+    name: str
+    samples: list[Array]
+
+
+def _count(ax: AxesLike) -> int:
+    return np.asarray(ax, dtype=object).size
+
+
+def _axes(ax: AxesLike | None, count: int, across: int, size: tuple[float, float]) -> np.ndarray:
     if ax is not None:
-        if np.size(ax) < count:
-            raise ValueError(f"This plot needs {count} axes, and ax has {np.size(ax)}. Pass more.")
+        if _count(ax) < count:
+            raise ValueError(f"This plot needs {count} axes, and ax has {_count(ax)}. Pass more.")
         return np.asarray(ax, dtype=object).ravel()[:count]
     import matplotlib.pyplot as plt
 
@@ -37,8 +56,8 @@ def plot_compare(
     var_names: Sequence[str] | None = None,
     *,
     coords: Mapping[str, Any] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> np.ndarray:
     """Overlay the marginal densities of stage 1, stage 2 and a full fit.
 
     Parameters
@@ -53,55 +72,11 @@ def plot_compare(
     -------
     An array of the axes.
     """
-    stage1, panels = group_of(idata, STAGE1), []
-    pairs, _ = aligned(idata, full, var_names)
-    room = MOST_PANELS if ax is None else np.size(ax)
-    for order, (ours, theirs) in enumerate(pairs):
-        ours = ours.sel(
-            {dim: np.atleast_1d(at) for dim, at in (coords or {}).items() if dim in ours.dims}
-        )
-        sides = [like(theirs, ours), ours]
-        if (
-            stage1 is not None
-            and ours.name in stage1
-            and set(ours.dims[2:]) <= set(stage1[ours.name].dims)
-        ):
-            sides.append(like(stage1[ours.name], ours).expand_dims("chain"))
-        elements = zip(range(room), element_names(ours), *map(columns, sides), strict=False)
-        panels += [
-            (n, order, name, draws)
-            for n, name, *draws in elements
-            if draws[0].std() > 1e-12 * abs(draws[0]).max()
-        ]
-    panels = sorted(sorted(panels, key=lambda p: p[:2])[:room], key=lambda p: (p[1], p[0]))
+    room = MOST_PANELS if ax is None else _count(ax)
+    panels = _panels(idata, full, var_names, coords or {}, room)
     axes = _axes(ax, len(panels), 4 if len(panels) > 9 else 3, (3.2, 2.2))
-    styles = [
-        ("full fit", GREY, "-", 3.0),
-        ("stage 2", BLUE, "-", 1.5),
-        ("stage 1", ORANGE, "--", 1.5),
-    ]
-    for axis, (_, _, name, samples) in zip(axes, panels, strict=True):
-        low, high = np.quantile(samples[0], [0.002, 0.99])
-        for draws, (label, colour, dashes, width) in zip(samples, styles, strict=False):
-            grid, [mass], _ = densities([draws], len(draws) / 4)
-            faint = 0.45 if label == "full fit" else 1
-            axis.plot(
-                grid,
-                mass / (grid[1] - grid[0]),
-                dashes,
-                color=colour,
-                lw=width,
-                alpha=faint,
-                label=label,
-            )
-            quartiles = np.quantile(draws, [0.1, 0.9])
-            low, high = min(low, quartiles[0]), max(high, quartiles[1])
-        axis.set_title(name, fontsize="medium", **PLAIN)
-        axis.set(
-            yticks=[], xlim=(low - 0.12 * (high - low), high + 0.12 * (high - low)), ylim=(0, None)
-        )
-        axis.locator_params(axis="x", nbins=4)
-        axis.spines[["left", "top", "right"]].set_visible(False)
+    for axis, panel in zip(axes, panels, strict=True):
+        _draw_densities(axis, panel)
     fullest = max(axes, key=lambda axis: len(axis.lines))
     if ax is None:
         fullest.figure.legend(
@@ -112,7 +87,46 @@ def plot_compare(
     return axes
 
 
-def plot_diagnostics(idata: InferenceData, var_name: str | None = None, *, ax: Any = None) -> Any:
+def _panels(
+    idata: InferenceData,
+    full: InferenceData,
+    var_names: Sequence[str] | None,
+    coords: Mapping[str, Any],
+    room: int,
+) -> list[_Panel]:
+    """The first elements of every variable that fit in the room, without constant ones."""
+    stage1, panels = group_of(idata, STAGE1), []
+    pairs, _ = aligned(idata, full, var_names)
+    for variable, (ours, theirs) in enumerate(pairs):
+        ours = ours.sel({dim: np.atleast_1d(at) for dim, at in coords.items() if dim in ours.dims})
+        sides = [like(theirs, ours), ours]
+        pooled = None if stage1 is None else stage1.get(ours.name)
+        if pooled is not None and set(ours.dims[2:]) <= set(pooled.dims):
+            sides.append(like(pooled, ours).expand_dims("chain"))
+        elements = zip(range(room), element_names(ours), *map(columns, sides), strict=False)
+        for element, name, *samples in elements:
+            if samples[0].std() > 1e-12 * abs(samples[0]).max():
+                panels.append(_Panel(variable, element, name, samples))
+    kept = sorted(panels, key=lambda panel: (panel.element, panel.variable))[:room]
+    return sorted(kept, key=lambda panel: (panel.variable, panel.element))
+
+
+def _draw_densities(axis: Axes, panel: _Panel) -> None:
+    low, high = np.quantile(panel.samples[0], [0.002, 0.99])
+    for draws, style in zip(panel.samples, CURVES, strict=False):
+        grid, [mass], _ = densities([draws], len(draws) / 4)
+        axis.plot(grid, mass / (grid[1] - grid[0]), **style)
+        low, high = min(low, np.quantile(draws, 0.1)), max(high, np.quantile(draws, 0.9))
+    margin = 0.12 * (high - low)
+    axis.set_title(panel.name, fontsize="medium", **PLAIN)
+    axis.set(yticks=[], xlim=(low - margin, high + margin), ylim=(0, None))
+    axis.locator_params(axis="x", nbins=4)
+    axis.spines[["left", "top", "right"]].set_visible(False)
+
+
+def plot_diagnostics(
+    idata: InferenceData, var_name: str | None = None, *, ax: AxesLike | None = None
+) -> np.ndarray:
     """Three panels: each pool's weighted ESS, the tail of its weights, and the shrinkage.
 
     Parameters

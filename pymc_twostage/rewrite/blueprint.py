@@ -175,6 +175,7 @@ class Population:
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "Population":
+        """Cut each part that factors by group, and set aside those that link the groups."""
         slicer = Slicer(blueprint.tracer, known=lambda var: not blueprint.is_pooled(var))
         totals, linked = [], dict[Var, str]()
         for name, parts in blueprint.stage2_parts.items():

@@ -41,7 +41,8 @@ def check(model: pm.Model, blueprint: Blueprint) -> None:
                     f"({found:.10g} against {expected:.10g}), so it is not used. Use pm.sample "
                     "for this model, and please report it."
                 )
-        if (checked := checked + 1) == POINTS:
+        checked += 1
+        if checked == POINTS:
             return
     if not checked and not blueprint.tracer.placeholders:
         raise SplitError(
@@ -104,6 +105,10 @@ class _Reference:
 
 
 def _split_density(blueprint: Blueprint, point: dict[Var, Array]) -> dict[str, float]:
+    """The density by term, from the very graphs that the two stages will use.
+
+    The groups go in shuffled blocks, so that a slice which reached the wrong group would show.
+    """
     joint, population = blueprint.joint, blueprint.population
     groups = np.arange(len(blueprint.labels))
     totals = {

@@ -124,6 +124,7 @@ class _Search:
             self.error = earlier
 
     def consider_loops(self, joint: Joint, names: Sequence[str]) -> None:
+        """Join the passes of Python loops into one graph, unless the groups are plain already."""
         best = self.best
         if best and len(best.labels) == self.most and len(best.roles.shared) < self.most - 1:
             return

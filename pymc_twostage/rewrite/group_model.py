@@ -1,7 +1,6 @@
 """One group's stage 1 model as an ordinary ``pm.Model``."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
@@ -11,31 +10,35 @@ from pymc.logprob.transforms import Transform
 
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.rewrite.template import BlockTerm, BlockVariable, Template
 
 
 class GraphTransform(Transform):
     """A transform given as graphs of two placeholders. With ``lead``, they have a first axis."""
 
-    def __init__(self, source: Any, graphs: list[Var], lead: bool = False) -> None:
+    def __init__(
+        self, source: Variable | BlockVariable, graphs: list[Var], lead: bool = False
+    ) -> None:
         self.name, self.raw, self.value = source.scale, source.raw, source.value
-        self.graphs, self.lead = graphs, lead
+        self._backward, self._forward, self._jacobian = graphs
+        self.lead = lead
 
-    def _apply(self, n: int, placeholder: Var, value: Var) -> Var:
-        [result] = substitute([self.graphs[n]], {placeholder: value[None] if self.lead else value})
+    def _apply(self, graph: Var, placeholder: Var, value: Var) -> Var:
+        [result] = substitute([graph], {placeholder: value[None] if self.lead else value})
         return result[0] if self.lead else result
 
     def backward(self, value: Var, *inputs: Var) -> Var:
-        return self._apply(0, self.raw, value)
+        return self._apply(self._backward, self.raw, value)
 
     def forward(self, value: Var, *inputs: Var) -> Var:
-        return self._apply(1, self.value, value)
+        return self._apply(self._forward, self.value, value)
 
     def log_jac_det(self, value: Var, *inputs: Var) -> Var:
-        return self._apply(2, self.raw, value).sum()
+        return self._apply(self._jacobian, self.raw, value).sum()
 
 
-def is_portable(transform: Any) -> bool:
+def is_portable(transform: Transform) -> bool:
     """Whether the transform works on plain tensors."""
     return not type(transform).__module__.startswith("pymc.dims")
 
@@ -72,7 +75,7 @@ class GroupModel:
     def bind(self, graph: Var) -> Var:
         return substitute([graph], self.bound)[0]
 
-    def _distribution(self, term: BlockTerm, shape: Any, squeeze: bool) -> Var:
+    def _distribution(self, term: BlockTerm, shape: Sequence[Var | int], squeeze: bool) -> Var:
         params = [self.bind(param) for param in term.params]
         params = [param.squeeze(term.dim) if squeeze else param for param in params]
         ndim = term.value.ndim - squeeze - term.op.ndim_supp
@@ -82,6 +85,7 @@ class GroupModel:
     def _add_variable(
         self, variable: BlockVariable, prior: BlockTerm | None, values: Mapping[Var, Array]
     ) -> None:
+        """With its prior as a distribution if that is plain, or else flat beside a Potential."""
         starts = {other.raw: values[other.start] for other in self.template.variables}
         [start] = evaluate(self.template.on_raw([variable.value]), {**values, **starts})
         start = np.asarray(start[0] if variable.regular else start, variable.value.dtype)

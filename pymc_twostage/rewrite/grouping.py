@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.distributions.transforms import _default_transform
 
+from pymc_twostage.aliases import Level
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Var
 from pymc_twostage.rewrite.joint import Joint, Term
@@ -33,7 +33,7 @@ class Mark:
         return joint.facts.shape(joint.outputs[name])[dim]
 
 
-def names_in(model: pm.Model, joint: Joint, at: Any) -> list[str]:
+def names_in(model: pm.Model, joint: Joint, at: Level) -> list[str]:
     """The full names of the variables and dims in ``at``."""
     items = list(at) if isinstance(at, list | tuple | set) else [at]
     names = [item if isinstance(item, str) else getattr(item, "name", None) for item in items]
@@ -66,6 +66,7 @@ def marks(model: pm.Model, joint: Joint, names: Sequence[str]) -> list[Mark]:
 
 
 def _with_dim(model: pm.Model, joint: Joint, dim: str) -> dict[str, int]:
+    """The axis that ``dim`` is of each variable that has it; free variables, if any do."""
     dims = model.named_vars_to_dims
     found = {
         name: list(dims[name]).index(dim) for name in joint.outputs if dim in dims.get(name, ())
@@ -146,7 +147,9 @@ def trace_groups(
             return tracer
 
 
-def labels_of(model: pm.Model, joint: Joint, mark: Mark, tracer: Tracer) -> tuple[str, list[Any]]:
+def labels_of(
+    model: pm.Model, joint: Joint, mark: Mark, tracer: Tracer
+) -> tuple[str, list[Hashable]]:
     """The name of the group dim, and the groups' labels."""
     axes = mark.axes | {
         var.name: at.dim
@@ -168,7 +171,7 @@ def labels_of(model: pm.Model, joint: Joint, mark: Mark, tracer: Tracer) -> tupl
     return "group", list(range(tracer.root.groups))
 
 
-def _label(value: Any) -> Hashable:
+def _label(value: Hashable) -> Hashable:
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)
     if isinstance(value, tuple):

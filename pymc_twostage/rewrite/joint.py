@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
@@ -28,7 +29,7 @@ class Variable:
     dims: tuple[str | None, ...]
     value: Var
     raw: Var
-    transform: Any = None
+    transform: Transform = None  # None for a variable that is unconstrained as it is
     backward: Var = None  # value, from raw
     forward: Var = None  # raw, from value
     jacobian: Var = None  # from raw
@@ -37,7 +38,9 @@ class Variable:
 
     @classmethod
     def plain(cls, name: str, dims: tuple[str | None, ...], value: Var) -> "Variable":
-        return cls(name, dims, value, value, None, value, value, pt.constant(0.0))
+        return cls(
+            name, dims, value, raw=value, backward=value, forward=value, jacobian=pt.constant(0.0)
+        )
 
     @property
     def discrete(self) -> bool:

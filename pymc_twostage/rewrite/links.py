@@ -5,7 +5,7 @@ Axes get labels as in an einsum. Where an input axis and an output axis share a 
 mixed, summed or broadcast. An op that is not listed here mixes everything, which is safe.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from math import prod
@@ -15,6 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.tensor import special
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, Split
 from pytensor.tensor.blockwise import Blockwise
@@ -32,66 +33,66 @@ Labels = list[Hashable]
 Links = tuple[dict[int, Labels], Labels]  # by input position, and for the output
 
 
-def along(var: Var, labels: Any) -> Labels:
+def along(var: Var, labels: Sequence[Hashable]) -> Labels:
     """The last ``var.ndim`` labels, but none where ``var`` broadcasts."""
     last = list(labels)[len(labels) - var.ndim :]
     return [None if unit else label for unit, label in zip(var.broadcastable, last, strict=True)]
 
 
 @singledispatch
-def links(op: Any, node: Apply, facts: Facts) -> Links:
+def links(op: Op, node: Apply, facts: Facts) -> Links:
     return {}, [None] * getattr(node.outputs[0].type, "ndim", 0)
 
 
 @links.register(Elemwise)
-def _elementwise(op: Any, node: Apply, facts: Facts) -> Links:
+def _elementwise(op: Op, node: Apply, facts: Facts) -> Links:
     labels: Labels = list(range(node.outputs[0].ndim))
     return {n: along(var, labels) for n, var in enumerate(node.inputs)}, labels
 
 
 @links.register(Alloc | SpecifyShape | CheckParameterValue)
-def _first_input(op: Any, node: Apply, facts: Facts) -> Links:
+def _first_input(op: Op, node: Apply, facts: Facts) -> Links:
     labels: Labels = list(range(node.outputs[0].ndim))
     return {0: along(node.inputs[0], labels)}, labels
 
 
 @links.register(DimShuffle)
-def _dimshuffle(op: Any, node: Apply, facts: Facts) -> Links:
+def _dimshuffle(op: Op, node: Apply, facts: Facts) -> Links:
     return {0: list(range(op.input_ndim))}, [None if d == "x" else d for d in op.new_order]
 
 
-def _untouched(ndim: int, axis: Any) -> Labels:
+def _untouched(ndim: int, axis: int | Sequence[int] | None) -> Labels:
     touched = range(ndim) if axis is None else np.atleast_1d(axis) % max(ndim, 1)
     return [None if d in touched else d for d in range(ndim)]
 
 
 @links.register(CAReduce | Argmax)
-def _reduction(op: Any, node: Apply, facts: Facts) -> Links:
+def _reduction(op: Op, node: Apply, facts: Facts) -> Links:
     labels = _untouched(node.inputs[0].ndim, op.axis)
     return {0: labels}, [label for label in labels if label is not None]
 
 
 @links.register(special.Softmax | special.LogSoftmax | CumOp | SortOp | ArgSortOp)
 @links.register(Join | Split | Repeat)
-def _along_one_axis(op: Any, node: Apply, facts: Facts) -> Links:
+def _along_one_axis(op: Op, node: Apply, facts: Facts) -> Links:
     axis, positions = axis_argument(node)
     labels = _untouched(node.outputs[0].ndim, axis)
     return dict.fromkeys(positions[:1] if isinstance(op, Repeat) else positions, labels), labels
 
 
 @links.register(ExtractDiag)
-def _diagonal(op: Any, node: Apply, facts: Facts) -> Links:
+def _diagonal(op: Op, node: Apply, facts: Facts) -> Links:
     labels = _untouched(node.inputs[0].ndim, [op.axis1, op.axis2])
     return {0: labels}, [*(label for label in labels if label is not None), None]
 
 
 @links.register(Dot)
-def _dot(op: Any, node: Apply, facts: Facts) -> Links:
+def _dot(op: Op, node: Apply, facts: Facts) -> Links:
     return {0: ["row", None], 1: [None, "column"]}, ["row", "column"]
 
 
 @links.register(Blockwise)
-def _blockwise(op: Any, node: Apply, facts: Facts) -> Links:
+def _blockwise(op: Op, node: Apply, facts: Facts) -> Links:
     batch: Labels = list(range(op.batch_ndim(node)))
     if isinstance(op.core_op, Dot):
         cores, result = _dot(op, node, facts)
@@ -102,7 +103,7 @@ def _blockwise(op: Any, node: Apply, facts: Facts) -> Links:
 
 
 @links.register(Reshape)
-def _reshape(op: Any, node: Apply, facts: Facts) -> Links:
+def _reshape(op: Op, node: Apply, facts: Facts) -> Links:
     def labels(var: Var) -> Labels:  # an axis survives if its length and what precedes it do
         shape = facts.shape(var)
         return along(var, [(prod(shape[:d]), length) for d, length in enumerate(shape)])
@@ -122,6 +123,7 @@ class Indexing:
 
     @classmethod
     def of(cls, node: Apply, facts: Facts) -> "Indexing":
+        """Index arrays that stand together keep their place in the result; others go first."""
         entries = [part for entry in indices(node) for part in _plain(entry, facts)]
         used = sum(entry is not None for entry in entries)
         entries += [slice(None)] * (node.inputs[0].ndim - used)

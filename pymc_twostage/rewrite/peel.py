@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -32,9 +32,13 @@ ACROSS = ANY | {"cumsum", "fixed matrix"}  # for maps that mix the groups
 NEUTRAL = {"add": 0.0, "mul": 1.0}
 # Restates an operand in the shape of z, filling in the neutral value; None if it cannot.
 Pull = Callable[[Var, float | None], Var]
+Kinds = frozenset[str]  # of operations
+Edits = dict[Var, list[Var]]
 
 
 class Operation(NamedTuple):
+    """One step from ``z`` to ``theta``. Each kind is invertible, with a known Jacobian."""
+
     kind: str
     operand: Var
     dim: int = 0  # the axis on which a matrix or a running total acts
@@ -64,7 +68,7 @@ class Peeled:
     """Steps from ``z`` to ``theta``, and the operands left to each node that lost some."""
 
     steps: list[Operation]
-    edits: dict[Var, list[Var]]
+    edits: Edits
 
     def apply(self, z: Var) -> Var:
         for step in self.steps:
@@ -90,6 +94,8 @@ class Peeled:
 
 
 class Peeler:
+    """Walks from ``z`` to the ``terms``. ``grouped`` are all the per-group variables."""
+
     def __init__(
         self, joint: Joint, z: Var, terms: Sequence[str], grouped: Collection[Var]
     ) -> None:
@@ -102,16 +108,16 @@ class Peeler:
                 for var in node.inputs:
                     self.users[var].append(node)
 
-    def peel(self, allowed: frozenset[str] = ANY) -> Peeled | None:
+    def peel(self, allowed: Kinds = ANY) -> Peeled | None:
         found = self.walk(allowed)
         operands = [step.operand for step in found.steps]
         return found if self.facts.reads(*operands) - set(self.grouped) else None
 
-    def walk(self, allowed: frozenset[str]) -> Peeled:
+    def walk(self, allowed: Kinds) -> Peeled:
         """All the steps that can be taken, whether or not they hold a common variable."""
         return self._from(self.z, lambda operand, _: operand, allowed, {})
 
-    def _from(self, var: Var, pull: Pull, allowed: frozenset[str], edits: dict) -> Peeled:
+    def _from(self, var: Var, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
         """Peel below ``var``. Uses that read the same elements must take the same steps."""
         nothing, uses = Peeled([], edits), list[tuple[Array, list[Operation]]]()
         if var in self.roots:
@@ -127,14 +133,15 @@ class Peeler:
             uses.append((region, found.steps))
         return Peeled(steps, edits)
 
-    def _region(self, node: Apply, var: Var) -> Any:
+    def _region(self, node: Apply, var: Var) -> Array:
         if not isinstance(node.op, GATHERS) or len(self.users[var]) == 1:
             return np.ones((), dtype=bool)
         region = np.zeros(self.facts.shape(var), dtype=bool)
         region[_basic(Indexing.of(node, self.facts))] = True
         return region
 
-    def _through(self, node: Apply, var: Var, pull: Pull, allowed: Any, edits: dict) -> Peeled:
+    def _through(self, node: Apply, var: Var, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
+        """Peel below one use of ``var``. An op that is not listed here ends the walk."""
         out, first = node.outputs[0], node.inputs[0] is var
         if node.inputs.count(var) > 1:
             return Peeled([], edits)
@@ -157,6 +164,7 @@ class Peeler:
         return Peeled([], edits)
 
     def _before_indexing(self, node: Apply, pull: Pull) -> Pull:
+        """``z[idx] * s`` is ``(z * s)[idx]`` only if ``s`` is the same along the index's axes."""
         how, shape = Indexing.of(node, self.facts), self.facts.shape(node.inputs[0])
         region = _basic(how)
         sliced = [d for d, e in enumerate(how.entries) if isinstance(e, slice) or e is None]
@@ -180,7 +188,14 @@ class Peeler:
 
         return before
 
-    def _operands(self, kind: str, out: Var, var: Var, pull: Pull, allowed: Any, edits: Any) -> Any:
+    def _operands(
+        self, kind: str, out: Var, var: Var, pull: Pull, allowed: Kinds, edits: Edits
+    ) -> Peeled:
+        """Move the other addends, or factors, of ``out`` onto ``z``.
+
+        Once one stays behind, only more of the same kind can pass it, as these commute with it.
+        """
+
         def pulled(operand: Var, fill: float | None) -> Var:
             grows = any(
                 a > b for a, b in zip(var.broadcastable, operand.broadcastable, strict=True)
@@ -240,7 +255,7 @@ class Peeler:
     def _is_zero(self, operand: Var) -> bool:
         return self.facts.is_data(operand) and not np.any(self.facts.value(operand))
 
-    def _running_total(self, node: Apply, pull: Pull, allowed: Any, edits: dict) -> Peeled:
+    def _running_total(self, node: Apply, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
         var, out, dim = node.inputs[0], node.outputs[0], node.op.axis or 0
         marked = pull(pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)]), None)
         if marked is None or out.ndim != var.ndim or all(marked.broadcastable):
@@ -249,9 +264,9 @@ class Peeler:
         below = self._from(out, pull, allowed, edits | {out: [var]})
         return Peeled([step, *below.steps], below.edits)
 
-    def _matrix(self, node: Apply, var: Var, pull: Pull, allowed: Any, edits: dict) -> Peeled:
+    def _matrix(self, node: Apply, var: Var, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
         first = node.inputs[0] is var
-        matrix, dim = node.inputs[first], var.ndim - (1 if first else 2)
+        matrix, dim = node.inputs[1 if first else 0], var.ndim - (1 if first else 2)
         *batch, rows, columns = self.facts.shape(matrix)
         reads = self.facts.reads(matrix)
         marker = pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)])
@@ -269,15 +284,13 @@ class Peeler:
 
 def _basic(how: Indexing) -> tuple[slice, ...]:
     """Slices that cover what the indexing reads."""
-    entries = [entry for entry in how.entries if entry is not None]
-    return tuple(
-        slice(e, e + 1 or None)
-        if isinstance(e, int)
-        else e
-        if isinstance(e, slice)
-        else slice(None)
-        for e in entries
-    )
+    slices = []
+    for entry in how.entries:
+        if isinstance(entry, int):
+            slices.append(slice(entry, entry + 1 or None))
+        elif entry is not None:
+            slices.append(entry if isinstance(entry, slice) else slice(None))
+    return tuple(slices)
 
 
 def _same(these: list[Operation], those: list[Operation]) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -112,7 +111,8 @@ def like(original: Var, tensor: Var) -> Var:
 
 def _snapshot(var: Var, facts: Facts) -> Var:
     if isinstance(var.type, RandomType):
-        facts.data[source := random_generator_type()] = np.random.default_rng(0)
+        source = random_generator_type()
+        facts.data[source] = np.random.default_rng(0)
         return random_source_like(var, source)
     if not hasattr(var.type, "shape") or hasattr(var.type, "format"):
         return var.type.make_constant(var.get_value())
@@ -167,7 +167,17 @@ def _variable(rv: Var, cut: Var, value: Var, model: pm.Model) -> Variable:
         transform.forward(like(rv, value), *inputs),
         transform.log_jac_det(like(original, raw), *inputs),
     ]
-    return Variable(rv.name, dims, value, raw, transform, *map(_tensor, graphs))
+    backward, forward, jacobian = map(_tensor, graphs)
+    return Variable(
+        rv.name,
+        dims,
+        value,
+        raw,
+        transform=transform,
+        backward=backward,
+        forward=forward,
+        jacobian=jacobian,
+    )
 
 
 def ensure_finite(joint: Joint, placeholders: bool) -> None:
@@ -213,7 +223,7 @@ def _total(term: Term, joint: Joint, point: dict[Var, Array]) -> float:
         ) from error
 
 
-def _out_of_range(name: str, error: Any) -> SplitError:
+def _out_of_range(name: str, error: IndexError) -> SplitError:
     return SplitError(
         f"An index used by {name!r} is out of range: {error}. "
         "Group codes must run from 0 to the number of groups minus 1; pd.factorize makes them."

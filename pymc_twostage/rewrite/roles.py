@@ -36,7 +36,7 @@ def assign(joint: Joint, tracer: Tracer) -> Roles:
     potentials = [name for name, t in joint.terms.items() if _is_population(joint, tracer, t)]
 
     def commons(name: str) -> list[Variable]:
-        linked = [read for p in potentials if joint.variables[name] in (read := joint.parents(p))]
+        linked = [read for read in map(joint.parents, potentials) if joint.variables[name] in read]
         return [var for var in chain(joint.parents(name), *linked) if var not in grouped]
 
     def owned(name: str) -> list[Var]:
@@ -63,11 +63,11 @@ def assign(joint: Joint, tracer: Tracer) -> Roles:
     inside = joint.read_by(*(part for name in stage1 for part in owned(name)))
     rest = [var for var in joint.variables.values() if var not in queue]
     return Roles(
-        [var for var in grouped if var in split],
-        [var for var in grouped if var in local],
-        [var for var in rest if var in inside],
-        [var for var in rest if var not in inside],
-        [name for name in joint.terms if name in stage1],
+        split=[var for var in grouped if var in split],
+        local=[var for var in grouped if var in local],
+        shared=[var for var in rest if var in inside],
+        hyper=[var for var in rest if var not in inside],
+        stage1=[name for name in joint.terms if name in stage1],
     )
 
 

@@ -115,6 +115,7 @@ class Slicer:
         return shape
 
     def _build(self, var: Var, at: Layout | None) -> Var:
+        """An owned array is cut along its own layout only, or a block would see other groups."""
         if self.known(var):
             return self._known(var, at)
         own = self.tracer.layout(var)
@@ -154,6 +155,7 @@ class Slicer:
         return size == 1 and all(v.owner or isinstance(v, Constant) for v in ancestors([var]))
 
     def _apply(self, var: Var, at: Layout | None) -> Var:
+        """The same op on its inputs' slices; None if its links do not allow the cut."""
         node, op = var.owner, var.owner.op
         if isinstance(op, CheckParameterValue):
             return self._check(node, at)
@@ -267,6 +269,7 @@ class Slicer:
         return False
 
     def _scan(self, var: Var, at: Layout | None) -> Var:
+        """The same scan over time, with its step, sequences and states cut to the block."""
         loop, own = self.tracer.loop(var.owner), self.tracer.layout(var)
         if at and not own:
             return None

@@ -1,13 +1,14 @@
 """The stage 1 model of any block of groups, as graphs that hold no data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_twostage.graphs.digest import graph_digest
 from pymc_twostage.graphs.walk import Array, Var, substitute
@@ -28,7 +29,7 @@ class BlockVariable:
     name: str
     split: bool
     scale: str
-    transform: Any
+    transform: Transform
     regular: bool  # one slice per group; otherwise the groups have different numbers
     value: Var
     raw: Var
@@ -55,7 +56,7 @@ class BlockTerm:
     logp: Var  # per group
     owners: Var
     width: int  # the number of values for each entry of ``owners``
-    op: Any = None  # the distribution, if the term is a plain one
+    op: RandomVariable = None  # the distribution, if the term is a plain one
     family: str | None = None
     value: Var = None
     params: tuple[Var, ...] = ()
@@ -64,6 +65,8 @@ class BlockTerm:
 
 @dataclass(frozen=True, eq=False)
 class Template:
+    """A block's variables and terms, as graphs of ``shared`` values and of data ``slots``."""
+
     variables: list[BlockVariable]
     terms: list[BlockTerm]
     shared: list[Var]
@@ -123,12 +126,12 @@ def build_template(
         [*(t.logp for t in terms), *(variable.backward for variable in variables), size]
     )
     template = Template(
-        variables,
-        terms,
-        [slicer.leaf(parameter.placeholder) for parameter in shared],
-        size,
-        list(recipes),
-        [var for var in reached if var in recipes],
+        variables=variables,
+        terms=terms,
+        shared=[slicer.leaf(parameter.placeholder) for parameter in shared],
+        size=size,
+        slots=list(recipes),
+        density_slots=[var for var in reached if var in recipes],
     )
     return template, recipes
 
@@ -168,16 +171,17 @@ def _block_term(term: Term, slicer: Slicer) -> BlockTerm:
     tracer, facts = slicer.tracer, slicer.facts
     with refusing(term.name):
         logp = slicer.per_group(term.parts)
-        part, at = next((part, at) for part in term.parts if (at := tracer.layout(part)))
+        part = next(part for part in term.parts if tracer.layout(part))
+        at = tracer.layout(part)
+        assert at is not None
         owners = slicer.owners(at.axis)
         width = int(np.prod(np.delete(facts.shape(part), at.dim)))
+        bare = BlockTerm(term.name, term.kind, logp=logp, owners=owners, width=width)
         op = term.rv.owner.op if term.params and term.extra is None else None
         if op is None or op.batch_ndim(term.rv.owner) != part.ndim:
-            return BlockTerm(term.name, term.kind, logp, owners, width)
+            return bare
         value, *params = (
             slicer.part(var, None if var.broadcastable[at.dim] else at)
             for var in (term.value, *term.params)
         )
-    return BlockTerm(
-        term.name, term.kind, logp, owners, width, op, term.family, value, (*params,), at.dim
-    )
+    return replace(bare, op=op, family=term.family, value=value, params=tuple(params), dim=at.dim)

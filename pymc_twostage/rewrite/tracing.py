@@ -68,6 +68,8 @@ class Axis:
 
 
 class Layout(NamedTuple):
+    """The groups run along ``dim`` of an array, and ``axis`` says which owns each slice."""
+
     dim: int
     axis: Axis
 
@@ -169,6 +171,7 @@ class Tracer:
         return self._loops[node]
 
     def _trace(self, node: Apply) -> list[Layout | None]:
+        """The outputs' layouts. All owned inputs must land on one axis, with the same owners."""
         op, count = node.op, len(node.outputs)
         if isinstance(op, Scan):
             return self._scan(self.loop(node))
@@ -303,6 +306,7 @@ class Tracer:
         return self.layout(self.spelt_out[out])
 
     def _scan(self, loop: Loop) -> list[Layout | None]:
+        """Trace the step again and again, until no further state turns out to be owned."""
         outer = [([leaf], source) for leaf, source in loop.sequences]
         outer += [(leaves, buffer) for leaves, _, buffer in loop.states]
         for leaves, source in outer:
@@ -317,7 +321,8 @@ class Tracer:
         while True:
             found = [self.layout(var) for var in loop.outputs]
             states = zip(loop.states, found, strict=False)
-            if not [1 for (leaves, _, _), at in states if at and self._seed_all(leaves, at)]:
+            news = [self._seed_all(leaves, at) for (leaves, _, _), at in states if at]
+            if not any(news):
                 for n, (leaves, _, _) in enumerate(loop.states):
                     found[n] = found[n] or self.seeds.get(leaves[0])
                 return [at and Layout(at.dim + 1, at.axis) for at in found]

@@ -1,19 +1,17 @@
 """The priors that split variables have in stage 1, where they are not flat."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
+from pymc_twostage.aliases import Name, Stage1Prior
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Var, made_by, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Term, Variable
 
 
-def working_priors(blueprint: Blueprint, given: Mapping[Any, Var]) -> dict[str, Term]:
+def working_priors(blueprint: Blueprint, given: Stage1Prior) -> dict[str, Term]:
     """The user's working priors as terms. A discrete variable gets its population prior."""
     joint, split = blueprint.joint, blueprint.roles.split
     fixed = {v.value: pt.constant(joint.facts.point[v.value]) for v in blueprint.commons}
@@ -26,7 +24,7 @@ def working_priors(blueprint: Blueprint, given: Mapping[Any, Var]) -> dict[str, 
     return priors
 
 
-def fixed_distribution(name: str, dist: Any) -> Var:
+def fixed_distribution(name: str, dist: Var) -> Var:
     """``dist``, if it is a distribution that depends on no variable of a model."""
     if hasattr(dist, "owner") and made_by(dist, MeasurableOp):
         if not any(var.name and made_by(var, MeasurableOp) for var in ancestors([dist])):
@@ -52,7 +50,7 @@ def _term(blueprint: Blueprint, var: Variable, dist: Var) -> Term:
     return Term(var.name, "prior", dist, value)
 
 
-def _split_variable(blueprint: Blueprint, key: Any) -> Variable:
+def _split_variable(blueprint: Blueprint, key: Name) -> Variable:
     """The split variable that a name stands for, before or after re-centring."""
     name, joint, split = getattr(key, "name", key), blueprint.joint, blueprint.roles.split
     found = [var for var in split if name in (var.name, var.origin)]

@@ -35,6 +35,8 @@ class Route(Enum):
 
 
 class Slopes(NamedTuple):
+    """What one pass gives: each group's log density, and its first derivatives."""
+
     heights: Array
     own: Array  # [group, coordinate]
     direct: Array  # summed over the groups
@@ -56,6 +58,8 @@ class Curvature:
 
 
 class Derivatives:
+    """Of one block. Scalars behind ``columns`` share their passes; ``direct`` ones do not."""
+
     def __init__(
         self, passes: Passes, predictors: Predictors | None, route: Route, anchor: Anchor
     ) -> None:

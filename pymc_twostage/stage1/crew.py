@@ -30,6 +30,8 @@ PROBED_GROUPS, WORTH_PROBING = 8, 40  # to guess the size of streamed groups
 
 
 class Crew:
+    """Cuts the groups into blocks, and has workers answer one question about each block."""
+
     def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
         self.blueprint, self.settings, self.progress = blueprint, settings, progress
         self.labels = blueprint.labels
@@ -143,7 +145,8 @@ class Crew:
 
         with self.dispatcher.results(method, map(noted, calls)) as finished:
             for (job, *_), future in finished:
-                if isinstance(error := future.exception(), Exception):
+                error = future.exception()
+                if isinstance(error, Exception):
                     raise self.failure({job.groups[0]: error}) from error
                 found[job.groups[0]] = future.result()
                 self.progress.advance(len(job.groups) if counted else 0)

@@ -2,7 +2,6 @@
 
 import threading
 from concurrent.futures import CancelledError
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import CompoundStep
 
 from pymc_twostage.compat import default_steps, start_chain
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.stage1.nutpie_chain import ChainSettings
@@ -44,7 +43,7 @@ class CompoundSampler:
         self.step = CompoundStep(default_steps(model, self._point(block, block.start)))
 
     @staticmethod
-    def _values(block: BlockDensity) -> dict[Any, Array]:
+    def _values(block: BlockDensity) -> dict[Var, Array]:
         template = block.density.template
         return dict(zip([*template.shared, *template.slots], block.fixed(), strict=True))
 
@@ -63,6 +62,7 @@ class CompoundSampler:
         }
 
     def run(self, block: BlockDensity, rng: np.random.Generator, run: ChainSettings) -> Chain:
+        """One chain. The model is shared, so it holds the lock and leaves the steps untuned."""
         tune, draws = run.tune, run.draws
         [mine] = block.split
         x, trace, diverging = block.start.copy(), [], []

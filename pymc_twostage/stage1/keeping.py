@@ -19,6 +19,8 @@ def own_fingerprint(blueprint: Blueprint, group: int) -> str:
 
 
 class Keeper:
+    """A stored pool is reused only if both its rows and its settings hash as today's do."""
+
     def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
         self.blueprint, self.settings, self.progress = blueprint, settings, progress
         self.store = None if settings.store is None else Store(settings.store, create=True)

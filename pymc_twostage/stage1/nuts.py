@@ -40,6 +40,7 @@ _HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
 
 
 def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
+    """nutpie's callback: leave the frame, call the density, and add the working priors."""
     h = numba.carray(header_, 1, _HEADER)[0]
     groups, d, s = h.groups, h.width, h.split_width
     whitened = numba.carray(pointer(h.whitened), (groups, d), np.int64)

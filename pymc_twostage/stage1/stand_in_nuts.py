@@ -18,6 +18,7 @@ _HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
 
 
 def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
+    """nutpie's callback. Coordinates beyond the groups' are standard Normal."""
     h = numba.carray(header, 1, _HEADER)[0]
     polynomials = Polynomials(
         numba.carray(pointer(h.parent), h.terms, np.int64),

@@ -16,6 +16,8 @@ MOST_RESTARTED = 100  # coordinates up to which other modes are looked for
 
 @dataclass(frozen=True)
 class Start:
+    """Where NUTS starts on a block, and which groups are ``proper`` enough to be sampled."""
+
     frame: Frame
     modes: list[Array]  # one for each chain, in the frame's coordinates
     proper: Array

@@ -1,7 +1,7 @@
 """What a worker does with one block of groups."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -57,7 +57,7 @@ class Worker:
         self.density, self.shared, self.source = density, shared, source
         self.template = density.template
         self.cancelled, self._lock = threading.Event(), threading.Lock()
-        self._compound: dict[Any, CompoundSampler] = {}
+        self._compound: dict[Hashable, CompoundSampler] = {}
         self._rows = Program(self.template.slots, [self.template.rows])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -112,6 +112,7 @@ class Worker:
         return stand_in.in_frames(passes, frame, allowed)
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
+        """A pool for each group of the block, or the reason that there is none."""
         (data, marks), rng = self._load(job), np.random.default_rng(sampling.seed)
         unchanged = [
             bool(new) and new == old for new, old in zip(marks, sampling.unless, strict=True)
@@ -201,6 +202,7 @@ class Worker:
         rows: Array,
         rng: np.random.Generator,
     ) -> Draws | list[NoPool]:
+        """One group that cannot be sampled would hold up the rest, so then none is."""
         start = survey(block, rows, rng)
         if not start.proper.all():
             return [NoPool.POSTPONED if ok else NoPool.IMPROPER for ok in start.proper]

@@ -81,6 +81,7 @@ def _joined(count: int, parts: Iterable[Array]) -> Array:
 
 
 def _computed(blueprint: Blueprint, graph: Var, values: dict[Var, Array], count: int) -> Array:
+    """A graph at every draw, a few draws at a time, as it may pass through all the rows."""
     facts = blueprint.joint.facts
     if graph in values:
         return _joined(count, (values[graph][part] for part in _parts(count, facts.shape(graph))))

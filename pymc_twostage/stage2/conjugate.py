@@ -101,12 +101,15 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
 def _parts(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     parts, at = [], 0
     for shape in shapes:
-        parts.append(vector[at : (at := at + prod(shape))].reshape(shape))
+        parts.append(vector[at : at + prod(shape)].reshape(shape))
+        at += prod(shape)
     return parts
 
 
 @dataclass(frozen=True)
 class _NormalDraw:
+    """A joint draw of all the means, whose residuals are linear in them by ``designs``."""
+
     shapes: list[tuple[int, ...]]
     designs: list[Array]
     multivariate: list[bool]
@@ -192,23 +195,20 @@ def gamma_power(blueprint: Blueprint, var: Variable) -> Rule | None:
         if len(carriers) != 1 or var.value in facts.reads(*(pt.as_tensor(t) for _, t in factors)):
             return None
         [(base, times)] = carriers
-        if (
-            not (own := exponent(base, var.value))
-            or (which := _elements(blueprint, var, base, own)) is None
-        ):
+        own = exponent(base, var.value)
+        which = _elements(blueprint, var, base, own) if own else None
+        if not own or which is None:
             return None
         powers.add(exponent(energy, var.value))
         elements.append(np.broadcast_to(which, facts.shape(energy)).ravel())
         needs += [pt.broadcast_to(own * times, facts.shape(energy)), energy]
-    if len(powers) != 1 or not (power := powers.pop()):
+    power = powers.pop() if len(powers) == 1 else None
+    if not power:
         return None
     draw = _GammaDraw(power, elements)
     proper = (draw.conditional(*facts.at([var.value, *needs]))[0] > 0).all()
-    return (
-        Rule("Gamma" if power > 0 else "InverseGamma", [var], [var.value, *needs], draw)
-        if proper
-        else None
-    )
+    title = "Gamma" if power > 0 else "InverseGamma"
+    return Rule(title, [var], [var.value, *needs], draw) if proper else None
 
 
 def _elements(blueprint: Blueprint, var: Variable, base: Var, power: float) -> Array:

@@ -80,6 +80,10 @@ def expansion_errors(target: Target, true_change: TrueChange, trace: Trace) -> A
 def corrected(
     target: Target, trace: Trace, errors: Callable[[Trace], Array], rng: np.random.Generator
 ) -> tuple[Trace, Correction]:
+    """Measure ``errors`` at as many draws as it takes, and resample by them if they matter.
+
+    The errors are log importance weights from what stage 2 sampled to the true posterior.
+    """
     values = np.hstack([v.reshape(len(trace), -1) for v in target.raw_values(trace.states)])
     values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
     order, error = rng.permutation(len(trace)), np.empty(0)
@@ -96,8 +100,16 @@ def corrected(
     if harmless and accuracy < 2 * LEAST_ACCURACY:  # resampling would add more noise than it mends
         applied, shift = False, abs((error - error.mean()) @ values).max() / len(error)
     sound = harmless or accuracy >= LEAST_ACCURACY
-    report = Correction(accuracy, pareto_k(weights[None])[0], shift, applied, len(error), sound)
-    return _resampled(trace, error[np.argsort(order)], rng) if applied else trace, report
+    if applied:
+        trace = _resampled(trace, error[np.argsort(order)], rng)
+    return trace, Correction(
+        accuracy=accuracy,
+        pareto_k=pareto_k(weights[None])[0],
+        shift=shift,
+        applied=applied,
+        draws=len(error),
+        sound=sound,
+    )
 
 
 def _draws_needed(error: Array, values: Array, most: int) -> int:

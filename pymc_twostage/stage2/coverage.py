@@ -32,6 +32,8 @@ BUDGET = 1.5e7  # weights computed
 
 @dataclass(frozen=True)
 class Coverage:
+    """What ``assess`` finds for ``groups``, and the error that they pass to common variables."""
+
     groups: Array
     share: Array  # per group: the weights' ESS over the pool's size
     acceptance: Array

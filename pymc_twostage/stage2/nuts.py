@@ -1,16 +1,20 @@
 """NUTS for the common variables that no conjugate rule covers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.blocking import StatsType
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pymc.step_methods.step_sizes import DualAverageAdaptation
 from pymc.util import get_value_vars_from_user_vars
 
+from pymc_twostage.aliases import Seed
 from pymc_twostage.compat import StepMethod
 from pymc_twostage.graphs.binding import address_of
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.newton import rescaled
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.trajectory import STATS, trajectory
@@ -36,7 +40,9 @@ class NUTS(StepMethod):
     }
     _state_class = StepMethodState
 
-    def __init__(self, vars: Any, *, model: Any, rng: Any = None, blocked: bool = True) -> None:
+    def __init__(
+        self, vars: Sequence[Var], *, model: pm.Model, rng: Seed | None = None, blocked: bool = True
+    ) -> None:
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.target, self.conditional = model.target, model.conditional
         cheap = self.target.gaussian and self.conditional.size < CHEAP
@@ -70,9 +76,7 @@ class NUTS(StepMethod):
             factor, settled = rescaled(density, x[None], factor)
             if settled.all():
                 self.factor = factor[0]
-                upper: Array = np.linalg.qr(
-                    self.factor.T, mode="r"
-                )  # a Cholesky factor's transpose
+                upper: Array = np.linalg.qr(self.factor.T, mode="r")  # transposed Cholesky
                 self._restart(upper[: self.conditional.size].T, x)
                 return
 
@@ -84,7 +88,8 @@ class NUTS(StepMethod):
             self.scale, self.scaled = scale, self.paths * scale
 
     @np.errstate(all="ignore")  # a divergent trajectory may overflow
-    def step(self, point: Point) -> tuple[dict[str, Array], Any]:
+    def step(self, point: Point) -> tuple[dict[str, Array], StatsType]:
+        """One trajectory, given the pool indices and the variables that other steps move."""
         packing, density = self.conditional.packing, self.conditional.density
         self.conditional.given(self.target, point)
         x = packing.pack(point)

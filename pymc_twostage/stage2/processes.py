@@ -85,6 +85,7 @@ def _in_parallel(
     context: BaseContext,
     progress: Progress,
 ) -> list[tuple[dict, dict]]:
+    """Chains count their draws in shared memory, where they also learn that they must stop."""
     counts = context.RawArray("q", len(jobs) + 1)  # the last entry tells the chains to stop
     forked = context.get_start_method() == "fork"
     # The parcel goes with the jobs. As part of the set-up it would make each process wait for the

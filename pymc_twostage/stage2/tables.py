@@ -1,7 +1,6 @@
 """The pools of all groups as arrays that one index per group can address."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -48,19 +47,15 @@ class Table:
         """The stored values for ``index[..., group]``."""
         return self.rows.take(self.first + index.take(self.owner, axis=-1) * self.step, axis=0)
 
-    def moved(self, values: Any, shift: Any, exp: Any = np.exp) -> Any:
+    def moved(self, values: Array, shift: Array, exp: Callable[[Array], Array] = np.exp) -> Array:
         return values * exp(shift) if self.log else values + shift
 
-    def graph(self, stored: Var, shear: Any, delta: Var) -> Var:
+    def graph(self, stored: Var, shear: Var | None, delta: Var) -> Var:
         """What ``values`` computes from ``at``, as a graph."""
         if shear is not None:
-            stored = self.moved(
-                stored,
-                pt.dot(shear.reshape((-1, self.shear.shape[-1])), delta).reshape(
-                    self.shear.shape[:-1]
-                ),
-                pt.exp,
-            )
+            *shape, scalars = self.shear.shape
+            shift = pt.dot(shear.reshape((-1, scalars)), delta).reshape(shape)
+            stored = self.moved(stored, shift, pt.exp)
         return pt.moveaxis(stored, 0, self.dim)
 
     def values(self, index: Array, delta: Array) -> Array:

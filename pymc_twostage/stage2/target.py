@@ -200,11 +200,11 @@ class Target:
             self.records.rows,
             groups,
             rows,
-            weighting.shift,
-            weighting.precision,
-            weighting.tilt,
-            terms.parent,
-            terms.variable,
+            shift=weighting.shift,
+            precision=weighting.precision,
+            tilt=weighting.tilt,
+            parent=terms.parent,
+            variable=terms.variable,
         )
         logp += weighting.log_scale
         if self.gradients:

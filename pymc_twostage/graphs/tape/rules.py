@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops, special
 from pytensor.tensor.blockwise import Blockwise
@@ -18,7 +19,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from pymc_twostage.compat import GATHERS, SCATTERS
+from pymc_twostage.compat import GATHERS, SCATTERS, SOFTMAXES
 from pymc_twostage.graphs.numpy_forms import Function, numpy_form
 from pymc_twostage.graphs.tape import algebra
 from pymc_twostage.graphs.tape.reductions import added_at, every, folded, picked, running, total
@@ -37,7 +38,7 @@ from pymc_twostage.graphs.walk import Array
 
 
 @singledispatch
-def traced_form(op: Any, node: Apply) -> Function:
+def traced_form(op: Op, node: Apply) -> Function:
     """The function that ``node`` computes, for arguments of which at least one is traced."""
     function = _linear_algebra(op)
     if function is None:
@@ -113,11 +114,11 @@ def _join(op: basic.Join, node: Apply) -> Function:
     return partial(join, op.axis) if hasattr(op, "axis") else join
 
 
-def _index(op: Any, entries: Sequence[Value]) -> tuple[Any, ...]:
+def _index(op: Op, entries: Sequence[Value]) -> tuple[Any, ...]:
     return tuple(indices_from_subtensor(entries, getattr(op, "idx_list", None)))
 
 
-def _gather(op: Any, node: Apply) -> Function:
+def _gather(op: Op, node: Apply) -> Function:
     masked = any(getattr(var, "dtype", None) == "bool" for var in node.inputs[1:])
 
     def gather(x: Value, *entries: Value) -> Value:
@@ -131,7 +132,7 @@ def _gather(op: Any, node: Apply) -> Function:
     return gather
 
 
-def _scatter(op: Any, node: Apply) -> Function:
+def _scatter(op: Op, node: Apply) -> Function:
     def scatter(x: Value, y: Value, *entries: Value) -> Value:
         index = _index(op, _known(entries))
 
@@ -190,7 +191,7 @@ def _cumulative(op: extra_ops.CumOp, node: Apply) -> Function:
     return lambda x: running(function, x, op.axis)
 
 
-def _softmax(op: Any, node: Apply) -> Function:
+def _softmax(op: Op, node: Apply) -> Function:
     """Softmax and its relatives, with the largest element taken out so that none overflows."""
     axes = tuple(range(node.inputs[0].ndim)) if op.axis is None else op.axis
 
@@ -211,9 +212,8 @@ def _softmax(op: Any, node: Apply) -> Function:
     return softmax
 
 
-for _name in ("Softmax", "LogSoftmax", "LogSumExp"):
-    if hasattr(special, _name):
-        traced_form.register(getattr(special, _name), _softmax)
+for _kind in SOFTMAXES:
+    traced_form.register(_kind, _softmax)
 
 
 @traced_form.register
@@ -240,7 +240,7 @@ def _dot(op: Dot, node: Apply) -> Function:
     return dot
 
 
-def _solve(op: Any, matrix: Value, right: Value) -> Value:
+def _solve(op: Op, matrix: Value, right: Value) -> Value:
     kind = type(op).__name__
     if op.b_ndim == 1:
         right = right[..., None]
@@ -269,7 +269,7 @@ def _cholesky_solve(lower: Value, right: Value) -> Value:
     return algebra.solve_triangular(lower.mT, halfway, lower=False)
 
 
-def _eigenvalues(op: Any, matrix: Value, metric: Value = None) -> Value:
+def _eigenvalues(op: Op, matrix: Value, metric: Value = None) -> Value:
     if metric is not None:
         raise Unsupported("generalised eigenvalues")
     return algebra.eigenvalues(matrix if op.lower else matrix.mT)
@@ -289,7 +289,7 @@ _BATCHED: dict[str, Function] = {
 }
 
 
-def _linear_algebra(op: Any) -> Function | None:
+def _linear_algebra(op: Op) -> Function | None:
     """The function of an op on matrices. It takes stacks of them too."""
     ours = type(op).__module__.startswith(("pytensor.", "pymc."))
     function = _BATCHED.get(type(op).__name__) if ours else None

@@ -7,12 +7,15 @@ is computed on the spot. Moving elements about moves register numbers, and recor
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pymc_twostage.graphs.walk import Array
+
+if TYPE_CHECKING:
+    from pymc_twostage.graphs.tape.recorder import Recorder
 
 Value = Any
 
@@ -31,12 +34,12 @@ class Run(NamedTuple):
 class Traced(NDArrayOperatorsMixin):
     """The registers ``at``. Arithmetic and ufuncs on them are passed to their recorder."""
 
-    def __init__(self, recorder: Any, at: Array) -> None:
+    def __init__(self, recorder: "Recorder", at: Array) -> None:
         self.recorder, self.at = recorder, np.asarray(at)
         self.shape, self.size, self.ndim = self.at.shape, self.at.size, self.at.ndim
 
     @classmethod
-    def consecutive(cls, recorder: Any, start: int, size: int) -> "Traced":
+    def consecutive(cls, recorder: "Recorder", start: int, size: int) -> "Traced":
         value = cls(recorder, np.arange(start, start + size))
         value.run = Run(start, int(size > 1))
         return value

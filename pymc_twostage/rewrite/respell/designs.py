@@ -15,6 +15,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor import sparse
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 from pytensor.tensor.math import Sum
 from scipy.sparse import coo_array, csr_array, issparse
 
@@ -29,12 +30,12 @@ SPARSE_PRODUCTS = (sparse.StructuredDot, sparse.Dot)
 
 
 @numpy_form.register(sparse.StructuredDot | sparse.Dot)
-def _sparse_product(op: Any, node: Apply) -> Function:
+def _sparse_product(op: Op, node: Apply) -> Function:
     return lambda left, right: left @ right
 
 
 @numpy_form.register(sparse.Transpose)
-def _sparse_transpose(op: Any, node: Apply) -> Function:
+def _sparse_transpose(op: Op, node: Apply) -> Function:
     return lambda matrix: matrix.T
 
 

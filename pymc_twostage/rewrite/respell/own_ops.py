@@ -10,6 +10,7 @@ from pytensor.gradient import DisconnectedType, grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_twostage.compat import PullbackOp
 from pymc_twostage.graphs.digest import digest, graph_digest
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var
@@ -26,7 +27,7 @@ class Pass:
     shapes: list[tuple[int, ...]]
 
 
-class EachItsOwn(Op):
+class EachItsOwn(PullbackOp):
     """Runs pass ``numbers[i]`` on slice ``i`` of the inputs. Shorter arrays are padded."""
 
     __props__ = ("fingerprint",)
@@ -47,7 +48,7 @@ class EachItsOwn(Op):
         outputs = [pt.tensor(dtype="float64", shape=(count, *shape)) for shape in self.shapes]
         return Apply(self, inputs, outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Array], cells: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], cells: list[list[Array]]) -> None:
         numbers, *arrays = inputs
         results = [np.zeros((len(numbers), *shape)) for shape in self.shapes]
         for i, number in enumerate(numbers):
@@ -61,7 +62,9 @@ class EachItsOwn(Op):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[n > 0] * len(node.outputs) for n in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, weights: Any) -> list[Var]:
+    def pullback(
+        self, inputs: Sequence[Var], outputs: Sequence[Var], weights: Sequence[Var]
+    ) -> list[Var]:
         """The passes' own gradients, in an op of the same kind."""
         used = [n for n, w in enumerate(weights) if not isinstance(w.type, DisconnectedType)]
         passes = []
@@ -73,12 +76,9 @@ class EachItsOwn(Op):
         node = EachItsOwn(passes).make_node(*inputs, *(weights[n] for n in used))
         return [DisconnectedType()(), *node.outputs]
 
-    if not hasattr(Op, "pullback"):
-        L_op = pullback
-
 
 @links.register(EachItsOwn)
-def _by_pass(op: Any, node: Apply, facts: Facts) -> Links:
+def _by_pass(op: Op, node: Apply, facts: Facts) -> Links:
     def labels(var: Var) -> Labels:
         return [0, *[None] * (var.ndim - 1)]
 
