@@ -7,6 +7,10 @@ is the quadratic of the summed Hessians. For one on a log scale, ``psi`` is
 scale of a Normal, where a quadratic is visibly skewed. Such a scale also sharpens or flattens the
 likelihood in all the other scalars, by about the factor that it does in the groups' own variables.
 
+A group's curvature in its own variables changes by the factor ``1 + stiffening * psi``. For some
+logarithms, such as a negative binomial's dispersion, that could turn negative, and the groups would
+run off to a false mode. There ``psi`` is bounded, and the curvature makes up the mean.
+
 The levels of a crossed factor each have few rows, and their small skews add up. They get a cubic
 term in ``H delta / diag(H)``, which is the mean change of the predictor over a level's rows.
 """
@@ -40,6 +44,8 @@ class TotalExpansion:
         rate = np.clip(-third / np.minimum(own, -1e-300), -2.5, 2.5)
         rate = np.where(logarithm, np.where(abs(rate) > 1e-3, rate, 1e-3), 0.0)
         bend = np.where(logarithm, np.minimum(own + rate * slope, 0) / np.where(rate, rate, 1), 0)
+        stiffening = _stiffening(expansions)
+        overturns = logarithm & (abs(stiffening) > 0.1) & (rate * stiffening > -(stiffening**2) / 4)
         self.fixed: dict[Var, Array] = {}
 
         self.delta = self.psi = delta = scalars - self._input(self.anchor)
@@ -53,11 +59,11 @@ class TotalExpansion:
             bent = self._input(bend) * (near / rate - self.psi)
             self.curvature += (bent * ~scale).sum()
         if scale.any():
-            stiffening = _stiffening(expansions) * scale
-            sharpness = pt.exp(pt.minimum((self._input(stiffening) * delta).sum(), SHARPEST))
+            sharpening = stiffening * scale
+            sharpness = pt.exp(pt.minimum((self._input(sharpening) * delta).sum(), SHARPEST))
             self.psi = pt.switch(scale, self.psi, sharpness * self.psi)
             # What the sharpness leaves of the Hessian's rows for the scales.
-            rest = (mixed - np.outer(stiffening, slope * ~scale)) * np.where(scale, 0.5, 1)
+            rest = (mixed - np.outer(sharpening, slope * ~scale)) * np.where(scale, 0.5, 1)
             across = delta[np.flatnonzero(scale)] * pt.dot(self._input(rest[scale]), delta)
             self.curvature = sharpness * self.curvature + across.sum() + (bent * scale).sum()
         if (levels := levels & ~logarithm).sum() >= FEWEST_LEVELS:
@@ -66,6 +72,11 @@ class TotalExpansion:
             skew = self._input(np.clip(third / diagonal, -2.5, 2.5)) * change
             cubic = skew * change**2 / (6 + 1.5 * skew**2)  # it never outgrows the quadratic
             self.curvature += (self._input(diagonal) * cubic).sum()
+        if overturns.any():
+            reach = self._input(1 / np.maximum(abs(stiffening), 1))
+            bounded = pt.switch(overturns, reach * pt.tanh(delta / reach), self.psi)
+            self.curvature += (self._input(slope) * (self.psi - bounded)).sum()
+            self.psi = bounded
 
     def _input(self, value: Array) -> Var:
         var = pt.tensor(dtype="float64", shape=value.shape)

@@ -147,7 +147,7 @@ def test_intercepts_give_the_models_own_linear_predictor(name):
     assert len(plan.groups) == groups
     client, joint = client_for(model), plan._blueprint.joint
     point = joint.jittered(np.random.default_rng(0), 1.0)
-    wanted = client.request(plan, None, None, 1, False)
+    wanted = client.request(plan._blueprint, None, None, count=1, streamed=False)
     values = joint.facts.at([wanted.graphs[name] for name in wanted.names], point)
     arrays = {name: value[None, None] for name, value in zip(wanted.names, values, strict=True)}
     posterior = dataset(arrays, wanted.coords, wanted.dims, draws=True)
