@@ -94,6 +94,10 @@ def corrected(
 
     weights, values = softmax(error), values[order[: len(error)]]
     accuracy = 1 / (len(weights) * weights @ weights)
+    if len(error) == len(trace):  # resampling within chains cannot mend one that has gone astray
+        shares = trace.by_chain(weights[np.argsort(order)]).sum(axis=1)
+        astray = trace.chains * shares.min() < LEAST_ACCURACY
+        accuracy = min(accuracy, trace.chains * shares.min()) if astray else accuracy
     shift = abs(weights @ values - values.mean(axis=0)).max()
     harmless = np.ptp(error) < 1e100 and _is_harmless(error, values)
     applied = len(error) == len(trace) and accuracy < NEGLIGIBLE
