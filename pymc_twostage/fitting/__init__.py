@@ -1,1 +1,1 @@
-"""Where the stages meet: rounds of stage 1 steered by pilot runs of stage 2, and the result."""
+"""Where the stages meet. ``stages`` is the algorithm, and the other modules are its steps."""
