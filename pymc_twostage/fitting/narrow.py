@@ -19,9 +19,10 @@ from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.numerics.matrices import root
-from pymc_twostage.numerics.newton import climb
+from pymc_twostage.numerics.mixing import mixing
+from pymc_twostage.numerics.newton import climb, rescaled
 from pymc_twostage.pools.expansion import TableExpansion
-from pymc_twostage.pools.pool import Pool
+from pymc_twostage.pools.pool import WORST_R_HAT, Pool
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.stage1.nutpie_chain import (
     FEWEST_COORDINATES,
@@ -37,6 +38,8 @@ from pymc_twostage.stage2.target import INDEX
 
 MOST_COORDINATES = 2_000  # of all groups together
 TARGET_ACCEPT = 0.85
+NECK = 30  # how many times narrower than at a typical point the mode of a funnel is
+RESCALINGS = 12
 STATISTICS = {  # nutpie's names, and ArviZ's
     "logp": "lp",
     "depth": "tree_depth",
@@ -46,7 +49,7 @@ STATISTICS = {  # nutpie's names, and ArviZ's
 
 
 def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | None:
-    """None unless the model allows it, and the true likelihood confirms it at the draws."""
+    """None unless the model allows it, the chains agree, and the rows confirm their draws."""
     model, pools, crew = state.model, state.ordered, fit.stage1.crew
     assert model is not None
     if not is_possible(fit, state):
@@ -62,10 +65,14 @@ def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | 
         return None
     try:
         density = joint_density(target, frames, coefficients, expansions)
-        start = target.continuous.pack(model.start)
+        start = _typical(state)
         with fit.progress.timing("stage 2"):
             x, stats = _chains(density, start, settings, fit.rng, fit.progress)
     except (Unsupported, RuntimeError):  # nutpie found no starting point
+        return None
+
+    r_hat, _ = mixing(x[:, : len(start)].reshape(settings.chains, settings.draws, -1))
+    if (r_hat > WORST_R_HAT + 16 / len(x)).any():
         return None
 
     # The groups' draws become pools, and draw n of the trace points at draw n of each.
@@ -109,6 +116,15 @@ def is_possible(fit: Fit, state: State) -> bool:
         and all(pool.converged for pool in pools)  # else a group may have another mode
         and all(isinstance(pool.expansion, TableExpansion | None) for pool in pools)
     )
+
+
+def _typical(state: State) -> Array:
+    """The common variables where the pilot run, or else the first estimate, puts them."""
+    assert state.model is not None
+    point = state.model.start | (state.model.estimate or {})
+    if state.pilot is not None:
+        point |= {name: np.median(draws, axis=0) for name, draws in state.pilot.states.items()}
+    return state.target.continuous.pack(point)
 
 
 def _with_draws(pool: Pool, names: Sequence[str], values: Array, chains: int) -> Pool:
@@ -159,6 +175,30 @@ def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
     return 0 if np.isfinite(height[0]) else 4
 
 
+def _common_frame(density: Tape, start: Array) -> tuple[Array, Array]:
+    """A centre and a triangular factor that whiten the common variables.
+
+    That is their mode, unless a centred level above the groups has drawn it into the neck of a
+    funnel. The curvature there would suit no other point, so it is then taken at ``start``.
+    """
+    padding = np.zeros(density.length - len(start))
+
+    def marginal(points: Array) -> tuple[Array, Array]:
+        logp, gradient = density(np.append(points[0], padding))
+        return logp, gradient[None, : len(start)]
+
+    peak = climb(marginal, start[None])
+    [centre], [factor] = peak.mode, peak.factor
+    usual = 0.1 * np.eye(len(start))[None]
+    for _ in range(RESCALINGS):
+        usual, settled = rescaled(marginal, start[None], usual)
+        if settled.all():
+            if np.linalg.norm(np.linalg.solve(factor, usual[0]), ord=2) > NECK:
+                centre, factor = start, usual[0]
+            break
+    return centre, np.linalg.qr(factor.T, mode="r")  # a skew then stays with few coordinates
+
+
 def _chains(
     density: Tape,
     start: Array,
@@ -167,15 +207,8 @@ def _chains(
     progress: Progress,
 ) -> tuple[Array, dict[str, Array]]:
     """Draws with chains laid end to end, and their statistics."""
-    commons, padding = len(start), np.zeros(density.length - len(start))
-
-    def marginal(points: Array) -> tuple[Array, Array]:
-        logp, gradient = density(np.append(points[0], padding))
-        return logp, gradient[None, :commons]
-
-    peak = climb(marginal, start[None])
-    [mode], [factor] = peak.mode, peak.factor
-    factor = np.linalg.qr(factor.T, mode="r")  # a skew then stays with few of the coordinates
+    commons = len(start)
+    mode, factor = _common_frame(density, start)
     frame = np.vstack([factor, mode])
     run = ChainSettings(
         draws=settings.draws,
