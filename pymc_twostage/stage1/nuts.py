@@ -33,6 +33,10 @@ class Chain(NamedTuple):
     diverging: Array  # [draw, group]
 
 
+# nutpie panics if it restarts its tuning where a gradient is exactly zero, as on the flat top of a
+# Laplace likelihood. Any force that depends on the position alone leaves NUTS exact.
+FLAT_FORCE = 0.05
+
 # What the C function needs: sizes, and the addresses of arrays.
 _SIZES = ("function", "table", "length", "free", "groups", "width", "split_width")
 _ARRAYS = ("whitened", "factor", "vectors", "heights", "split", "centre", "whitener", "power")
@@ -87,6 +91,9 @@ def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
             for i in range(d):
                 total += factor[g, i, j] * slope[whitened[g, i]]
             gradient[whitened[g, j]] = total
+    for i in range(h.free):
+        if gradient[i] == 0:
+            gradient[i] = FLAT_FORCE
     logp_[0] = logp
     return 0 if np.isfinite(logp) else 4
 
