@@ -16,10 +16,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import optdb
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_twostage.compat import without_c_compiler
@@ -92,6 +95,21 @@ def gradients(cost: Var, wrt: Sequence[Var]) -> list[Var]:
     with rewriting():
         plain = pt.grad(cost, list(wrt), disconnected_inputs="ignore", return_disconnected="zero")
     return merged([cost, *stabilised(plain)])[1:]
+
+
+def is_real(var: Var) -> bool:
+    return isinstance(var.type, pt.TensorType) and var.dtype.startswith("float")
+
+
+def has_gradient(node: Apply, position: int) -> bool:
+    """Whether the op can be differentiated in one of its inputs."""
+    inputs = [var.type() if is_real(var) else var for var in node.inputs]
+    try:
+        output = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs[0]
+        pt.grad(output.sum(), inputs[position], disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError):
+        return False
+    return True
 
 
 @contextmanager

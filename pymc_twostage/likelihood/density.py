@@ -39,7 +39,7 @@ class Density:
         self.collapsed = [cheap for cheap in found.values() if cheap]
         self.general = any(not cheap and t.kind != "prior" for t, cheap in found.items())
         self.fused = any(cheap.form.passes_rows for cheap in self.collapsed)
-        self.discrete = any(variable.discrete for variable in template.variables)
+        self.compound = template.needs_compound_step
 
         # `keep` is 0 for groups with a working prior of ours, which replaces the flat or given one.
         self.keep = pt.dvector()
@@ -81,7 +81,7 @@ class Density:
     def coordinates(self) -> int | None:
         """Their number in each group, if that is fixed and few enough for polynomials."""
         variables = self.template.variables
-        if self.discrete or not all(variable.regular for variable in variables):
+        if self.compound or not all(variable.regular for variable in variables):
             return None
         count = sum(prod(variable.raw.type.shape[1:]) for variable in variables)
         return count if count <= MOST_COORDINATES else None

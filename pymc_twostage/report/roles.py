@@ -18,7 +18,7 @@ FEW_ROWS = 1_000
 def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
     """Each variable's role and shape, and what each stage does with it."""
     roles, shape_of = blueprint.roles, blueprint.joint.facts.shape
-    sampler = "compound step" if any(var.discrete for var in blueprint.pooled) else "NUTS"
+    sampler = "compound step" if blueprint.blocks.template.needs_compound_step else "NUTS"
     conjugate = {var: f"ConjugateGibbs ({rule.title})" for rule in rules for var in rule.variables}
     sliced = without_gradient(blueprint)
 

@@ -259,4 +259,10 @@ def _finished(blueprint: Blueprint) -> Blueprint:
     blueprint.tracer.seed({var.raw: blueprint.layout(var) for var in blueprint.pooled})
     _ = blueprint.population, blueprint.blocks
     ensure_quadratic(blueprint)
+    if blueprint.shared and not blueprint.blocks.template.differentiable:
+        raise SplitError(
+            "The likelihood has an op without a gradient, which the shared "
+            f"{listing(var.name for var in blueprint.roles.shared)} needs. Give the op a gradient, "
+            "let that parameter vary by group, or use pm.sample."
+        )
     return blueprint

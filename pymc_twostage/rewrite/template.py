@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
-from pytensor.graph.traversal import ancestors
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_twostage.graphs.digest import graph_digest
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.stable import has_gradient, is_real
+from pymc_twostage.graphs.walk import Array, Var, dependents, substitute
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.roles import Roles
@@ -89,6 +91,24 @@ class Template:
     def rows(self) -> Var:
         zero = pt.zeros(self.size, "int64")
         return sum((zero[term.owners].inc(term.width) for term in self.counted), zero)
+
+    @cached_property
+    def differentiable(self) -> bool:
+        """Whether each op of the user's own has a gradient. PyTensor's are taken on trust."""
+        moving = dependents([self.logp], [*(var.value for var in self.variables), *self.shared])
+        for node in toposort([self.logp]):
+            op = getattr(node.op, "core_op", node.op)
+            own = not type(op).__module__.startswith(("pytensor.", "pymc."))
+            if own or isinstance(op, FromFunctionOp):
+                reached = [n for n, var in enumerate(node.inputs) if var in moving and is_real(var)]
+                if not all(has_gradient(node, n) for n in reached):
+                    return False
+        return True
+
+    @property
+    def needs_compound_step(self) -> bool:
+        """Whether NUTS alone cannot sample a group."""
+        return any(var.discrete for var in self.variables) or not self.differentiable
 
     @cached_property
     def digest(self) -> str:

@@ -32,11 +32,11 @@ class Blocks:
             for var, variable in zip(blueprint.pooled, density.template.variables, strict=True)
         )
         self.derivatives = self.coordinates * (self.coordinates + blueprint.shared_size)
-        self.least = 1 if density.discrete else 1 / ceil(len(rows) / FEWEST_BLOCKS)
+        self.least = 1 if density.compound else 1 / ceil(len(rows) / FEWEST_BLOCKS)
 
     def for_passes(self, groups: Sequence[int]) -> Iterator[list[int]]:
         share = np.maximum(self.rows / MOST_PASSED_ROWS, self.derivatives / MOST_DERIVATIVES)
-        return _cut(groups, np.maximum(share, float(self.density.discrete)))
+        return _cut(groups, np.maximum(share, float(self.density.compound)))
 
     def for_stand_ins(self, groups: Sequence[int]) -> Iterator[list[int]]:
         room = 2 * MOST_PASSED_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS

@@ -1,4 +1,4 @@
-"""Groups with discrete variables, sampled by PyMC's compound steps."""
+"""Groups with discrete variables or without a gradient, sampled by PyMC's compound steps."""
 
 import threading
 from concurrent.futures import CancelledError

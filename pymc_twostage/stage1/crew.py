@@ -64,7 +64,7 @@ class Crew:
         """Of the exact density's gradient, counted in the median group; 0 if it cannot matter."""
         rows = self.blocks.rows
         median = int(np.argsort(rows, kind="stable")[len(rows) // 2])
-        if not self.density.general or self.density.discrete or rows[median] > MOST_ROWS:
+        if not self.density.general or self.density.compound or rows[median] > MOST_ROWS:
             return 0.0
         anchor = Anchor(np.zeros(self.blueprint.shared_size))
         [work] = self._gathered("work_per_row", [(self.job([median], anchor),)])
@@ -169,7 +169,7 @@ def _prepared(blueprint: Blueprint, settings: Stage1Settings) -> tuple[SlicedMod
     rows = blueprint.rows
     by_size = np.argsort(-rows, kind="stable")
     typical = by_size[np.searchsorted(np.cumsum(rows[by_size]), rows.sum() / 2)]
-    discrete = any(var.discrete for var in blueprint.pooled)
-    sliced = blueprint.singles if discrete else blueprint.blocks
+    compound = blueprint.blocks.template.needs_compound_step
+    sliced = blueprint.singles if compound else blueprint.blocks
     sample = None if settings.data else sliced.data([typical])
     return sliced, Density(sliced, settings.kernels, sample)

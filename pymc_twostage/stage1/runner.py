@@ -135,7 +135,7 @@ class Stage1:
         wave, crew, settings = next(self.waves), self.crew, self.settings
         exact = [group for group, task in tasks.items() if task.exact or not self.smooth]
         compiled = crew.blocks.worth_compiling([g for g in exact if not tasks[g].trial])
-        if compiled and not crew.density.discrete:
+        if compiled and not crew.density.compound:
             self.progress.retitle(f"{self.progress.title}, after compiling the likelihood")
         blocks = list(self._blocks(tasks))
         for n, groups in enumerate(blocks):

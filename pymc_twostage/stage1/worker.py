@@ -28,7 +28,7 @@ from pymc_twostage.shared.passes import SharedPasses
 from pymc_twostage.shared.shear import true_change
 from pymc_twostage.stage1.balance import balancing_weights
 from pymc_twostage.stage1.blocks import joined
-from pymc_twostage.stage1.discrete import CompoundSampler
+from pymc_twostage.stage1.compound import CompoundSampler
 from pymc_twostage.stage1.jobs import Job, NoPool, Sampling
 from pymc_twostage.stage1.nutpie_chain import ChainSettings
 from pymc_twostage.stage1.nuts import Chain, exact_chain
@@ -121,7 +121,7 @@ class Worker:
             return [NoPool.UNCHANGED if same else NoPool.POSTPONED for same in unchanged]
         block = BlockDensity(self.density, data, sampling.priors, job.anchor.values, job.compiled)
         [rows] = self._rows(*block.slots)
-        if self.density.discrete:
+        if self.density.compound:
             draws = self._compound_draws(block, sampling, rng)
         elif sampling.tolerance:
             draws = self._stand_in_draws(block, job, sampling, rng)

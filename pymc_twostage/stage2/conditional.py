@@ -6,13 +6,11 @@ from math import inf
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import toposort
-from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_twostage.graphs.binding import Evaluator, evaluator
+from pymc_twostage.graphs.stable import has_gradient, is_real
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, inputs_of, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
@@ -133,23 +131,9 @@ def without_gradient(blueprint: Blueprint) -> list[Variable]:
     verdicts: dict[tuple, bool] = {}
     for node in toposort([part for parts in blueprint.stage2_parts.values() for part in parts]):
         for position, var in enumerate(node.inputs):
-            if _is_real(var) and _is_real(node.outputs[0]) and facts.reads(var) - blocked:
+            if is_real(var) and is_real(node.outputs[0]) and facts.reads(var) - blocked:
                 key = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op, position
                 if key not in verdicts:
-                    verdicts[key] = _has_gradient(node, position)
+                    verdicts[key] = has_gradient(node, position)
                 blocked |= set() if verdicts[key] else facts.reads(var)
     return [var for var in blueprint.commons if var.value in blocked and not var.discrete]
-
-
-def _is_real(var: Var) -> bool:
-    return isinstance(var.type, pt.TensorType) and var.dtype.startswith("float")
-
-
-def _has_gradient(node: Apply, position: int) -> bool:
-    inputs = [var.type() if _is_real(var) else var for var in node.inputs]
-    try:
-        output = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs[0]
-        pt.grad(output.sum(), inputs[position], disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError):
-        return False
-    return True

@@ -5,11 +5,13 @@ import time
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 
 import pymc_twostage as pts
 from pymc_twostage.graphs import native
-from tests.harness import QUIET, assert_matches, fit, full_nuts
+from tests.harness import QUIET, assert_matches, fit, full_nuts, normal_normal
 from tests.models import known_noise, noisy_groups
 
 
@@ -67,6 +69,7 @@ print("ready", flush=True)
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "call",
     [
@@ -122,3 +125,45 @@ def test_groups_with_costly_rows_get_blocks_of_their_own(monkeypatch, terms, siz
     with pytest.raises(ValueError, match="far enough"):
         pts.sample_stage1(pts.split(model, "theta"), kernels=False, **QUIET)
     assert set(sizes) == {size}
+
+
+class Twice(pytensor.graph.Op):
+    """It has no gradient."""
+
+    itypes, otypes = (pt.dscalar,), (pt.dscalar,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(2 * inputs[0])
+
+
+def doubled(y, shared_noise=False):
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=len(y))
+        noise, twice = pm.HalfNormal("noise") if shared_noise else 1.0, Twice()
+        for k, value in enumerate(y):
+            pm.Normal(f"y{k}", twice(theta[k]), noise, observed=[value])
+    return model
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_op_without_a_gradient_gives_the_closed_form():
+    y = np.array([-4.0, -1.0, 0.5, 3.0, 6.0])
+    exact = normal_normal(y / 2, np.full(5, 0.5), lambda tau: -(tau**2) / 8, mu_sd=5)
+    assert_matches(fit(doubled(y), draws=2000), exact, ["mu", "tau", "theta"])
+
+
+def test_op_without_a_gradient_beside_a_shared_parameter_is_refused():
+    with pytest.raises(pts.SplitError, match="without a gradient, which the shared 'noise'"):
+        pts.split(doubled(np.arange(5.0), shared_noise=True), "theta")
+
+
+def test_likelihood_with_a_flat_top():
+    """Between its two rows, a Laplace likelihood has a gradient of exactly zero."""
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=6)
+        pm.Laplace("y", theta[:, None], 1, observed=np.tile([-2.0, 2.0], (6, 1)))
+    pools = pts.sample_stage1(pts.split(model, "theta"), 2000, **QUIET)
+    draws = np.array([pool.posterior["theta"] for pool in pools.values()])
+    assert (abs(draws) < 2).mean() == pytest.approx(4 / 5, abs=0.015)
+    assert draws.mean() == pytest.approx(0, abs=0.05)
