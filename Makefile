@@ -14,7 +14,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/flights.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n $(JOBS) -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest -n $(JOBS) -m "not slow and not long" $(ARGS)
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n $(JOBS) $(ARGS)

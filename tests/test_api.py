@@ -72,6 +72,7 @@ def test_same_seed_gives_the_same_draws_on_any_number_of_cores():
     assert not np.array_equal(one.posterior["mu"], other.posterior["mu"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_steps_run_in_parallel_chains(context):
     plan = pts.split(SPLITS["data_containers_without_dims"].model(), "theta")

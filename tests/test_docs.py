@@ -29,6 +29,7 @@ def test_page_runs_without_warning(page, tmp_path, monkeypatch):
     assert "posterior" in dir(names["idata"]) or "posterior" in names["idata"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebook_runs_at_reduced_size(notebook):
     command = [sys.executable, ROOT / "notebooks" / "execute.py", "--small", notebook]

@@ -54,12 +54,14 @@ def finish(process):
         process.kill()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["spawn", pytest.param("forkserver", marks=[SLOW, posix])])
 def test_a_script_needs_no_main_guard(tmp_path, method):
     output, errors = finish(start(CHAINS.format(body="return seed**2", method=method), tmp_path))
     assert output.splitlines() == ["script", "[9, 16]"], errors
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize(
     ("method", "name"),
@@ -93,6 +95,7 @@ def test_a_child_that_dies_is_explained(tmp_path):
     assert "A process of stage 2 ended abruptly" in errors
 
 
+@pytest.mark.long
 @posix
 @pytest.mark.parametrize("pytensor_first", [False, pytest.param(True, marks=SLOW)])
 def test_import_with_no_writable_installation_or_home(tmp_path, pytensor_first):

@@ -191,6 +191,7 @@ def test_bambi_and_arviz_take_the_result(formula, idata):
     assert estimate.mean() == pytest.approx(slope, rel=0.05)
 
 
+@pytest.mark.long
 def test_stage_2_alone_gives_bambis_result_too(formula, idata):
     plan = pts.split(formula, "Subject")
     pools = pts.sample_stage1(plan, repair=True, **QUIET)
@@ -201,6 +202,7 @@ def test_stage_2_alone_gives_bambis_result_too(formula, idata):
     np.testing.assert_array_equal(alone.posterior["Intercept"], again.posterior["Intercept"])
 
 
+@pytest.mark.long
 def test_the_arguments_of_fit(formula, up_to_stage1):
     options = {"omit_offsets": False, "include_response_params": True, "inference_method": "nutpie"}
     result = fit(formula, "Subject", idata_kwargs={"log_likelihood": True}, **options)

@@ -77,6 +77,7 @@ ODD_LABELS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ODD_LABELS)
 def test_labels_stay_as_they_are_in_memory_and_can_be_saved(kind, tmp_path):
     labels = list(ODD_LABELS[kind])

@@ -37,6 +37,7 @@ def logit_binomial(trials, successes):
 MIXED = np.array([10, 8, 12, 5, 9, 10, 3, 7, 11, 6]), np.array([10, 5, 7, 5, 3, 8, 3, 6, 9, 2])
 
 
+@pytest.mark.long
 def test_groups_of_all_successes_get_a_proper_prior_and_the_user_is_told(caplog):
     model = logit_binomial(*MIXED)
     with caplog.at_level(logging.INFO, "pymc.twostage"):
@@ -70,6 +71,7 @@ def test_groups_of_one_and_no_rows_with_a_scale_of_their_own():
     assert_matches(fit(model, draws=2500), full_nuts(model), ["mu", "tau2", "theta", "sigma2"])
 
 
+@pytest.mark.long
 def test_outlier_that_the_population_pulls_far_from_its_pool():
     y, se = noisy_groups(60, noise=0.5)
     y[0], se[0] = 32, 5
@@ -96,6 +98,7 @@ def test_stage2_alone_warns_and_leaves_the_pools_alone(monkeypatch):
         pts.sample_stage2(plan, pools, **QUIET)
 
 
+@pytest.mark.long
 def test_reported_error_matches_the_spread_between_pools():
     """Pools of exact draws that cover well, but are so small that their error dominates."""
     y, se = noisy_groups(40)

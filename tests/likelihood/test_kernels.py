@@ -123,6 +123,7 @@ def test_cheap_form_equals_pymc_up_to_a_constant(name):
     np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", COMPILED)
 def test_compiled_gradient_matches_the_plain_density(name):
     _, block = block_of(LIKELIHOODS[name])

@@ -34,6 +34,7 @@ def population(centred=True):
     return pts.split(model, "theta")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("centred", [True, False])
 def test_stage2_needs_only_the_population_levels(centred):
     pools = pts.Pools.from_inferencedata(fits(2), stage1_prior={"theta": pm.Normal.dist(0, 2)})

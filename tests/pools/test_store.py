@@ -131,6 +131,7 @@ def start(store):
     return subprocess.Popen([sys.executable, "-c", SCRIPT, store], stderr=subprocess.DEVNULL)
 
 
+@pytest.mark.long
 def test_killed_run_resumes(tmp_path):
     with start(tmp_path) as process:
         while len(files(tmp_path)) < 2 and process.poll() is None:
@@ -144,6 +145,7 @@ def test_killed_run_resumes(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_two_runs_share_a_store(tmp_path):
     with start(tmp_path / "new") as first, start(tmp_path / "new") as second:
         assert (first.wait(), second.wait()) == (0, 0)

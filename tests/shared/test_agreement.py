@@ -78,6 +78,7 @@ def growth_curves(idx, age, size):
     return model
 
 
+@pytest.mark.long
 def test_growth_curves_with_a_shared_shape():
     rng = np.random.default_rng(7)
     idx, age = np.repeat(np.arange(10), 14), np.tile(np.linspace(100, 1600, 14), 10)

@@ -88,6 +88,7 @@ def test_closed_form_in_a_few_hundred_passes(answer, monkeypatch):
     assert sum(groups) / G < 600
 
 
+@pytest.mark.long
 def test_streamed_rows(answer):
     def load(group):
         return {"x": X[group == IDX], "values": Y[group == IDX]}
@@ -95,6 +96,7 @@ def test_streamed_rows(answer):
     assert_matches(fit(linear(slice(1)), draws=2000, data=load), answer, answer)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")
 @pytest.mark.parametrize("part", ["table", "curvature"])
 def test_spoilt_expansion_is_corrected_or_reported(answer, monkeypatch, part):
@@ -119,6 +121,7 @@ def test_spoilt_expansion_is_corrected_or_reported(answer, monkeypatch, part):
         assert_matches(fit(linear(), draws=2000), answer, ["b"])
 
 
+@pytest.mark.long
 def test_weak_groups_are_sampled_once(monkeypatch):
     random, waves = np.random.default_rng(2), []
     binary = random.binomial(1, expit(random.normal(-1, 1, G)[IDX] + X[:, 3]))

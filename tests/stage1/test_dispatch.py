@@ -54,6 +54,7 @@ def deliveries(client):
     return [name for name in client.cluster.scheduler.worker_plugins if "twostage" in name]
 
 
+@pytest.mark.long
 def test_a_growing_cluster_is_filled_and_gets_the_worker_once(client, monkeypatch):
     sizes, submit = [], client.submit
 

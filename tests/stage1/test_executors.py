@@ -29,6 +29,7 @@ def test_process_pool_gives_the_local_draws():
         assert_same_draws(fit(ragged(), executor=executor), fit(ragged()))
 
 
+@pytest.mark.long
 def test_anchors_and_repairs_go_through_dask(client, monkeypatch):
     model = one_sigma()
     local = fit(model)
@@ -38,6 +39,7 @@ def test_anchors_and_repairs_go_through_dask(client, monkeypatch):
     assert pts.diagnose(remote).groups.working_prior[7] == "pilot"
 
 
+@pytest.mark.long
 def test_worker_killed_mid_run(client, tmp_path):
     idx, y = ragged_rows()
     model, here = ragged(idx[:1], y[:1], list("abcde")), os.getpid()

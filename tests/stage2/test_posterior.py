@@ -69,6 +69,7 @@ def test_pools_may_differ_in_size():
     assert_matches(pts.sample_stage2(plan, pools, 3000, **QUIET), known_noise_answer(*data), NAMES)
 
 
+@pytest.mark.long
 def test_users_can_call_pm_sample_themselves():
     data = noisy_groups()
     plan = pts.split(known_noise(*data), "theta")

@@ -20,6 +20,7 @@ def assert_agrees(model, split, draws=2500):
     assert_matches(fit(model, split, draws=draws), full_nuts(model, draws), names)
 
 
+@pytest.mark.long
 def test_equation_20():
     assert_agrees(workloads.normal(12, 30), "theta")
 

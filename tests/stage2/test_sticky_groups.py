@@ -8,7 +8,7 @@ import xarray as xr
 import pymc_twostage as pts
 from tests.harness import QUIET, assert_matches, normal_normal
 
-GROUPS, WEAK, SIZE = 1200, 5, 20_000
+GROUPS, WEAK, SIZE = 2100, 5, 20_000
 
 
 @pytest.fixture(scope="module")
@@ -28,11 +28,18 @@ def problem():
     return pts.split(model, "theta"), pools, exact
 
 
-def test_they_mix_and_keep_their_posterior(problem):
+def weak_ess(idata):
+    return pts.diagnose(idata).parameters.ess_chains[[f"theta[{g}]" for g in range(WEAK)]].min()
+
+
+@pytest.mark.long
+def test_they_mix_and_keep_their_posterior(problem, monkeypatch):
     plan, pools, exact = problem
     idata = pts.sample_stage2(plan, pools, 2000, cores=1, **QUIET)
     assert (idata.sample_stats.pool_proposals == 1).all()
-    # One proposal at an acceptance of 0.1 would leave an ESS of about 500.
-    assert pts.diagnose(idata).parameters.ess_chains.min() > 2000
+    assert weak_ess(idata) > 2000
     weak = idata.isel(theta_dim_0=slice(WEAK), missing_dims="ignore")
     assert_matches(weak, exact | {"theta": exact["theta"][:, :WEAK]}, ["mu", "tau", "theta"])
+
+    monkeypatch.setattr("pymc_twostage.stage2.steps.STICKY", 0.0)
+    assert weak_ess(pts.sample_stage2(plan, pools, 2000, cores=1, **QUIET)) < 1000
