@@ -18,6 +18,7 @@ from scipy.special import expit
 
 import pymc_twostage as pts
 from benchmarks import spatial
+from pymc_twostage.pools.pools import unwrapped
 
 GROUPS, ROWS, KEPT, BINS = 10, 4, 49, 10
 IDX = np.repeat(np.arange(GROUPS), ROWS)
@@ -53,7 +54,7 @@ def simulated(kind, rng):
 def with_wrong_ratio(model, rng):
     """A fit that forgets to divide its working prior out."""
     plan = pts.split(model, "theta", stage1_prior={"theta": pm.Normal.dist(0, 1.5)})
-    pools = pts.sample_stage1(plan, 250, random_seed=rng, **QUIET)._pools
+    pools = unwrapped(pts.sample_stage1(plan, 250, random_seed=rng, **QUIET))
     flat = {label: replace(pool, log_prior=0 * pool.log_prior) for label, pool in pools.items()}
     return pts.sample_stage2(plan, flat, random_seed=rng, **SHORT)
 

@@ -137,6 +137,7 @@ LABELS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels_as_people_have_them(kind, tmp_path):
     labels = list(LABELS[kind])

@@ -21,7 +21,10 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[] if p.parent == ROOT else pytest.mark.long) for p in PAGES],
+)
 def test_page_runs_without_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -232,6 +232,7 @@ def test_sparse_group_matrices_are_no_obstacle(monkeypatch):
     assert bmb.config.SPARSE_DOT
 
 
+@pytest.mark.long
 def test_a_backend_model_gets_the_raw_intercept_and_a_warning(formula, idata):
     with pytest.warns(UserWarning, match="Pass the Bambi model itself"), formula.backend.model:
         alone = pts.sample(split="Subject__factor_dim", **QUIET)

@@ -92,6 +92,7 @@ def test_labels_stay_as_they_are_in_memory_and_can_be_saved(kind, tmp_path):
     assert len(pts.plot_compare(loaded, idata, var_names=["theta"])) == 5
 
 
+@pytest.mark.long
 def test_densities_with_initial_values_and_odd_labels(tmp_path):
     (idx, y), rows = ragged_rows(), pd.period_range("2000-01", periods=165, freq="M")
     idata = fit(

@@ -46,6 +46,7 @@ def test_wrong_stand_ins_are_not_used(monkeypatch, caplog):
     assert abs(idata.posterior["mu"].mean() - np.average(ESTIMATES, weights=SE**-2)) < 0.15
 
 
+@pytest.mark.long
 def test_marking_the_outer_level_gives_the_closed_form():
     school = np.repeat(np.arange(12), 8)
     teacher = np.repeat(np.arange(96), 5)

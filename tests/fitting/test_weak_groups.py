@@ -55,6 +55,7 @@ def test_every_group_weak():
     assert_matches(fit(model, draws=2500), full_nuts(model), ["mu", "tau", "theta"])
 
 
+@pytest.mark.long
 def test_groups_of_all_zeros_and_an_empty_group():
     idx, counts = np.repeat(np.arange(9), 3), np.random.default_rng(1).poisson(2, 27)
     counts[:6] = 0

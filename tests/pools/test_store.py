@@ -65,6 +65,7 @@ def test_only_what_changed_is_sampled(store, caplog):
     assert len(rewritten(store, lambda: stage1(ragged(idx, y), store, draws=500))) == 6
 
 
+@pytest.mark.long
 def test_population_may_change_but_the_groups_model_may_not(store):
     def variant(local_prior):
         idx, y = ragged_rows()

@@ -24,6 +24,7 @@ def client():
         yield client
 
 
+@pytest.mark.long
 def test_process_pool_gives_the_local_draws():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_same_draws(fit(ragged(), executor=executor), fit(ragged()))
