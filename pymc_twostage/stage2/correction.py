@@ -19,7 +19,7 @@ from pymc_twostage.stage2.target import INDEX, Target
 
 TrueChange = Callable[[Target, Trace], Array]
 
-NEGLIGIBLE, LEAST_ACCURACY = 0.999, 0.3
+NEGLIGIBLE, LEAST_ACCURACY, HOPELESS = 0.999, 0.3, 0.03
 FIRST_DRAWS = 100
 HARMLESS = 0.05  # sds by which the weights may move a mean, or a spread, and be left out
 PRECISION = 0.03  # the standard error with which that move is measured
@@ -73,7 +73,7 @@ def anchor_step(
 def expansion_errors(target: Target, true_change: TrueChange, trace: Trace) -> Array:
     assert target.expansion is not None
     psi, curvature = target.over_states([target.psi, target.expansion.curvature], trace.states)
-    gradients = [target.total_gradient(at) for at in trace.states[INDEX]]
+    gradients = np.array([target.total_gradient(at) for at in trace.states[INDEX]])
     return np.fmax(true_change(target, trace) - curvature - (gradients * psi).sum(axis=1), -1e300)
 
 
@@ -93,7 +93,7 @@ def corrected(
         wanted = _draws_needed(error, values[order[: len(error)]], len(trace))
 
     weights, values = softmax(error), values[order[: len(error)]]
-    accuracy = 1 / (len(weights) * weights @ weights)
+    accuracy = _accuracy(error)
     if len(error) == len(trace):  # resampling within chains cannot mend one that has gone astray
         shares = trace.by_chain(weights[np.argsort(order)]).sum(axis=1)
         astray = trace.chains * shares.min() < LEAST_ACCURACY
@@ -116,8 +116,15 @@ def corrected(
     )
 
 
+def _accuracy(error: Array) -> float:
+    weights = softmax(error)
+    return 1 / (len(weights) * weights @ weights)
+
+
 def _draws_needed(error: Array, values: Array, most: int) -> int:
-    """Enough to know each covariance with the error precisely."""
+    """Enough to know each covariance with the error precisely, unless no weights could mend it."""
+    if _accuracy(error) < HOPELESS:
+        return len(error)
     if np.ptp(error) > 1e100 or not _is_harmless(error, values):
         return most
     needed = int(error.var() / PRECISION**2)
