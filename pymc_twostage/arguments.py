@@ -171,7 +171,12 @@ def core_count(cores: int | None) -> int:
 
 
 def stage2_settings(
-    *, draws: int, tune: int | None, chains: int | None, cores: int | None, mp_ctx: object
+    *,
+    draws: int,
+    tune: int | None,
+    chains: int | None,
+    cores: int | None,
+    mp_ctx: ProcessContext | None,
 ) -> Stage2Settings:
     return Stage2Settings(
         draws=count("draws", draws, 1),
@@ -182,7 +187,7 @@ def stage2_settings(
     )
 
 
-def _process_context(mp_ctx: Any) -> ProcessContext | None:
+def _process_context(mp_ctx: ProcessContext | None) -> ProcessContext | None:
     """``mp_ctx``, checked now because it is first used after stage 1."""
     methods = multiprocessing.get_all_start_methods()
     if mp_ctx is None or mp_ctx in methods or hasattr(mp_ctx, "get_start_method"):
@@ -238,7 +243,7 @@ def _target_accept(given: Mapping[str, Any], direct: float | None) -> float:
     return acceptance(values[0]) if values else TARGET_ACCEPT
 
 
-def _nuts_steps(step: Any) -> list[pm.NUTS]:
+def _nuts_steps(step: object) -> list[pm.NUTS]:
     if step is None:
         return []
     steps = list(step) if isinstance(step, list | tuple) else getattr(step, "methods", [step])

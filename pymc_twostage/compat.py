@@ -2,11 +2,12 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from importlib import import_module
 from importlib.util import find_spec
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import arviz as az
 import numpy as np
@@ -15,16 +16,25 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.step_methods.compound import BlockedStep
-from pytensor.graph.basic import Apply, Constant
+from numba.core.ccallback import CFunc
+from numpy.typing import ArrayLike
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import RandomGenerator
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import special, subtensor
 
+if TYPE_CHECKING:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
-InferenceData = Any  # arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
+if TYPE_CHECKING or not PYMC6:
+    from arviz import InferenceData
+else:
+    InferenceData = xr.DataTree
 
 
-def _op_type(var: Any) -> type:
+def _op_type(var: Variable) -> type:
     return type(getattr(var.owner.op, "core_op", var.owner.op))
 
 
@@ -78,14 +88,14 @@ def axis_argument(node: Apply) -> tuple[Any, list[int]]:
     return axis, positions[:1] if type(node.op).__name__ == "Split" else positions
 
 
-def random_source_like(original: Any, source: Any) -> Any:
+def random_source_like(original: Variable, source: Variable) -> Variable:
     """``source`` in the type of ``original``. PyMC 6 gives ``pymc.dims`` a type of its own."""
     if original.type == source.type:
         return source
     return import_module("pytensor.xtensor.random.type").rng_to_xrng(source)
 
 
-def without_c_compiler() -> Any:
+def without_c_compiler() -> AbstractContextManager[None]:
     """A context in which PyTensor folds constants in Python. PyMC 5 would call g++ for each."""
     return pytensor.config.change_flags(cxx="")
 
@@ -95,7 +105,9 @@ class PullbackOp(Op):
 
     if not hasattr(Op, "pullback"):
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(
+            self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+        ) -> list[Variable]:
             return self.pullback(inputs, outputs, cotangents)
 
 
@@ -105,15 +117,17 @@ class StepMethod(BlockedStep):
     def start_chain(self) -> None:
         """Forget what the previous chain learnt."""
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         self.rng = pm.util.get_random_generator(rng, copy=False)
         self.start_chain()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
 
-def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+def start_chain(
+    step: BlockedStep | CompoundStep, rng: np.random.Generator, tune: int, draws: int
+) -> None:
     """Do for any step method what ``pm.sample`` does before a chain."""
     if hasattr(BlockedStep, "setup_chain"):  # from PyMC 6.3
         step.setup_chain(rng, tune, draws)
@@ -135,8 +149,8 @@ def model_with(model: pm.Model, **attributes: Any) -> pm.Model:
 
 
 def log_densities(
-    model: pm.Model, draws: Mapping[str, Any], group: str, names: Sequence[str]
-) -> dict[str, Any]:
+    model: pm.Model, draws: Mapping[str, np.ndarray], group: str, names: Sequence[str]
+) -> dict[str, np.ndarray]:
     """The arrays of the group ``log_likelihood`` or ``log_prior``, from PyMC.
 
     It gets no labels and no initial values, because it fails on some of each.
@@ -157,19 +171,22 @@ def log_densities(
     return {name: found[name].values for name in names}
 
 
-def coords_of(model: pm.Model) -> dict[str, Any]:
+def coords_of(model: pm.Model) -> dict[str, pd.Index]:
     """The model's labelled dims."""
     return {dim: as_index(labels) for dim, labels in model.coords.items() if labels is not None}
 
 
-def as_index(labels: Iterable[Any]) -> pd.Index:
+def as_index(labels: Iterable[Hashable]) -> pd.Index:
     """Tuples, as a MultiIndex gives them, stay single labels."""
     labels = labels.values if isinstance(labels, xr.DataArray) else labels
     return pd.Index(list(labels), tupleize_cols=False)
 
 
 def dataset(
-    arrays: Mapping[str, Any], coords: Mapping[str, Any], dims: Mapping[str, Any], draws: bool
+    arrays: Mapping[str, ArrayLike],
+    coords: Mapping[str, ArrayLike],
+    dims: Mapping[str, Sequence[str | None]],
+    draws: bool,
 ) -> xr.Dataset:
     """A group of a result, with ArviZ's names for unnamed dims."""
     leading = ["chain", "draw"] if draws else []
@@ -217,8 +234,8 @@ def group_of(idata: InferenceData, name: str) -> xr.Dataset | None:
 
 
 def nutpie_model(
-    size: int, logp: Any, expand: Any, user_data: Any, start: Callable[[int], Any]
-) -> Any:
+    size: int, logp: CFunc, expand: CFunc, user_data: np.ndarray, start: Callable[[int], np.ndarray]
+) -> "CompiledPyMCModel":
     """A nutpie model of one vector ``x``, from C functions that are already compiled."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
@@ -235,7 +252,7 @@ def nutpie_model(
     return CompiledPyMCModel(**fields)
 
 
-def default_steps(model: pm.Model, point: Mapping[str, Any]) -> Sequence[Any]:
+def default_steps(model: pm.Model, point: Mapping[str, np.ndarray]) -> Sequence[BlockedStep]:
     """The step methods that ``pm.sample`` would choose."""
     given, chosen = pm.sampling.mcmc.assign_step_methods(model, None)
     steps = pm.sampling.mcmc.instantiate_steppers(model, given, chosen, initial_point=dict(point))

@@ -34,6 +34,7 @@ def check_dims(
 def _labelled(
     name: str, shape: tuple[int, ...], coords: Coords, dims: Dims, draws: bool
 ) -> xr.Dataset:
+    """An empty array with these dims, so that a misfit shows before sampling and not after."""
     own = tuple(dims.get(name, ()))
     named = [dim for dim in own if dim is not None]
     if len(set(named)) < len(named):

@@ -1044,6 +1044,13 @@ def gaussian_process_without_room():
     observe(process(pm.gp.cov.ExpQuad, length=10.0)[idx])
 
 
+@refused("'f' is so smooth", at="f")
+def gaussian_process_without_room_beside_an_intercept():
+    kernel = pm.gp.cov.ExpQuad(1, ls=10.0)
+    f = pm.gp.Latent(cov_func=kernel).prior("f", np.arange(G, dtype=float)[:, None])
+    observe(pm.Normal("b0") + f[idx])
+
+
 # Near misses
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymc_twostage.aliases import Level
 from pymc_twostage.clients.centring import REMEDY, centrings, name_of, unmarked, with_uncentred
@@ -15,13 +15,18 @@ from pymc_twostage.graphs.walk import Var
 from pymc_twostage.report.diagnostics import POOL_ESS
 from pymc_twostage.rewrite.blueprint import Blueprint
 
+if TYPE_CHECKING:
+    from bambi import Model
+    from bambi.backend import PyMCModel
+    from bambi.terms import GroupSpecificTerm
+
 NOT_MCMC = ("vi", "laplace")
 
 
 class Uncentring(Client):
     """A PyMC model that Bambi built. Its intercepts come back as those of the raw predictors."""
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: "PyMCModel") -> None:
         super().__init__(backend.model)
         self.moved = centrings(backend)
 
@@ -35,7 +40,7 @@ class Uncentring(Client):
 class BambiBackend(Uncentring):
     """A ``backend.model`` that was passed alone, so the user may have either intercept in mind."""
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: "PyMCModel") -> None:
         super().__init__(backend)
         if self.moved:
             warn(
@@ -50,7 +55,7 @@ class Bambi(Uncentring):
 
     method_argument = "inference_method"
 
-    def __init__(self, spec: Any) -> None:
+    def __init__(self, spec: "Model") -> None:
         if not spec.built:
             spec.build()
         backend = _indexed_backend(spec)
@@ -111,7 +116,7 @@ class Bambi(Uncentring):
             self.spec.predict(idata)
         return idata
 
-    def _term_named(self, text: str) -> Any:
+    def _term_named(self, text: str) -> "GroupSpecificTerm | None":
         """By its own name or its factor's, or else by a column that only one factor uses."""
         wanted = _squeezed(text).replace("/", ":")
         for term in self.terms:
@@ -124,7 +129,7 @@ class Bambi(Uncentring):
         return found[0] if len(found) == 1 else None
 
 
-def _indexed_backend(spec: Any) -> Any:
+def _indexed_backend(spec: "Model") -> "PyMCModel":
     """The model's backend, or a twin if that hides each row's group in a sparse matrix."""
     config = import_module("bambi").config
     if not config["SPARSE_DOT"]:
@@ -138,7 +143,7 @@ def _indexed_backend(spec: Any) -> Any:
     return twin
 
 
-def _factor(term: Any) -> str:
+def _factor(term: "GroupSpecificTerm") -> str:
     return term.term.factor.name
 
 

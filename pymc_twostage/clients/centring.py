@@ -4,7 +4,7 @@ import gc
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -16,6 +16,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_twostage.errors import SplitError, warn
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.graphs.walk import Array, Var
+
+if TYPE_CHECKING:
+    from bambi.backend import PyMCModel
+    from bambi.terms.base import BaseTerm
 
 UNCENTRED = " (uncentred)"  # marks an intercept for as long as the centred one is needed too
 REMEDY = "Pass the Bambi model itself as model=, in place of its backend.model."
@@ -36,12 +40,12 @@ class Centring:
         return (intercept - (means * slopes).sum(axis=0)).astype(intercept.dtype)
 
 
-def name_of(term: Any) -> str:
+def name_of(term: "BaseTerm") -> str:
     """What a Bambi term is called in the PyMC model."""
     return term.alias or term.name
 
 
-def centrings(backend: Any) -> dict[str, Centring]:
+def centrings(backend: "PyMCModel") -> dict[str, Centring]:
     """By name of the intercept, wherever centring changed the predictors."""
     found = {}
     for built in backend.distributional_components.values():
@@ -70,7 +74,7 @@ def unmarked(group: xr.Dataset) -> xr.Dataset:
     return group.rename_vars({name: name.removesuffix(UNCENTRED) for name in marked})
 
 
-def backend_of(model: pm.Model) -> Any:
+def backend_of(model: pm.Model) -> "PyMCModel | None":
     """The Bambi backend that built this model, or None. The model has no reference to it."""
     kind = import_module("bambi.backend").PyMCModel
     backends = (item for item in gc.get_objects() if type(item) is kind)

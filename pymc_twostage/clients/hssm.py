@@ -1,11 +1,14 @@
 """HSSM models in, and what ``HSSM.sample`` returns out. Each holds a Bambi model."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pymc_twostage.clients.bambi import Bambi
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Var
+
+if TYPE_CHECKING:
+    import hssm
 
 
 class HSSM(Bambi):
@@ -13,7 +16,7 @@ class HSSM(Bambi):
 
     method_argument = "sampler"
 
-    def __init__(self, owner: Any) -> None:
+    def __init__(self, owner: "hssm.HSSM") -> None:
         if owner.loglik_kind != "analytical":
             raise SplitError(
                 f"This model's likelihood is of the kind {owner.loglik_kind!r}, in which we "

@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.IGN
 TRUTH = {"true": True, "false": False, "1": True, "0": False}
 
 
-def plain(value: Any) -> Hashable:
+def plain(value: Hashable) -> Hashable:
     """One form for values that mean the same, so that they are equal as keys of a dict."""
     if isinstance(value, datetime.date | np.datetime64):
         moment = pd.Timestamp(value)

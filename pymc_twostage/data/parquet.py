@@ -98,6 +98,7 @@ class ParquetGroups:
             raise self._no_rows(empty)
 
     def __call__(self, label: Hashable) -> dict[str, Array]:
+        """The rows of one group, by the names of the model's ``pm.Data``."""
         catalogue = self._catalogue
         if catalogue is None or self._frozen or not self._recent(catalogue, label):
             catalogue = self._current()
@@ -115,12 +116,13 @@ class ParquetGroups:
                 f"Column {listing(nulls)} of group {label!r} has nulls. Drop or fill those rows."
             )
         arrays = {name: table[name].to_numpy() for name in catalogue.types}
-        return {
-            name: arrays[c].copy()
-            if isinstance(c, str)
-            else np.column_stack([arrays[n] for n in c])
-            for name, c in self.columns.items()
-        }
+        loaded = {}
+        for name, columns in self.columns.items():
+            if isinstance(columns, str):
+                loaded[name] = arrays[columns].copy()
+            else:
+                loaded[name] = np.column_stack([arrays[column] for column in columns])
+        return loaded
 
     def _names(self) -> list[str]:
         lists = [[names] if isinstance(names, str) else names for names in self.columns.values()]

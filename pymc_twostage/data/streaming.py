@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.aliases import Loader
@@ -107,6 +107,7 @@ class Streamed:
         }
 
     def load(self, group: int, label: Hashable) -> BlockData:
+        """One group's rows from the loader, in the slots that the model's own rows would fill."""
         rows = self._checked(group, label, self.loader(label))
         axes: dict[Axis | None, Axis] = {}
         for axis in self._indices:
@@ -154,7 +155,10 @@ class Streamed:
     def _behind(self, expression: Var) -> list[str]:
         return [var.name for var in ancestors([expression]) if var in self.names.values()]
 
-    def _checked(self, group: int, label: Hashable, given: Mapping[str, Any]) -> dict[Var, Array]:
+    def _checked(
+        self, group: int, label: Hashable, given: Mapping[str, ArrayLike]
+    ) -> dict[Var, Array]:
+        """The loader's columns by placeholder. It may leave out the index of groups."""
         if unknown := [name for name in given if name not in self.names]:
             raise ValueError(
                 f"data= gave group {label!r} the column {listing(unknown)}, which the model does "
@@ -209,7 +213,8 @@ def _same(first: Array, second: Array) -> bool:
     return np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _cast(label: Hashable, var: Var, given: Any, placeholder: Array) -> Array:
+def _cast(label: Hashable, var: Var, given: ArrayLike, placeholder: Array) -> Array:
+    """A loaded column in its placeholder's dtype. Nothing may be missing, or lost on the way."""
     where = f"Column {var.name!r} of group {label!r}"
     array = np.asarray(given)
     if np.ma.is_masked(given) or (array.dtype.kind in "fO" and (array != array).any()):

@@ -14,7 +14,7 @@ from pymc_twostage.numerics.matrices import inverse, positive, symmetric
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage1.quadratics import Pull
-from pymc_twostage.stage2.packing import Packing
+from pymc_twostage.stage2.packing import Entry, Packing
 
 VAGUE_SCALE = 3.0
 
@@ -40,7 +40,7 @@ class Above:
         ]
         free = [*commons, *split]
         shapes = [facts.shape(var.raw) for var in free]
-        self.packing = Packing([(v.raw_name, facts.shape(v.raw), "float64") for v in commons])
+        self.packing = Packing([Entry(v.raw_name, facts.shape(v.raw), "float64") for v in commons])
         initial = np.concatenate([[], *(facts.point[var.raw].ravel() for var in free)])
         ends = np.cumsum([0, *map(prod, shapes)])
         places = [

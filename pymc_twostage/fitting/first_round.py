@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_twostage.fitting.marginal import Estimate
+from pymc_twostage.fitting.estimate import Estimate
 from pymc_twostage.fitting.priors import from_estimate, share_under_flat
 from pymc_twostage.fitting.state import Fit, State, with_estimate, with_pools
 from pymc_twostage.graphs.walk import Array

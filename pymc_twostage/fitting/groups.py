@@ -17,6 +17,7 @@ def result_groups(
     ess: dict[str, Array],
     trace: Trace,
 ) -> dict[str, xr.Dataset]:
+    """Those of ``pm.sample``, and the ESS that the pools leave to each element."""
     coords, dims = request.coords, request.dims
     kept = {name: draws[name] for name in request.names}
     groups = {

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_twostage.display import Progress
-from pymc_twostage.fitting.marginal import Estimate, estimate
+from pymc_twostage.fitting.estimate import Estimate, estimate
 from pymc_twostage.fitting.priors import provisional
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.pools.pool import Pool
@@ -49,7 +49,14 @@ class Fit:
         """It gets a random stream of its own, so stage 2's does not depend on the rounds."""
         [rng] = rng.spawn(1)
         stage1 = Stage1(blueprint, settings, int(rng.integers(2**63)), progress)
-        return cls(blueprint, find_rules(blueprint), settings, stage1, rng, progress)
+        return cls(
+            blueprint=blueprint,
+            rules=find_rules(blueprint),
+            settings=settings,
+            stage1=stage1,
+            rng=rng,
+            progress=progress,
+        )
 
     @property
     def groups(self) -> range:

@@ -62,6 +62,7 @@ class Contents:
             del self.open[id(value)]
 
     def _inside(self, value: object) -> Parts:
+        """All that can make a value behave differently from another of its type."""
         if (stand_in := self.special(value)) is not None:
             yield from self.of(stand_in)
         elif type(value) is np.ndarray and not value.dtype.hasobject:
@@ -88,6 +89,7 @@ class Contents:
             yield from self.of(_state(value))
 
     def _function(self, function: FunctionType) -> Parts:
+        """An installed function is known by its release, and the user's by all that it reads."""
         yield from self.of(function.__code__)
         if _is_installed(function.__module__) and _is_importable(function):
             yield _release(function.__module__), function.__qualname__

@@ -4,7 +4,6 @@ Floats are always doubles here. PyTensor gives ``log(2)`` or the root of an ``in
 float type, and NumPy an even shorter one.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 from importlib import import_module
 
@@ -13,9 +12,8 @@ import pytensor.scalar as ps
 from pytensor.graph.basic import Apply
 from scipy import special
 
-from pymc_twostage.graphs.walk import Array, constant_value
+from pymc_twostage.graphs.walk import Array, Function, constant_value
 
-Function = Callable[..., Array]
 SHORT = 12  # along an axis of up to this length, NumPy spends more on its loop than on the work
 LARGE = 1024  # from this size on, a look at the values costs less than it can save
 

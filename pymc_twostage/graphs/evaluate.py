@@ -21,8 +21,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_twostage.graphs.hazards import Hazards, without_hazards
 from pymc_twostage.graphs.loops import scalar_loop, scan
-from pymc_twostage.graphs.numpy_forms import Function, numpy_form
-from pymc_twostage.graphs.walk import Array, Var, identity
+from pymc_twostage.graphs.numpy_forms import numpy_form
+from pymc_twostage.graphs.walk import Array, Function, Var, identity
 
 
 class _Step(NamedTuple):

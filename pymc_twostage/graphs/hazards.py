@@ -77,6 +77,7 @@ class Hazards:
         return substitute([stable], dict(zip(placeholders, leaves, strict=True)))[0], leaves
 
     def _follow(self, node: Apply) -> None:
+        """Pass on to a node's output what is known of its inputs."""
         op = _kind(node)
         if isinstance(op, _SATURATING):
             self.distance[node.outputs[0]] = 0

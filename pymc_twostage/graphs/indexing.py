@@ -1,16 +1,16 @@
 """Reading and writing through brackets, by the quickest of NumPy's ways."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 
 from pymc_twostage.compat import GATHERS, indices
 from pymc_twostage.graphs.elementwise import is_tall
-from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.graphs.walk import Array, Function, Var
 
-Function = Callable[..., Array]
-Index = tuple[Array, ...]
+Index = tuple[Any, ...]  # arrays, integers, slices, None or an ellipsis
 
 
 def indexing_form(node: Apply) -> Function | None:
@@ -60,6 +60,7 @@ def _only_indexed_axis(entries: Sequence[Var]) -> int | None:
 
 
 def _writer(node: Apply, entries: Sequence[Var], axis: int | None) -> Function:
+    """The cheapest way to set or add through an index. ``+=`` would lose repeated entries."""
     floats = node.outputs[0].dtype.startswith("float")
 
     def fresh(x: Array, values: Array) -> Array:
@@ -101,7 +102,7 @@ def _add_to_vector(x: Array, index: Index, values: Array) -> Array:
 
 def _add_by_position(x: Array, index: Index, values: Array) -> Array:
     """Any index, applied to the elements' own positions, says where each value goes."""
-    order: Array = "F" if is_tall(x.shape) else "C"
+    order: Literal["C", "F"] = "F" if is_tall(x.shape) else "C"
     positions = np.arange(x.size).reshape(x.shape, order=order)[index]
     weights = np.broadcast_to(values, positions.shape)
     totals = np.bincount(positions.ravel(), weights.ravel(), x.size)

@@ -1,6 +1,5 @@
 """Linear algebra on stacks of matrices. One that fails gives NaN, and spoils no other."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,9 +16,7 @@ from pymc_twostage.compat import (
     Solve,
     SolveTriangular,
 )
-from pymc_twostage.graphs.walk import Array
-
-Function = Callable[..., Array]
+from pymc_twostage.graphs.walk import Array, Function
 
 
 def stacked_form(op: Op) -> Function | None:

@@ -11,27 +11,35 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import cached_property
 from math import prod
 from pathlib import Path
 from types import ModuleType
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from llvmlite import ir
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pymc_twostage.graphs.cache import Entry
 from pymc_twostage.graphs.digest import digest, graph_digest, runs_own_code
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.walk import Array, Var, rewritten
+
+# What a C function gets from its caller. ``numba.carray`` views it as an array.
+Pointer: TypeAlias = numba.types.CPointer
+# What a Numba intrinsic returns: its signature, and the function that writes its code.
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 # (parameters, table, log densities out, gradient out) -> 0, or 1 after an exception
@@ -65,20 +73,24 @@ _LOCK = threading.Lock()
 
 
 @intrinsic
-def pointer(typing_context: Any, address: Any) -> Any:
+def pointer(_: Context, address: Type) -> Intrinsic:
     """An integer address as a pointer, in compiled code."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
+    ) -> ir.Value:
         return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
 
     return numba.types.voidptr(address), generate
 
 
 @intrinsic
-def call(typing_context: Any, function: Any, x: Any, table: Any, logp: Any, gradient: Any) -> Any:
+def call(_: Context, function: Type, x: Type, table: Type, logp: Type, gradient: Type) -> Intrinsic:
     """Call a compiled density, given five addresses."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
+    ) -> ir.Value:
         address = context.get_value_type(numba.types.voidptr)
         kind = ir.FunctionType(ir.IntType(64), [address] * 4).as_pointer()
         pointers = [builder.inttoptr(argument, address) for argument in arguments[1:]]
@@ -125,6 +137,7 @@ class Native:
         return Bound(self, shapes, arrays, size)
 
     def _source(self) -> str:
+        """A module whose C function views its arrays through the table, and calls the graph."""
         cells = itertools.count()
 
         def shape(var: Var) -> str:
@@ -147,6 +160,7 @@ class Native:
         return _MODULE.format(body="\n    ".join(body).replace("np.bool)", "np.bool_)"))
 
     def _load(self) -> CFunc:
+        """From the cache if its entry is sound; else compiled, into the cache where possible."""
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore", numba.NumbaWarning)

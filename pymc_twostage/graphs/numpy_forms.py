@@ -1,9 +1,7 @@
 """What each PyTensor op computes, as a function of NumPy arrays."""
 
-from collections.abc import Callable
 from functools import partial, reduce, singledispatch
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -21,9 +19,7 @@ from pymc_twostage.compat import GATHERS, SCATTERS, IfElse
 from pymc_twostage.graphs.elementwise import LARGE, SHORT, elementwise, is_tall
 from pymc_twostage.graphs.indexing import indexing_form
 from pymc_twostage.graphs.matrices import stacked_form
-from pymc_twostage.graphs.walk import Array
-
-Function = Callable[..., Any]
+from pymc_twostage.graphs.walk import Array, Function, Var
 
 
 @singledispatch
@@ -39,8 +35,8 @@ def _performed(op: Op, node: Apply) -> Function:
     """The op's own Python code."""
     dtypes = [v.dtype if type(v.type) is pt.TensorType else None for v in node.inputs]
 
-    def perform(*values: Array) -> Array:
-        cells: list[list[Array]] = [[None] for _ in node.outputs]
+    def perform(*values: Array) -> object:
+        cells: list[list[Array | None]] = [[None] for _ in node.outputs]
         typed = [
             np.asarray(value, None if dtype == "float32" else dtype) if dtype else value
             for value, dtype in zip(values, dtypes, strict=True)
@@ -166,9 +162,9 @@ for _kind in (*GATHERS, *SCATTERS):
 
 @numpy_form.register
 def _random(op: RandomVariable, node: Apply) -> Function:
-    def draw(rng: np.random.Generator, size: Array, *params: Array) -> tuple[object, Array]:
-        size = None if size is None else tuple(size)
-        return rng, np.asarray(op.rng_fn(rng, *params, size), op.dtype)
+    def draw(rng: np.random.Generator, size: Array | None, *params: Array) -> tuple[object, Array]:
+        shape = None if size is None else tuple(size)
+        return rng, np.asarray(op.rng_fn(rng, *params, shape), op.dtype)
 
     return draw
 
@@ -187,7 +183,7 @@ def _blockwise(op: Blockwise, node: Apply) -> Function:
     return partial(_one_by_one, function, batch, len(node.outputs))
 
 
-def _same_index_for_all(core: Op, arguments: list[Array], count: int, batch: int) -> Function:
+def _same_index_for_all(core: Op, arguments: list[Var], count: int, batch: int) -> Function:
     """An index leaves trailing axes alone, so the batch goes there for the while."""
     wide = [pt.tensor(dtype=v.dtype, shape=[None] * (v.ndim + batch)) for v in arguments[:count]]
     function = numpy_form(core, core.make_node(*wide, *arguments[count:]))
@@ -196,14 +192,16 @@ def _same_index_for_all(core: Op, arguments: list[Array], count: int, batch: int
     def indexed(*values: Array) -> Array:
         shape = np.broadcast_shapes(*(x.shape[:batch] for x in values[:count]))
         arrays = [np.broadcast_to(x, shape + x.shape[batch:]) for x in values[:count]]
-        index = [x[(*[0] * batch, ...)] for x in values[count:]]
+        index = [x.reshape(x.shape[batch:]) for x in values[count:]]
         result = function(*(np.moveaxis(x, front, back) for x in arrays), *index)
         return np.moveaxis(result, back, front)
 
     return indexed
 
 
-def _one_by_one(function: Function, batch: int, n_outputs: int, *values: Array) -> Array:
+def _one_by_one(
+    function: Function, batch: int, n_outputs: int, *values: Array
+) -> Array | list[Array]:
     """A loop over the batch. Where linear algebra fails, the results are NaN."""
     shape = np.broadcast_shapes(*(np.shape(v)[:batch] for v in values))
     full = [np.broadcast_to(v, shape + np.shape(v)[batch:]) for v in values]

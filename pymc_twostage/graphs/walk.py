@@ -1,7 +1,7 @@
 """Reading and rebuilding graphs, always without changing the original."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
@@ -11,19 +11,20 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import rewrite_graph
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-# PyTensor's annotations do not follow its operator overloading, so these are documentation.
-Var = Any
-Array = Any
+Var: TypeAlias = Variable
+Array: TypeAlias = np.ndarray
+Positions: TypeAlias = Sequence[int] | Array
+Function = Callable[..., Any]  # what an op computes: an array, or a list if it has several outputs
 Rule = Callable[[Apply], Sequence[Var] | None]
 
 
-def made_by(var: Var, kind: Any) -> bool:
+def made_by(var: Var, kind: type | tuple[type, ...]) -> bool:
     """Whether an op of this kind, or its elementwise version, computes ``var``."""
     if var.owner is None:
         return False

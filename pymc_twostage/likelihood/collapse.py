@@ -73,14 +73,15 @@ class Indexed(Cheap):
             others = [other[:count] for other in others]
         super().__init__(template, term, form, Cells(coef, others, bool(covariates)), self.owners)
 
-    def _sorted(self, data: BlockData) -> tuple[Array, Array]:
+    def _sorted(self, data: BlockData) -> tuple[Array | slice, Array]:
         """The order that sorts rows by cell, and where each cell starts in it."""
         cell = data[self.term.owners]
         for key in [row for column in self.keys for row in column.matrix(data)]:
             if not np.array_equal(key, cell):
                 codes, distinct = pd.factorize(key, use_na_sentinel=False)
                 cell = pd.factorize(cell * len(distinct) + codes)[0]
-        order: Array = np.argsort(cell, kind="stable") if (np.diff(cell) < 0).any() else slice(None)
+        is_sorted = (np.diff(cell) >= 0).all()
+        order: Array | slice = slice(None) if is_sorted else np.argsort(cell, kind="stable")
         return order, np.flatnonzero(np.diff(cell[order], prepend=-1))
 
     def pays(self, data: BlockData) -> bool:
@@ -89,6 +90,11 @@ class Indexed(Cheap):
         return 2 * made_up <= len(data[self.term.owners])
 
     def prepare(self, data: BlockData) -> BlockData:
+        """Each cell's statistics, and made-up rows at which the model's own predictor is taken.
+
+        The predictor is linear in a cell's covariates. So one row at their mean, and one a step
+        along each, tell all its coefficients.
+        """
         (y, trials), (order, starts) = self.outcomes(data), self._sorted(data)
         first = np.arange(len(y))[order][starts]
         x = np.vstack([np.empty((0, y.size)), *(c.matrix(data)[:, order] for c in self.covariates)])

@@ -12,12 +12,17 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from llvmlite import ir
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_twostage.compat import PullbackOp
+from pymc_twostage.graphs.native import Intrinsic
 from pymc_twostage.graphs.walk import Array, Var
 
 CHUNK = 512  # a product of this many factors up to 2 cannot overflow
@@ -29,11 +34,13 @@ _ATANH = tuple(2 / n for n in range(19, 0, -2))
 
 
 @intrinsic
-def _reinterpret(typing_context: Any, value: Any) -> Any:
+def _reinterpret(_: Context, value: Type) -> Intrinsic:
     """The bits of a double as an integer, or the other way round."""
     result = numba.int64 if value == numba.float64 else numba.float64
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
+    ) -> ir.Value:
         return builder.bitcast(arguments[0], context.get_value_type(result))
 
     return result(value), generate
@@ -164,11 +171,11 @@ class RowSum(PullbackOp):
     def make_node(self, *inputs: Var) -> Apply:
         return Apply(self, list(inputs), [pt.dvector(), pt.dmatrix(), pt.dvector()])
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: list[Array], output_storage: list[list]) -> None:
         for cell, value in zip(output_storage, _kernel(self.kind)(*inputs), strict=True):
             cell[0] = value
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Var]:
+    def pullback(self, inputs: list[Var], outputs: list[Var], cotangents: list[Var]) -> list[Var]:
         assert all(isinstance(other.type, DisconnectedType) for other in cotangents[1:])
         data = [grad_undefined(self, n, inputs[n]) for n in range(2, len(inputs))]
         return [cotangents[0][:, None] * outputs[1], cotangents[0] * outputs[2], *data]

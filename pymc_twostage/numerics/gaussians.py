@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, Positions
 from pymc_twostage.numerics.matrices import log_determinant, spectrum, times
 from pymc_twostage.numerics.newton import Densities
 
@@ -30,7 +30,7 @@ class Gaussians(NamedTuple):
         """Points from standard coordinates, either one for all groups or one for each."""
         return self.mean + times(self.factor, z)
 
-    def of(self, groups: Array) -> "Gaussians":
+    def of(self, groups: Positions) -> "Gaussians":
         return Gaussians(self.mean[groups], self.factor[groups])
 
     def where(self, chosen: Array, others: "Gaussians") -> "Gaussians":

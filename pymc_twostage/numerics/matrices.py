@@ -1,9 +1,13 @@
 """Small matrices by the thousand, and large ones that may be mostly zeros."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse
 
 from pymc_twostage.graphs.walk import Array
+
+Matrix: TypeAlias = Array | scipy.sparse.csr_array
 
 DENSE = 0.15  # the share of entries from which BLAS beats a sparse product
 
@@ -54,15 +58,14 @@ def concave(hessian: Array) -> Array:
     return -positive(hessian / scales) * scales
 
 
-def packed(matrix: Array) -> Array:
+def packed(matrix: Matrix) -> Matrix:
     """A matrix as an array or in sparse form, whichever multiplies a vector faster."""
-    is_sparse = scipy.sparse.issparse(matrix)
-    entries = matrix.nnz if is_sparse else np.count_nonzero(matrix)
+    entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     cells = matrix.shape[0] * matrix.shape[1]
     if entries < DENSE * cells and cells > 50_000:
         return scipy.sparse.csr_array(matrix)
-    return matrix.toarray() if is_sparse else matrix
+    return dense(matrix)
 
 
-def dense(matrix: Array) -> Array:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

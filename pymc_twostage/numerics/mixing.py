@@ -32,6 +32,7 @@ def _autocovariance(centred: Array, lag: int) -> float:
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _mixing(series: Array, r_hat: Array, ess: Array) -> None:
+    """Fill in the figures of ``series[column, chain, draw]``, which is centred in place."""
     _, chains, length = series.shape
     for n in range(len(series)):
         x, first, total, squares = series[n], series[n, 0, 0], 0.0, 0.0

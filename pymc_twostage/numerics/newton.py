@@ -50,7 +50,8 @@ def climb(density: Densities, start: Array) -> Peak:
         searching, moved = active.copy(), np.zeros(count)
         for _ in range(25):
             length = np.linalg.norm(step, axis=1)
-            if not (searching := searching & (length > 0.01)).any():
+            searching = searching & (length > 0.01)
+            if not searching.any():
                 break
             trial = x + np.einsum("bij,bj->bi", factor, step) * searching[:, None]
             new_height, new_gradient = density(trial)
@@ -58,7 +59,9 @@ def climb(density: Densities, start: Array) -> Peak:
             x[up], moved[up] = trial[up], length[up]
             height[up], gradient[up] = new_height[up], new_gradient[up]
             searching, step = searching & ~up, step / 3
-        if not (active := active & ~(settled & (moved < 0.3)) & ~_runaway(x, factor)).any():
+        arrived = settled & (moved < 0.3)
+        active = active & ~arrived & ~_runaway(x, factor)
+        if not active.any():
             break
     return Peak(x, factor, height)
 

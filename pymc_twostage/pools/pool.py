@@ -1,7 +1,7 @@
 """One group's stage 1 draws, and their form as InferenceData."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -57,7 +57,7 @@ class Pool:
     record: Record
     expansion: Expansion | None = None
     weight: Array | None = None
-    dims: Mapping[str, Any] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -143,7 +143,7 @@ class Pool:
             record=record,
             expansion=from_dataset(_aligned(group_of(idata, "expansion"), posterior)),
             weight=stats["weight"].values if weighted else None,
-            dims={name: list(array.dims[2:]) for name, array in arrays.items()},
+            dims={name: list(map(str, array.dims[2:])) for name, array in arrays.items()},
             coords={dim: posterior[dim].values for dim in labelled},
         )
 

@@ -103,6 +103,7 @@ class Store:
 
 
 def _read(path: Path) -> tuple[int, Hashable, Pool] | None:
+    """A file's position, label and pool; None if it is missing or damaged."""
     try:
         content = path.read_bytes()
     except FileNotFoundError:
@@ -155,6 +156,7 @@ def encode(label: Hashable) -> str:
 
 
 def _encoded(label: Any) -> Any:
+    """A label as JSON that tells apart the types which would print alike."""
     if isinstance(label, tuple):
         return [_encoded(part) for part in label]
     if isinstance(label, datetime.datetime | np.datetime64):

@@ -85,28 +85,27 @@ def _relabelled(array: xr.DataArray, dim: Hashable, labels: pd.Index) -> xr.Data
     return array.assign_coords({dim: np.asarray(matched)})
 
 
+def _summary(fit: InferenceData, draws: xr.DataArray) -> pd.DataFrame:
+    table = parameter_table(draws.to_dataset(), group_of(fit, POOL_ESS))
+    return table.assign(ess_per_s=table.ess / _seconds(fit))
+
+
 def _rows(
     idata: InferenceData, full: InferenceData, a: xr.DataArray, b: xr.DataArray
 ) -> pd.DataFrame:
-    ours, theirs = (
-        parameter_table(draws.to_dataset(), group_of(fit, POOL_ESS)).assign(
-            ess_per_s=lambda table, fit=fit: table.ess / _seconds(fit)
-        )
-        for fit, draws in ((idata, a), (full, b))
-    )
+    """A row for each element of one variable, whose draws are ``a`` and ``b``."""
+    ours, theirs = _summary(idata, a), _summary(full, b)
     gap = ours["mean"] - theirs["mean"].to_numpy()
-    both = {
-        name + suffix: table[name].to_numpy()
-        for name in ("mean", "sd", "r_hat", "ess", "ess_per_s")
-        for suffix, table in (("", ours), ("_full", theirs))
-    }
-    table = pd.DataFrame(both, ours.index)
-    table.insert(4, "diff_sd", gap / table.sd_full)
-    table.insert(5, "diff_mcse", gap / np.hypot(ours.mcse, theirs.mcse.to_numpy()))
-    noise = 1 / table.ess + 1 / table.ess_full
+    noise = 1 / ours.ess.to_numpy() + 1 / theirs.ess.to_numpy()
     found = [distances(x, y, n) for x, y, n in zip(columns(a), columns(b), noise, strict=True)]
-    for n, name in enumerate(("l1", "l1_noise", "l2", "l2_noise")):
-        table.insert(6 + n, name, [row[n] for row in found])
+    table = pd.DataFrame(index=ours.index)
+    for name in ("mean", "sd"):
+        table[name], table[f"{name}_full"] = ours[name], theirs[name].to_numpy()
+    table["diff_sd"] = gap / table.sd_full
+    table["diff_mcse"] = gap / np.hypot(ours.mcse, theirs.mcse.to_numpy())
+    table[["l1", "l1_noise", "l2", "l2_noise"]] = np.reshape(found, (-1, 4))
+    for name in ("r_hat", "ess", "ess_per_s"):
+        table[name], table[f"{name}_full"] = ours[name], theirs[name].to_numpy()
     return table
 
 
@@ -141,15 +140,14 @@ def densities(samples: Sequence[Array], size: float) -> tuple[Array, list[Array]
     return (edges[1:] + edges[:-1]) / 2, masses, steps
 
 
-def distances(ours: Array, theirs: Array, noise: float) -> tuple[Array, ...]:
+def distances(ours: Array, theirs: Array, noise: float) -> tuple[float, ...]:
     """Relative L1, its expected size from noise alone, and the same for L2.
 
     ``noise`` is the sum of the two reciprocal ESS. A kernel estimate of the density ``p`` has
     the variance ``(p R / h - p²) / ESS``, with ``R`` the kernel's roughness.
     """
-    if not np.ptp(theirs) > 1e-12 * abs(theirs).max() or not np.isfinite(
-        noise + ours.sum() + theirs.sum()
-    ):
+    varies = np.ptp(theirs) > 1e-12 * abs(theirs).max()
+    if not (varies and np.isfinite(noise + ours.sum() + theirs.sum())):
         return (np.nan,) * 4
     _, (q, p), steps = densities([theirs, ours], 2 / noise)
     mean = (p + q) / 2

@@ -5,6 +5,7 @@ from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
@@ -142,11 +143,12 @@ def plot_diagnostics(
     """
     table = required_group(idata, GROUPS)
     elements = [str(name) for name in table.split.values]
-    if not (chosen := [e for e in elements if var_name in (None, e, e.rpartition("[")[0])]):
+    chosen = [name for name in elements if var_name in (None, name, name.rpartition("[")[0])]
+    if not chosen:
         raise ValueError(f"{var_name!r} is not a split variable. Choose from {listing(elements)}.")
     axes = sizes, tails, shrinkage = _axes(ax, 3, 3, (4.2, 3.8))
     table = table.sel(split=chosen[0]).sortby("pool_ess")
-    count, labels = table.sizes["group"], [str(label)[:24] for label in table.group.values]
+    count = table.sizes["group"]
     rank = np.arange(1, count + 1)
     style = {"s": np.clip(900 / count, 5, 36), "alpha": 1 if count < 200 else 0.5, "linewidths": 0}
     bad = (table.pool_ess < LEAST_ESS) | ~table.converged.astype(bool)
@@ -156,19 +158,33 @@ def plot_diagnostics(
         ("repaired", ORANGE, again & ~bad),
         ("in doubt", RED, bad),
     ):
-        if (part := table.isel(group=some.values)).sizes["group"]:
+        if some.any():
+            part = table.isel(group=some.values)
             sizes.scatter(part.pool_ess, rank[some.values], color=colour, label=label, **style)
             tails.scatter(part.acceptance, part.pareto_k, color=colour, **style)
             shrinkage.scatter(part.stage1_mean, part.stage2_mean, color=colour, **style)
 
+    _label_coverage(sizes, table)
+    tails.axhline(HEAVY_TAIL, color=GREY, ls=":")
+    tails.set(xlim=(0, 1.03), xlabel="acceptance rate", ylabel="Pareto k", title="Weights")
+    middle = float(table.stage2_mean.median())
+    shrinkage.axline((middle, middle), slope=1, color=GREY, ls=":")
+    shrinkage.set(xlabel="stage 1 mean", ylabel="stage 2 mean")
+    shrinkage.set_title(f"Shrinkage of {chosen[0]}", **PLAIN)
+    return axes
+
+
+def _label_coverage(sizes: Axes, table: xr.Dataset) -> None:
+    """Few groups are all named. Of many, the three with the lowest ESS are."""
+    labels = [str(label)[:24] for label in table.group.values]
     sizes.axvline(LEAST_ESS, color=GREY, ls=":")
     sizes.set(xscale="log", xlabel="weighted pool ESS", title="Pool coverage")
     sizes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     sizes.xaxis.set_major_formatter("{x:,.0f}")
     sizes.tick_params(which="minor", labelbottom=False, labelleft=False)
     sizes.legend(fontsize="small", loc="upper left")
-    if count <= MOST_NAMED:
-        sizes.set_yticks(rank, labels, fontsize="small", **PLAIN)
+    if len(labels) <= MOST_NAMED:
+        sizes.set_yticks(np.arange(1, len(labels) + 1), labels, fontsize="small", **PLAIN)
     else:
         sizes.set(yscale="log", ylabel="groups, lowest ESS first")
         for n in range(3):
@@ -181,10 +197,3 @@ def plot_diagnostics(
                 va="center",
                 **PLAIN,
             )
-    tails.axhline(HEAVY_TAIL, color=GREY, ls=":")
-    tails.set(xlim=(0, 1.03), xlabel="acceptance rate", ylabel="Pareto k", title="Weights")
-    middle = float(table.stage2_mean.median())
-    shrinkage.axline((middle, middle), slope=1, color=GREY, ls=":")
-    shrinkage.set(xlabel="stage 1 mean", ylabel="stage 2 mean")
-    shrinkage.set_title(f"Shrinkage of {chosen[0]}", **PLAIN)
-    return axes

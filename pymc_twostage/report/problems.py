@@ -20,7 +20,7 @@ def _figure(name: str, value: float, digits: int) -> str:
 
 
 def _unconverged(labels: Sequence[Hashable], r_hat: Array, divergences: Array) -> str:
-    worst = np.lexsort((-np.asarray(divergences), -np.round(r_hat, 1)))[:5]
+    worst = np.lexsort((-divergences, -np.round(r_hat, 1)))[:5]
     details = [
         f"{labels[n]!r} (R-hat {r_hat[n]:.2f}, {divergences[n]:,} divergences)" for n in worst
     ]
@@ -40,10 +40,9 @@ def _provisional(labels: Sequence[Hashable]) -> str:
 def stage1_problems(pools: Mapping[Hashable, Pool]) -> list[str]:
     found = []
     if bad := {label: pool for label, pool in pools.items() if not pool.converged}:
-        figures = zip(
-            *((pool.record.r_hat, pool.divergences) for pool in bad.values()), strict=True
-        )
-        found.append(_unconverged(list(bad), *figures))
+        r_hat = np.array([pool.record.r_hat for pool in bad.values()])
+        divergences = np.array([pool.divergences for pool in bad.values()])
+        found.append(_unconverged(list(bad), r_hat, divergences))
     if rough := [label for label, pool in pools.items() if pool.record.prior == "provisional"]:
         found.append(_provisional(rough))
     return found
@@ -52,6 +51,7 @@ def stage1_problems(pools: Mapping[Hashable, Pool]) -> list[str]:
 def pool_problems(
     pools: Mapping[Hashable, Pool], ess: Array, share: Array, pareto_k: Array
 ) -> list[str]:
+    """Of stage 1, and of pools that the weights leave too few draws."""
     labels = list(pools)
     thin = ~(ess >= LEAST_ESS) | ((pareto_k > HEAVY_TAIL) & (share < 0.1))
     if not thin.any():
@@ -107,6 +107,7 @@ def common_problems(pool_ess: Mapping[str, Array]) -> list[str]:
 
 
 def shared_problems(names: Sequence[str], figures: Mapping[str, float]) -> list[str]:
+    """An expansion that could not be corrected is held to a higher standard."""
     if not figures:
         return []
     accuracy, subject = figures["accuracy"], f"The approximation in the shared {listing(names)}"

@@ -142,7 +142,7 @@ class _Design:
             ]
         )
 
-        def solved(weights: Array) -> Array:
+        def solved(weights: Array) -> Array | None:
             target = np.column_stack([self._column(self.common, row) for row in weights])
             return _solve(design, target, rows, TOLERANCE[self.common.dtype])
 
@@ -186,10 +186,10 @@ class _Design:
         return np.concatenate([v.ravel() for v in self.facts.at([*self.exits.values()], point)])
 
 
-def _solve(design: Array, target: Array, rows: Axis, tolerance: float) -> Array:
+def _solve(design: Array, target: Array, rows: Axis, tolerance: float) -> Array | None:
     """``M`` for each group; one for all if that will do, as it also suits those with few rows."""
 
-    def of_groups(groups: Array) -> Array:
+    def of_groups(groups: Array) -> Array | None:
         """Groups with equally many rows are solved at once."""
         mine = rows.order[rows.starts[groups, None] + np.arange(rows.counts[groups[0]])]
         return _exact(design[mine], target[mine], tolerance)
@@ -205,7 +205,7 @@ def _solve(design: Array, target: Array, rows: Axis, tolerance: float) -> Array:
     return solution
 
 
-def _exact(design: Array, target: Array, tolerance: float) -> Array:
+def _exact(design: Array, target: Array, tolerance: float) -> Array | None:
     """For stacks of matrices, ``M`` with ``design @ M == target`` up to rounding, or None."""
     scale = np.maximum(abs(design).max(axis=1, initial=0, keepdims=True), 1e-300)
     size = abs(target).max(axis=1, initial=0, keepdims=True)

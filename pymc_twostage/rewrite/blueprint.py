@@ -14,7 +14,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
 from pymc_twostage.errors import SplitError
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.walk import Array, Positions, Var, substitute
 from pymc_twostage.rewrite.joint import Joint, Term, Variable
 from pymc_twostage.rewrite.refusals import Mixed, refusing
 from pymc_twostage.rewrite.roles import Roles
@@ -43,7 +43,7 @@ class SlicedModel:
     recipes: dict[Var, Slot]
     slicer: Slicer
 
-    def data(self, groups: Sequence[int]) -> BlockData:
+    def data(self, groups: Positions) -> BlockData:
         block = Block(groups, self.slicer.facts.value)
         return {var: np.asarray(block.fill(slot), var.dtype) for var, slot in self.recipes.items()}
 

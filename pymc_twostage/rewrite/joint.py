@@ -274,7 +274,7 @@ class Joint:
         program = Program(list(known), [self.terms[name].draw])
 
         def simulate(values: Mapping[Var, Array], rng: np.random.Generator) -> Array:
-            given = {**known, **values, **dict.fromkeys(sources, rng)}
+            given: dict[Var, Any] = {**known, **values, **dict.fromkeys(sources, rng)}
             return program(*(given[var] for var in known))[0]
 
         return simulate

@@ -162,7 +162,13 @@ def _ensure_room(joint: Joint, variables: list[Variable]) -> None:
         inflation = np.einsum("...ii,...ii->...i", covariance, np.linalg.inv(covariance))
         if np.median(inflation) > LEAST_FREEDOM**-2:
             raise LinkError(
-                f"The prior of {var.name!r} is so smooth that the other groups all but fix each "
-                "group's value, which stored draws cannot follow. Add an independent Normal effect "
-                "for each group, choose a rougher kernel, or use pm.sample."
+                f"The prior of {_as_written(var)!r} is so smooth that the other groups all but fix "
+                "each group's value, which stored draws cannot follow. Add an independent Normal "
+                "effect for each group, choose a rougher kernel, or use pm.sample."
             )
+
+
+def _as_written(var: Variable) -> str:
+    """The user's name for a variable that we, or ``pm.gp.Latent``, have named."""
+    ours = var.origin and var.name.endswith("_centred")
+    return str(var.origin).removesuffix("_rotated_") if ours else var.name

@@ -112,7 +112,7 @@ def like(original: Var, tensor: Var) -> Var:
 def _snapshot(var: Var, facts: Facts) -> Var:
     if isinstance(var.type, RandomType):
         source = random_generator_type()
-        facts.data[source] = np.random.default_rng(0)
+        facts.data[source] = np.random.default_rng(0)  # type: ignore[assignment]
         return random_source_like(var, source)
     if not hasattr(var.type, "shape") or hasattr(var.type, "format"):
         return var.type.make_constant(var.get_value())
@@ -124,6 +124,7 @@ def _snapshot(var: Var, facts: Facts) -> Var:
 
 
 def _term(rv: Var, rvs: dict[Var, Var], values: dict[Var, Var], model: pm.Model) -> Term:
+    """A plain distribution keeps its parameters, for the matchers. Others keep only a density."""
     if made_by(rv, MinibatchRandomVariable):
         raise SplitError(
             f"{rv.name!r} uses total_size or a minibatch, so its rows are not fixed. "
@@ -155,6 +156,7 @@ def _untransposed(term: Term) -> Term:
 
 
 def _variable(rv: Var, cut: Var, value: Var, model: pm.Model) -> Variable:
+    """A free variable, with its transform as graphs over placeholders."""
     dims = tuple(model.named_vars_to_dims.get(rv.name, ()))
     transform = model.rvs_to_transforms[rv]
     if transform is None:
@@ -206,7 +208,7 @@ def ensure_finite(joint: Joint, placeholders: bool) -> None:
     )
 
 
-def _numbers(var: Var, facts: Facts) -> Array:
+def _numbers(var: Var, facts: Facts) -> Array | None:
     value = var.data if isinstance(var, Constant) else facts.data.get(var)
     return value if isinstance(value, np.ndarray) and value.size > 1 else None
 

@@ -183,16 +183,23 @@ class Slicer:
             return argument(0).astype("float64")
         return op.make_node(*map(argument, range(len(node.inputs)))).outputs[var.index]
 
-    def _along(self, var: Var, labels: Sequence[Hashable], label: Hashable, at: Any) -> Var:
-        linked = label is not None and label in labels
-        return self.part(var, Layout(labels.index(label), at.axis) if linked else None)
+    def _along(
+        self, var: Var, labels: Sequence[Hashable], label: Hashable, at: Layout | None
+    ) -> Var:
+        """``var`` cut along its axis with this label, or whole if it has none."""
+        if at is None or label is None or label not in labels:
+            return self.part(var, None)
+        return self.part(var, Layout(labels.index(label), at.axis))
 
-    def _entries(self, how: Indexing, label: Hashable, at: Any, source: Any) -> list[Any]:
+    def _entries(
+        self, how: Indexing, label: Hashable, at: Layout | None, source: Layout | None
+    ) -> list[Any]:
         """The index for the block. ``source`` is the layout by which the indexed array is cut."""
         entries = list(how.entries)
         for dim, n in how.picks.items():
             index = entries[n]
             if source and dim == source.dim:
+                assert at is not None
                 rows = Layout(along(index, how.arrays).index(label), at.axis)
                 slot = Slot("pointers", at.axis, index, rows.dim, source.axis)
                 entries[n] = self.slot(slot, "int64", self._shape(index, rows))
@@ -201,6 +208,7 @@ class Slicer:
         return entries
 
     def _gather(self, node: Apply, at: Layout | None) -> Var:
+        """An indexed array for the block: the index is cut to its rows, and the array to theirs."""
         how, array = self.tracer.indexing(node), node.inputs[0]
         label, source = at and how.result[at.dim], self.tracer.layout(array)
         if at and label is None:
@@ -229,7 +237,7 @@ class Slicer:
             label, axis = self.tracer.through(how, at) if at else (None, None)
         except Mixed:  # only for an array common to all groups: an owned one passed the tracer
             return None
-        rows = axis and Layout(0, axis)
+        rows = Layout(0, axis) if axis else None
         place = self.part(target, at)[tuple(self._entries(how, label, rows, at))]
         update = self._along(values, along(values, how.result), label, rows)
         return pt.inc_subtensor(place, update, set_instead_of_inc=node.op.set_instead_of_inc)
@@ -294,7 +302,7 @@ class Slicer:
         ]
         lags = [own for _, own, _ in loop.states]
         carried = list(zip(states, lags, starts, strict=True))
-        traces = scanned(sequences, carried, results, self.facts.value(loop.steps))
+        traces = scanned(sequences, carried, results, int(self.facts.value(loop.steps)))
         for out, trace in zip(var.owner.outputs, traces, strict=True):
             self._done[out, self.tracer.layout(out)] = trace
         return self._done[var, own]

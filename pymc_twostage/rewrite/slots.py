@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.graphs.walk import Array, Positions, Var
 from pymc_twostage.rewrite.tracing import Axis
 
 
@@ -33,7 +33,7 @@ class Slot:
 class Block:
     """Some groups, in any order and with repeats, and the means to fill slots for them."""
 
-    def __init__(self, groups: Array, value_of: Callable[[Var], Array]) -> None:
+    def __init__(self, groups: Positions, value_of: Callable[[Var], Array]) -> None:
         self.groups, self.value_of = np.asarray(groups), value_of
         self._positions: dict[Axis, Array] = {}
 

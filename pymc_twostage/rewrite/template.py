@@ -159,6 +159,7 @@ def build_template(
 def _block_variable(
     joint: Joint, var: Variable, split: bool, working_priors: Mapping[str, Term], slicer: Slicer
 ) -> BlockVariable:
+    """A per-group variable with its groups on the first axis, cut to a block."""
     at, prior = slicer.tracer.seeds[var.value], working_priors.get(var.name)
 
     def groups_first(graph: Var) -> Var:
@@ -188,6 +189,7 @@ def _block_variable(
 
 
 def _block_term(term: Term, slicer: Slicer) -> BlockTerm:
+    """A term cut to a block. A plain distribution also keeps its parts, for the kernels."""
     tracer, facts = slicer.tracer, slicer.facts
     with refusing(term.name):
         logp = slicer.per_group(term.parts)

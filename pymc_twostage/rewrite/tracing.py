@@ -85,6 +85,7 @@ class Loop:
 
     @classmethod
     def of(cls, node: Apply, facts: Facts) -> "Loop":
+        """The step of a scan, as a graph over one placeholder for each thing that changes."""
         op, info = node.op, node.op.info
         lags = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
         if len(lags) + info.n_nit_sot != len(op.inner_outputs):

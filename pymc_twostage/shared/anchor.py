@@ -21,7 +21,7 @@ class Anchor:
 
     values: Array = field(default_factory=lambda: np.empty(0))
     scales: Array = field(default_factory=lambda: np.empty(0))
-    drift: Array = 0.0
+    drift: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -54,16 +54,13 @@ def table_expansions(
             slope[:, scalar], third[:, scalar] = _odd_derivatives(derivatives, points, path, q)
             slope[:, scalar] += jacobian[:, scalar]
     cross = found.cross + symmetric(found.own) @ path / 2
-    stiffening, hessians = (
-        found.stiffening * shearing.in_likelihood(block),
-        derivatives.hessians(found),
-    )
+    stiffening = found.stiffening * shearing.in_likelihood(block)
+    hessians = derivatives.hessians(found)
     for array in (table, slope, third, cross, found.stiffness, stiffening, hessians.data):
         array[~np.isfinite(array)] = 0  # the check against the rows will tell what that costs
 
     whitener = inverse(frame.factor)
-    standard = whitener @ np.moveaxis(flat - frame.mean, 0, -1)
-    standard = np.clip(standard.mT, -FARTHEST, FARTHEST).astype("float32", order="C")
+    standard = _standardised(flat, frame.mean, whitener)
     by_variable = block.unpack(block.vector(np.moveaxis(path, -1, 0)))
     expansions, size = [], len(block.anchor)
     for n in range(block.size):
@@ -92,6 +89,12 @@ def table_expansions(
         )
         expansions.append(expansion)
     return expansions
+
+
+def _standardised(draws: Array, centre: Array, whitener: Array) -> Array:
+    """Where each draw lies in its group's table, as ``[group, draw, coordinate]``."""
+    standard = whitener @ np.moveaxis(draws - centre, 0, -1)
+    return np.clip(standard.mT, -FARTHEST, FARTHEST).astype("float32", order="C")
 
 
 def _posterior(draws: Array, population: Priors, flat: Array) -> Gaussians:

@@ -34,7 +34,7 @@ class Column:
     def take(self, array: Array) -> Array:
         return np.broadcast_to(array, self.shape).reshape(-1)[self.elements]
 
-    def put(self, array: Array, values: Array) -> None:
+    def put(self, array: Array, values: Array | float) -> None:
         array.reshape(-1)[self.elements] = values
 
     def meets(self, other: "Column") -> bool:

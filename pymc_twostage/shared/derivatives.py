@@ -4,7 +4,7 @@ Second derivatives are central differences of exact gradients. A column is a set
 predictor's elements that no row sees two of, so one pass can nudge them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -43,18 +43,24 @@ class Slopes(NamedTuple):
     columns: list[Array]
 
 
+class ByRow(NamedTuple):
+    """Each row's derivatives in the columns, averaged over some points."""
+
+    first: list[Array]
+    between: dict[tuple[int, int], Array]  # second derivatives, for the columns that meet
+    third: list[Array]
+
+
 @dataclass
 class Curvature:
-    """Second derivatives, averaged over some points. Those in the columns are still by row."""
+    """Second derivatives, averaged over some points."""
 
     own: Array  # [group, coordinate, coordinate]
     cross: Array  # [group, coordinate, scalar]
     direct: Array  # [group, direct scalar, scalar]
-    between: dict[tuple[int, int], Array]
-    first: list[Array]
-    third: list[Array]
-    stiffness: Array = None  # [group]: the likelihood's curvature along the offsets of the points
-    stiffening: Array = None  # [group, scalar]: its gradient in the direct scalars
+    by_row: ByRow
+    stiffness: Array  # [group]: the likelihood's curvature along the offsets of the points
+    stiffening: Array  # [group, scalar]: its gradient in the direct scalars
 
 
 class Derivatives:
@@ -99,7 +105,10 @@ class Derivatives:
         return self._evaluator(x)[0]
 
     def slopes(
-        self, points: Array, move: Array | float = 0.0, nudges: dict[int, Array] | None = None
+        self,
+        points: Array,
+        move: Array | float = 0.0,
+        nudges: Mapping[int, Array | float] | None = None,
     ) -> Slopes:
         """One pass, with the direct scalars moved and some columns nudged."""
         block, x = self.block, self._vector(points, move)
@@ -153,19 +162,15 @@ class Derivatives:
         tangent = np.nansum(abs((axis * times(own[0], axis)).sum(axis=1)))
         if tangent < 0.2 * np.nansum(abs((axis * secant).sum(axis=1))) / 2:
             width, own = WIDE, self._own_curvature(points, frame, WIDE)
-        count = len(self.columns)
+        centres = [self.slopes(at) for at in points]
         found = Curvature(
             *own,
             direct=np.zeros((self.block.size, len(self.direct), len(self.anchor))),
-            between={},
-            first=[0.0] * count,
-            third=[0.0] * count,
+            by_row=self._by_row(points, centres, width),
             stiffness=np.zeros(self.block.size),
             stiffening=np.zeros((self.block.size, len(self.anchor))),
         )
-        for at in points:
-            centre = self.slopes(at)
-            self._add_columns(found, at, centre, width, 1 / len(points))
+        for at, centre in zip(points, centres, strict=True):
             crosses = self._add_direct(found, at, centre, width, 1 / len(points), apart)
             offset = (at - frame.mean) / (frame.factor**2).sum(axis=2) / len(points)
             found.stiffness -= (offset * centre.own).sum(axis=1)
@@ -192,18 +197,24 @@ class Derivatives:
         spread = np.sqrt(np.nanmean(slopes**2)) if slopes.size else 0.0
         return 0.3 * width / spread if 0 < spread < np.inf else width
 
-    def _add_columns(
-        self, found: Curvature, at: Array, centre: Slopes, width: float, share: float
-    ) -> None:
-        for n, (column, slopes) in enumerate(zip(self.columns, centre.columns, strict=True)):
-            step = self._step(slopes, width)
-            up, down = (self.slopes(at, nudges={n: h}).columns for h in (step, -step))
-            found.first[n] += share * slopes
-            found.third[n] += share * (up[n] - 2 * slopes + down[n]) / step**2
-            for m, other in enumerate(self.columns):
-                if column.meets(other):
-                    change = share * (up[m] - down[m]) / (2 * step)
-                    found.between[n, m] = found.between.get((n, m), 0.0) + change
+    def _by_row(self, points: Sequence[Array], centres: Sequence[Slopes], width: float) -> ByRow:
+        """From a nudge of each column either way. ``centres`` are the slopes at the points."""
+        first = [np.zeros(slopes.shape) for slopes in centres[0].columns]
+        third = [np.zeros(slopes.shape) for slopes in centres[0].columns]
+        between: dict[tuple[int, int], Array] = {}
+        share = 1 / len(points)
+        for at, centre in zip(points, centres, strict=True):
+            for n, (column, slopes) in enumerate(zip(self.columns, centre.columns, strict=True)):
+                step = self._step(slopes, width)
+                up = self.slopes(at, nudges={n: step}).columns
+                down = self.slopes(at, nudges={n: -step}).columns
+                first[n] += share * slopes
+                third[n] += share * (up[n] - 2 * slopes + down[n]) / step**2
+                for m, other in enumerate(self.columns):
+                    if column.meets(other):
+                        change = share * (up[m] - down[m]) / (2 * step)
+                        between[n, m] = between.get((n, m), 0.0) + change
+        return ByRow(first, between, third)
 
     def _add_direct(
         self, found: Curvature, at: Array, centre: Slopes, width: float, share: float, apart: bool
@@ -232,14 +243,14 @@ class Derivatives:
     def _diagonals(self, found: Curvature) -> Array:
         """What the sources' own curvature adds to each group's Hessian."""
         total = np.zeros((self.block.size, len(self.anchor)))
-        for column, slopes in zip(self.columns, found.first, strict=True):
+        for column, slopes in zip(self.columns, found.by_row.first, strict=True):
             total += (column.bends @ slopes).reshape(total.shape)
         return total
 
     def total_hessian(self, found: Curvature) -> Array:
         hessian = np.diag(self._diagonals(found).sum(axis=0))
         designs = [packed(column.design) for column in self.columns]
-        for (n, m), weights in found.between.items():
+        for (n, m), weights in found.by_row.between.items():
             hessian += dense(designs[n].T @ (scipy.sparse.diags_array(weights) @ designs[m]))
         hessian[self.direct] = found.direct.sum(axis=0)
         hessian[:, self.direct] = found.direct.sum(axis=0).T
@@ -251,7 +262,7 @@ class Derivatives:
         diagonals = self._diagonals(found)
         group, scalar = np.nonzero(diagonals)
         entries = [(group, scalar, scalar, diagonals[group, scalar])]
-        for (n, m), weights in found.between.items():
+        for (n, m), weights in found.by_row.between.items():
             weighted = scipy.sparse.diags_array(weights) @ self.columns[m].design
             product = (self.columns[n].by_group @ weighted).tocoo()
             group, row = np.divmod(product.row.astype(np.int64), size)
@@ -268,7 +279,7 @@ class Derivatives:
     def thirds(self, found: Curvature) -> Array:
         """Each group's unmixed third derivatives in the scalars behind the predictors."""
         total = np.zeros((self.block.size, len(self.anchor)))
-        for column, thirds in zip(self.columns, found.third, strict=True):
+        for column, thirds in zip(self.columns, found.by_row.third, strict=True):
             total += (column.by_group.power(3) @ thirds).reshape(total.shape)
         return total
 
@@ -276,8 +287,7 @@ class Derivatives:
     def columns_are_apart(self, points: Array, rng: np.random.Generator) -> bool:
         """Whether the response to a nudge in all rows at once predicts that to any other."""
         centre = self.slopes(points)
-        found = Curvature(None, None, None, {}, *([0.0] * len(self.columns) for _ in range(2)))
-        self._add_columns(found, points, centre, NARROW, 1.0)
+        between = self._by_row([points], [centre], NARROW).between
         nudges = {
             n: self._step(slopes, NARROW) * rng.uniform(-1, 1, len(slopes))
             for n, slopes in enumerate(centre.columns)
@@ -285,7 +295,7 @@ class Derivatives:
         up = self.slopes(points, nudges=nudges).columns
         down = self.slopes(points, nudges={n: -nudge for n, nudge in nudges.items()}).columns
         for m, (high, low) in enumerate(zip(up, down, strict=True)):
-            expected = sum(w * nudges[n] for (n, to), w in found.between.items() if to == m)
+            expected = sum(w * nudges[n] for (n, to), w in between.items() if to == m)
             misses = abs((high - low) / 2 - expected) > 0.01 * np.nanmean(abs(expected)) + 1e-12
             if misses.size and misses.mean() > 0.02:  # a few rows may lie at a kink
                 return False

@@ -66,7 +66,8 @@ class TotalExpansion:
             rest = (mixed - np.outer(sharpening, slope * ~scale)) * np.where(scale, 0.5, 1)
             across = delta[np.flatnonzero(scale)] * pt.dot(self._input(rest[scale]), delta)
             self.curvature = sharpness * self.curvature + across.sum() + (bent * scale).sum()
-        if (levels := levels & ~logarithm).sum() >= FEWEST_LEVELS:
+        levels = levels & ~logarithm
+        if levels.sum() >= FEWEST_LEVELS:
             diagonal = np.minimum(np.diag(hessian), -1e-150)
             change = force * self._input(levels / diagonal)
             skew = self._input(np.clip(third / diagonal, -2.5, 2.5)) * change

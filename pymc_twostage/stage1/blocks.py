@@ -27,10 +27,10 @@ class Blocks:
 
     def __init__(self, blueprint: Blueprint, density: Density, rows: Array) -> None:
         self.density, self.rows = density, rows
-        self.coordinates: Array = sum(
-            blueprint.layout(var).axis.counts * np.prod(variable.raw.type.shape[1:])
-            for var, variable in zip(blueprint.pooled, density.template.variables, strict=True)
-        )
+        self.coordinates = np.zeros(len(rows))
+        for var, variable in zip(blueprint.pooled, density.template.variables, strict=True):
+            slices = blueprint.layout(var).axis.counts
+            self.coordinates += slices * np.prod(variable.raw.type.shape[1:])
         self.derivatives = self.coordinates * (self.coordinates + blueprint.shared_size)
         self.least = 1 if density.compound else 1 / ceil(len(rows) / FEWEST_BLOCKS)
 

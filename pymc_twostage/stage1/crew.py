@@ -76,7 +76,8 @@ class Crew:
 
     def job(self, groups: Sequence[int], anchor: Anchor, compiled: bool = False) -> Job:
         arrays = None if self.settings.data else list(self.sliced.data(groups).values())
-        return Job(groups, [self.labels[g] for g in groups], arrays, anchor, self.route, compiled)
+        labels = [self.labels[group] for group in groups]
+        return Job(groups, labels, arrays, anchor=anchor, route=self.route, compiled=compiled)
 
     def choose_route(self, anchor: Anchor) -> None:
         [self.route] = self._gathered("route", [(self.job(self._pass_blocks[0], anchor),)])
@@ -86,10 +87,12 @@ class Crew:
     ) -> tuple[Quadratics, list[Gaussians]]:
         """``starts`` are the Gaussians of each block, from an earlier call."""
         blocks = self._pass_blocks
-        calls = (
-            (self.job(groups, anchor), Pull(*(part[groups] for part in pull)), starts and starts[n])
-            for n, groups in enumerate(blocks)
-        )
+
+        def call(n: int, groups: list[int]) -> tuple[Job, Pull, Gaussians | None]:
+            own_pull = Pull(*(part[groups] for part in pull))
+            return self.job(groups, anchor), own_pull, starts[n] if starts else None
+
+        calls = (call(n, groups) for n, groups in enumerate(blocks))
         parts, frames = zip(*self._gathered("quadratics", calls), strict=True)
         return Quadratics.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
 
@@ -120,7 +123,7 @@ class Crew:
                 return np.empty((pool.draws[name][0, 0].size, 0))
             return widened(pool.expansion, pool.expansion.shear[name]).reshape(-1, size)
 
-        def call(groups: list[int]) -> tuple[Any, ...]:
+        def call(groups: list[int]) -> tuple[Job, list[Array], Array, Array, bool]:
             stored = []
             for variable in variables:
                 values = [pools[g].flat(pools[g].draws[variable.name])[index[:, g]] for g in groups]
@@ -133,7 +136,8 @@ class Crew:
             return self.job(groups, anchor), stored, shears, delta, whole
 
         self.progress.phase("Checking against the true likelihood", len(pools))
-        return sum(self._gathered("true_change", map(call, self._pass_blocks), counted=True))
+        by_block = self._gathered("true_change", map(call, self._pass_blocks), counted=True)
+        return np.sum(by_block, axis=0)
 
     def _gathered(self, method: str, calls: Iterable[tuple], counted: bool = False) -> list[Any]:
         """The results in the order of the calls, each of which starts with a job."""

@@ -8,13 +8,16 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import cloudpickle
 
+from pymc_twostage.aliases import AnyExecutor
 from pymc_twostage.process import one_blas_thread
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from pymc_twostage.stage1.cluster import Cluster
 
 Call = tuple[Any, ...]  # the arguments of a method
@@ -36,14 +39,18 @@ class Dispatcher:
     """
 
     def __init__(
-        self, worker: Cancellable, executor: Any, cores: int, tick: Callable[[], None]
+        self,
+        worker: Cancellable,
+        executor: AnyExecutor | None,
+        cores: int,
+        tick: Callable[[], None],
     ) -> None:
         self.worker, self.tick, self._cores = worker, tick, cores
         self._cluster: Cluster | None = None
-        if hasattr(executor, "get_executor"):  # a Dask client
+        if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
             from pymc_twostage.stage1 import cluster  # Dask is optional
 
-            self._cluster = cluster.Cluster(executor)
+            self._cluster = cluster.Cluster(cast("Client", executor))
             executor = executor.get_executor(pure=False)
         elif executor is not None:
             if not hasattr(executor, "submit"):

@@ -9,8 +9,11 @@ from typing import Any
 
 import numba
 import numpy as np
+import pyarrow
+from numba.core.ccallback import CFunc
 
 from pymc_twostage.compat import nutpie_model
+from pymc_twostage.graphs.native import Pointer
 from pymc_twostage.graphs.walk import Array
 
 # In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
@@ -48,14 +51,14 @@ def header_of(layout: np.dtype, **fields: Array | int) -> Array:
     return np.array([v.ctypes.data if isinstance(v, np.ndarray) else v for v in values], np.int64)
 
 
-def _copy(size: Any, same_size: Any, y: Any, out: Any, header: Any) -> int:
+def _copy(size: int, same_size: int, y: Pointer, out: Pointer, header: Pointer) -> int:
     for i in range(size):
         out[i] = y[i]
     return 0
 
 
 @cache
-def _callbacks(logp: Callable[..., int]) -> tuple[Any, Any]:
+def _callbacks(logp: Callable[..., int]) -> tuple[CFunc, CFunc]:
     """nutpie's two C callbacks. They serve every model, and stay in Numba's cache."""
     options: dict[str, Any] = {"cache": True, "error_model": "numpy"}
     return (
@@ -117,9 +120,7 @@ def nutpie_chain(
     return RawChain(y, {n: end and np.array(end[:size]) for n, end in found.items()}, kept)
 
 
-def _column(batch: Any, name: str, count: int) -> Any:
-    import pyarrow
-
+def _column(batch: pyarrow.RecordBatch, name: str, count: int) -> pyarrow.Array:
     return pyarrow.array(batch.column(name))[-count:]
 
 

@@ -1,13 +1,13 @@
 """NUTS on a block's exact density, in coordinates whitened group by group."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from pymc_twostage.graphs.binding import address_of
-from pymc_twostage.graphs.native import call, pointer
+from pymc_twostage.graphs.native import Pointer, call, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, header_of, nutpie_chain
@@ -43,7 +43,7 @@ _ARRAYS = ("whitened", "factor", "vectors", "heights", "split", "centre", "white
 _HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
 
 
-def _logp(size: Any, y_: Any, gradient_: Any, logp_: Any, header_: Any) -> int:
+def _logp(size: int, y_: Pointer, gradient_: Pointer, logp_: Pointer, header_: Pointer) -> int:
     """nutpie's callback: leave the frame, call the density, and add the working priors."""
     h = numba.carray(header_, 1, _HEADER)[0]
     groups, d, s = h.groups, h.width, h.split_width

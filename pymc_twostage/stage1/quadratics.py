@@ -1,6 +1,7 @@
 """Each group's log-likelihood as a quadratic, near where the population will put the group."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -42,10 +43,19 @@ class Quadratics:
 
     @classmethod
     def joined(cls, parts: list["Quadratics"], order: Array) -> "Quadratics":
-        by_group = ("mean", "height", "slope", "precision", "spread", "cross")
-        arrays = {n: np.concatenate([getattr(p, n) for p in parts])[order] for n in by_group}
-        sums = {n: sum(getattr(p, n) for p in parts) for n in ("shared_slope", "hessian")}
-        return cls(**arrays, **sums)
+        def by_group(name: str) -> Array:
+            return np.concatenate([getattr(part, name) for part in parts])[order]
+
+        return cls(
+            mean=by_group("mean"),
+            height=by_group("height"),
+            slope=by_group("slope"),
+            precision=by_group("precision"),
+            spread=by_group("spread"),
+            cross=by_group("cross"),
+            shared_slope=reduce(np.add, [part.shared_slope for part in parts]),
+            hessian=reduce(np.add, [part.hessian for part in parts]),
+        )
 
 
 @np.errstate(all="ignore")

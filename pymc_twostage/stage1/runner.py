@@ -159,6 +159,7 @@ class Stage1:
             yield crew.job(groups, anchor, compiled and not stand_in), sampling
 
     def _blocks(self, tasks: Mapping[int, Task]) -> Iterator[list[int]]:
+        """Only groups with the same settings can share a run of NUTS."""
         blocks = self.crew.blocks
 
         def kind(group: int) -> tuple[int, ...]:

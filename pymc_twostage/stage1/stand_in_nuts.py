@@ -1,11 +1,9 @@
 """NUTS on a block of stand-ins."""
 
-from typing import Any
-
 import numba
 import numpy as np
 
-from pymc_twostage.graphs.native import pointer
+from pymc_twostage.graphs.native import Pointer, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.polynomial import Polynomials, at_each, log_density, scratch
 from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, header_of, nutpie_chain
@@ -17,7 +15,7 @@ _ARRAYS = (*Polynomials._fields, "heights", "work")
 _HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
 
 
-def _logp(size: Any, y: Any, gradient: Any, logp: Any, header: Any) -> int:
+def _logp(size: int, y: Pointer, gradient: Pointer, logp: Pointer, header: Pointer) -> int:
     """nutpie's callback. Coordinates beyond the groups' are standard Normal."""
     h = numba.carray(header, 1, _HEADER)[0]
     polynomials = Polynomials(

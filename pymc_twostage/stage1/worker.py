@@ -252,7 +252,7 @@ def _stacked(chains: Sequence[Chain], block: BlockDensity) -> Draws:
 def _verify(job: Job, agrees: Array) -> None:
     if not agrees.all():
         raise ValueError(
-            f"The compiled density of group {job.labels[agrees.argmin()]!r} disagrees with "
+            f"The compiled density of group {job.labels[int(agrees.argmin())]!r} disagrees with "
             "PyMC's. Check that its observed values lie in the distribution's support; if "
             "they do, pass kernels=False and please report it."
         )

@@ -36,7 +36,7 @@ def assemble(
     for name, var in reversed(predicted.variables.items()):
         needed |= facts.reads(predicted.terms[name].draw) if var.value in needed else set()
     delta, *naturals = target.over_states([target.delta, *target.naturals], trace.states)
-    values = {var.value: draws for var, draws in zip(target.commons, naturals, strict=True)}
+    values: _Draws = dict(zip([var.value for var in target.commons], naturals, strict=True))
     for var in blueprint.pooled:
         if var.value in needed:
             table = tables.get(var.name) or Table(blueprint, var, pools)
@@ -64,6 +64,9 @@ class _Gathered:
         return self.table.values(self.index[draws], self.delta[draws])
 
 
+_Draws = dict[Var, Array | _Gathered]
+
+
 def _parts(count: int, shape: Sequence[int]) -> list[slice]:
     step = max(1, int(CHUNK // max(prod(shape), 1)))
     return [slice(at, at + step) for at in range(0, count, step)]
@@ -71,16 +74,16 @@ def _parts(count: int, shape: Sequence[int]) -> list[slice]:
 
 def _joined(count: int, parts: Iterable[Array]) -> Array:
     """Like ``np.concatenate``, without holding all the parts at once."""
-    whole, at = None, 0
+    whole, at = np.empty(0), 0
     for part in parts:
-        if whole is None:
+        if at == 0:
             whole = np.empty((count, *part.shape[1:]), part.dtype)
         whole[at : at + len(part)] = part
         at += len(part)
     return whole
 
 
-def _computed(blueprint: Blueprint, graph: Var, values: dict[Var, Array], count: int) -> Array:
+def _computed(blueprint: Blueprint, graph: Var, values: _Draws, count: int) -> Array:
     """A graph at every draw, a few draws at a time, as it may pass through all the rows."""
     facts = blueprint.joint.facts
     if graph in values:
@@ -115,7 +118,8 @@ def pool_ess(
     return np.concatenate([[], *found]).reshape(draws.shape[1:])
 
 
-def _own_ess(blueprint: Blueprint, coverage: Coverage, name: str, graph: Var) -> Array:
+def _own_ess(blueprint: Blueprint, coverage: Coverage, name: str, graph: Var) -> Array | float:
+    """The ESS that a variable's own group leaves to it. It has no limit if there is no group."""
     if name in blueprint.group_of:  # one of the variables that a Python loop made
         return coverage.ess[blueprint.group_of[name]]
     for var in blueprint.pooled:

@@ -211,7 +211,7 @@ def gamma_power(blueprint: Blueprint, var: Variable) -> Rule | None:
     return Rule(title, [var], [var.value, *needs], draw) if proper else None
 
 
-def _elements(blueprint: Blueprint, var: Variable, base: Var, power: float) -> Array:
+def _elements(blueprint: Blueprint, var: Variable, base: Var, power: float) -> Array | None:
     """For each element of ``base``, the element of the variable that it is a power of."""
     facts = blueprint.joint.facts
     shape = facts.shape(var.value)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +69,26 @@ class Coverage:
             return np.where(variance > 0, variance / (inherited + own), np.inf)
 
 
+class _Own(NamedTuple):
+    """The ESS and value of every element's weighted mean in one pool, by variable."""
+
+    ess: dict[str, Array]
+    means: dict[str, Array]
+
+    @property
+    def least_ess(self) -> float:
+        return min(ess.min(initial=np.inf) for ess in self.ess.values())
+
+
 class _Chunk(NamedTuple):
-    figures: Array  # share, acceptance and Pareto k, by group
-    own: list[tuple[dict[str, Array], dict[str, Array]]]
+    """The figures of some groups whose pools have one size."""
+
+    share: Array
+    acceptance: Array
+    pareto_k: Array
+    own: list[_Own]
     excess: Array  # [group, batch]: mean weight above an equal share
-    shifts: Array  # [common scalar, group, batch]; None for a chunk outside the sample
+    shifts: Array | None  # [common scalar, group, batch], for the chunks in the sample
 
 
 def assess(
@@ -89,10 +105,7 @@ def assess(
     ``names`` are the pooled variables.
     """
     chosen = np.arange(len(pools)) if groups is None else np.sort(groups)
-    naturals = target.over_states(target.naturals, trace.states)
-    commons = np.hstack([values.reshape(len(trace), -1) for values in naturals]).astype(float)
-    commons -= commons.mean(axis=0)
-    commons /= np.where(commons.std(axis=0) > 0, commons.std(axis=0), 1)
+    commons = _standardised_commons(target, trace)
 
     affordable = BUDGET / target.sizes[chosen].sum()
     count = min(int(np.clip(affordable, FEWEST_STATES, MOST_STATES)), len(trace))
@@ -109,39 +122,35 @@ def assess(
 
     def weigh(n: int, groups: Array) -> _Chunk:
         size, sampled = target.sizes[groups[0]], n % every == 0
-        some = weightings if sampled else weightings[:: -(-count // FEW)]
+        some = weightings if sampled else weightings[:: ceil(count / FEW)]
         weights, sums = _weights(target, groups, some, batches)
-        figures = [
-            1 / (size * np.einsum("ij,ij->i", weights, weights)),
-            np.minimum(weights, np.roll(weights, size // 2, axis=1)).sum(axis=1),
-            pareto_k(_weights(target, groups, [typical], batches)[0]),
-        ]
         return _Chunk(
-            np.array(figures),
-            _own_errors([pools[group] for group in groups], names, weights),
-            sums.mean(axis=0) - 1 / sums.shape[2],
-            np.tensordot(influence, sums, 1) if sampled else None,
+            share=1 / (size * np.einsum("ij,ij->i", weights, weights)),
+            acceptance=np.minimum(weights, np.roll(weights, size // 2, axis=1)).sum(axis=1),
+            pareto_k=pareto_k(_weights(target, groups, [typical], batches)[0]),
+            own=_own_errors([pools[group] for group in groups], names, weights),
+            excess=sums.mean(axis=0) - 1 / sums.shape[2],
+            shifts=np.tensordot(influence, sums, 1) if sampled else None,
         )
 
     chunks = list(_chunks([pool.log_prior.shape for pool in pools], chosen))
     with ThreadPoolExecutor(cores) as threads:
         found = list(threads.map(weigh, range(len(chunks)), chunks))
     order = np.argsort(np.concatenate(chunks))
-    own = [errors for chunk in found for errors in chunk.own]
-    element_ess, means = map(list, zip(*(own[n] for n in order), strict=True))
-    error, blame = _common_error(found, every, batches)
-    share, acceptance, tail = np.hstack([chunk.figures for chunk in found])[:, order]
-    ess = np.array([min(e.min(initial=np.inf) for e in each.values()) for each in element_ess])
+    by_chunk = [errors for chunk in found for errors in chunk.own]
+    own = [by_chunk[n] for n in order]
+    element_ess = [errors.ess for errors in own]
+    error, blame = _common_error(found, batches)
     if target.linked and groups is None:
         element_ess = with_neighbours(element_ess, target, trace, commons)
     return Coverage(
         groups=chosen,
-        share=share,
-        acceptance=acceptance,
-        pareto_k=tail,
-        ess=ess,
+        share=np.concatenate([chunk.share for chunk in found])[order],
+        acceptance=np.concatenate([chunk.acceptance for chunk in found])[order],
+        pareto_k=np.concatenate([chunk.pareto_k for chunk in found])[order],
+        ess=np.array([errors.least_ess for errors in own]),
         element_ess=element_ess,
-        means=means,
+        means=[errors.means for errors in own],
         blame=blame[order],
         commons=commons,
         error=error,
@@ -151,24 +160,36 @@ def assess(
 def without_pools(pools: Sequence[Pool], names: Sequence[str], draws: int) -> Coverage:
     """For ``pools`` that are themselves the posterior's draws, and so add no error to them."""
     weights, ones = np.full((len(pools), draws), 1 / draws), np.ones(len(pools))
-    element_ess, means = zip(*_own_errors(pools, names, weights), strict=True)
+    own = _own_errors(pools, names, weights)
     return Coverage(
         groups=np.arange(len(pools)),
         share=ones,
         acceptance=ones,
         pareto_k=0 * ones,
-        ess=np.array([min(ess.min() for ess in own.values()) for own in element_ess]),
-        element_ess=[{name: ess * np.inf for name, ess in own.items()} for own in element_ess],
-        means=list(means),
+        ess=np.array([errors.least_ess for errors in own]),
+        element_ess=[{name: ess * np.inf for name, ess in errors.ess.items()} for errors in own],
+        means=[errors.means for errors in own],
         blame=0 * ones,
         commons=np.zeros((draws, 1)),
         error=np.zeros((1, 1)),
     )
 
 
-def _common_error(chunks: Sequence[_Chunk], every: int, batches: int) -> tuple[Array, Array]:
+def _standardised_commons(target: Target, trace: Trace) -> Array:
+    """``[draw, scalar]`` on the variables' own scale, with mean 0 and sd 1."""
+    naturals = target.over_states(target.naturals, trace.states)
+    commons = np.hstack([values.reshape(len(trace), -1) for values in naturals]).astype(float)
+    commons -= commons.mean(axis=0)
+    return commons / np.where(commons.std(axis=0) > 0, commons.std(axis=0), 1)
+
+
+def _common_error(chunks: Sequence[_Chunk], batches: int) -> tuple[Array, Array]:
     """The mean squared error matrix, and each group's part in its largest entry."""
-    sampled = [(c.shifts.reshape(len(c.shifts), -1), c.excess.ravel()) for c in chunks[::every]]
+    sampled = [
+        (chunk.shifts.reshape(len(chunk.shifts), -1), chunk.excess.ravel())
+        for chunk in chunks
+        if chunk.shifts is not None
+    ]
     scale = len(chunks) / len(sampled) * batches / (batches - 1)
     variance = scale * sum(shifts @ shifts.T for shifts, _ in sampled)
     bias = scale * sum(shifts @ excess for shifts, excess in sampled)
@@ -192,13 +213,12 @@ def _influence(commons: Array, states: Array) -> Array:
 
 
 def _chunks(shapes: Sequence[tuple[int, ...]], chosen: Array) -> Iterator[Array]:
-    for (chains, draws), alike in groupby(
-        sorted(chosen, key=shapes.__getitem__), shapes.__getitem__
-    ):
+    """Groups whose pools have one shape, with about ``CHUNK`` draws among them."""
+    by_shape = sorted(chosen, key=shapes.__getitem__)
+    for (chains, draws), alike in groupby(by_shape, shapes.__getitem__):
         groups = np.array(list(alike))
-        yield from np.array_split(
-            groups, min(len(groups), -(-len(groups) * chains * draws // CHUNK))
-        )
+        count = ceil(len(groups) * chains * draws / CHUNK)
+        yield from np.array_split(groups, min(len(groups), count))
 
 
 @np.errstate(all="ignore")
@@ -221,9 +241,9 @@ def _weights(
     return mean, np.array(shares)
 
 
-def _own_errors(pools: Sequence[Pool], names: Sequence[str], weights: Array) -> list[tuple]:
-    """For each pool, the ESS and value of every element's weighted mean, by variable."""
-    found: list[tuple[dict, dict]] = [({}, {}) for _ in pools]
+def _own_errors(pools: Sequence[Pool], names: Sequence[str], weights: Array) -> list[_Own]:
+    """Pools in which a variable has one shape are weighed at once."""
+    found = [_Own({}, {}) for _ in pools]
     for name in names:
         shapes = [pool.draws[name].shape for pool in pools]
         for shape in set(shapes):
@@ -231,8 +251,11 @@ def _own_errors(pools: Sequence[Pool], names: Sequence[str], weights: Array) -> 
             draws = np.array(
                 [pools[n].draws[name].reshape(pools[n].size, -1).T for n in alike], float
             )
-            for n, *figures in zip(alike, *_weighted(draws, weights[alike], shape[0]), strict=True):
-                found[n][0][name], found[n][1][name] = (f.reshape(shape[2:]) for f in figures)
+            chains, _, *elements = shape
+            ess, means = _weighted(draws, weights[alike], chains)
+            for row, n in enumerate(alike):
+                found[n].ess[name] = ess[row].reshape(elements)
+                found[n].means[name] = means[row].reshape(elements)
     return found
 
 

@@ -82,34 +82,13 @@ def gaussian_population(
     width = sum(prod(facts.shape(mover)) for mover in movers) + blueprint.shared_size
     if size > MOST_RESIDUALS or size * width > MOST_MOVERS or count * size * width > MOST_CELLS:
         return None
-    directions = {leaf: leaf.type() for leaf in (*values, *movers)}
-    tangent = tangents([residual], directions).get(residual)
-    if any(map(blueprint.is_pooled, movers)) or tangent is None or not facts.is_data(tangent):
+    linear = _linear_form(blueprint, residual, movers)
+    if linear is None:
         return None
-
-    zeros = [np.zeros(facts.shape(leaf)) for leaf in directions]
-    known = facts.data | facts.point
-    change = Program([*directions.values(), *known], [tangent])
-    level = Program([*directions.values(), *known], substitute([residual], directions))
-
-    def columns(n: int, dim: int | None) -> list[Array]:
-        """The response to each element of a mover, or to one element of every group at once."""
-        unit, found = zeros[n] if dim is None else np.moveaxis(zeros[n], dim, -1), []
-        for at in np.ndindex(unit.shape if dim is None else unit.shape[:-1]):
-            unit[at] = 1
-            found.append(np.array(change(*zeros, *known.values())[0]))
-            unit[at] = 0
-        return found
-
-    own = [c for n, var in enumerate(variables) for c in columns(n, blueprint.layout(var).dim)]
-    moved = [c for n in range(len(values), len(zeros)) for c in columns(n, None)]
-    if len(own) != size or not (np.stack(own, axis=-1) == np.eye(size)).all():
-        return None
-    design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
+    offset, design = linear
     if blueprint.shared:
-        shears = [
-            table.shear.reshape(count, -1, blueprint.shared_size) for table in tables.values()
-        ]
+        shears = [table.shear for table in tables.values() if table.shear is not None]
+        shears = [shear.reshape(count, -1, blueprint.shared_size) for shear in shears]
         design = np.concatenate([design, np.concatenate(shears, axis=1)], axis=-1)
     graphs = [
         pt.concatenate([pt.zeros(0, "float64"), *(mover.ravel() for mover in movers)]),
@@ -121,9 +100,48 @@ def gaussian_population(
         movers=pt.specify_shape(pt.concatenate([vector, delta]), width),
         precision=precision,
         log_scale=log_scale,
-        offset=np.array(level(*zeros, *known.values())[0].T, float, order="C"),
+        offset=offset,
         designs=[packed(np.asfortranarray(design[:, n])) for n in range(size)],
     )
+
+
+def _linear_form(
+    blueprint: Blueprint, residual: Var, movers: Sequence[Var]
+) -> tuple[Array, Array] | None:
+    """The residuals' offset, and their slopes in the movers as ``[group, residual, mover]``.
+
+    None unless each residual is one value of its group, plus something linear in the movers.
+    """
+    facts, variables = blueprint.joint.facts, blueprint.population.variables
+    leaves = [*(var.value for var in variables), *movers]
+    directions = {leaf: leaf.type() for leaf in leaves}
+    tangent = tangents([residual], directions).get(residual)
+    if any(map(blueprint.is_pooled, movers)) or tangent is None or not facts.is_data(tangent):
+        return None
+
+    zeros = {leaf: np.zeros(facts.shape(leaf)) for leaf in leaves}
+    known = facts.data | facts.point
+    change = Program([*directions.values(), *known], [tangent])
+    level = Program([*directions.values(), *known], substitute([residual], directions))
+
+    def columns(leaf: Var, dim: int | None) -> list[Array]:
+        """The response to each element of a mover, or to one element of every group at once."""
+        unit = zeros[leaf] if dim is None else np.moveaxis(zeros[leaf], dim, -1)
+        found = []
+        for at in np.ndindex(unit.shape if dim is None else unit.shape[:-1]):
+            unit[at] = 1
+            found.append(np.array(change(*zeros.values(), *known.values())[0]))
+            unit[at] = 0
+        return found
+
+    count, size = facts.shape(residual)
+    own = [column for var in variables for column in columns(var.value, blueprint.layout(var).dim)]
+    if len(own) != size or not (np.stack(own, axis=-1) == np.eye(size)).all():
+        return None
+    moved = [column for mover in movers for column in columns(mover, None)]
+    design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
+    [offset] = level(*zeros.values(), *known.values())
+    return np.array(offset.T, float, order="C"), design
 
 
 def _normal_term(blueprint: Blueprint, name: str) -> tuple[Var, Var, Var] | None:
@@ -174,14 +192,9 @@ def _leaves(blueprint: Blueprint, var: Var) -> list[Var]:
 def _block_diagonal(blocks: Sequence[Var]) -> Var:
     if len(blocks) == 1:
         return blocks[0]
-    rows = [
-        pt.concatenate(
-            [
-                block if other is block else pt.zeros((block.shape[0], other.shape[0]))
-                for other in blocks
-            ],
-            axis=1,
-        )
-        for block in blocks
-    ]
+    rows: list[Var] = []
+    for block in blocks:
+        row = [pt.zeros((block.shape[0], other.shape[0])) for other in blocks]
+        row[len(rows)] = block
+        rows.append(pt.concatenate(row, axis=1))
     return pt.concatenate(rows)

@@ -2,34 +2,44 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_twostage.graphs.walk import Array
 
 Point = Mapping[str, Array]
 
 
+class Entry(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+
+
 class Packing:
     """Some entries of a point as one vector."""
 
-    def __init__(self, entries: Sequence[tuple[str, tuple[int, ...], str]]) -> None:
-        ends = np.cumsum([0, *(prod(shape) for _, shape, _ in entries)]).tolist()
-        self.entries = [(*entry, slice(*ends[n : n + 2])) for n, entry in enumerate(entries)]
-        self.size = ends[-1]
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self.places: dict[Entry, slice] = {}
+        self.size = 0
+        for entry in entries:
+            self.places[entry] = slice(self.size, self.size + prod(entry.shape))
+            self.size += prod(entry.shape)
 
     def only(self, names: Sequence[str]) -> "Packing":
-        by_name = {entry[0]: entry[:3] for entry in self.entries}
+        by_name = {entry.name: entry for entry in self.places}
         return Packing([by_name[name] for name in names])
 
-    def pack(self, point: Point) -> Array:
+    def pack(self, point: Mapping[str, ArrayLike]) -> Array:
         vector = np.empty(self.size)
-        for name, _, _, where in self.entries:
-            vector[where] = np.ravel(point[name])
+        for entry, place in self.places.items():
+            vector[place] = np.ravel(point[entry.name])
         return vector
 
     def unpack(self, vector: Array, point: Point) -> dict[str, Array]:
-        new = {
-            name: vector[at].reshape(shape).astype(dtype) for name, shape, dtype, at in self.entries
-        }
-        return {**point, **new}
+        new = dict(point)
+        for entry, place in self.places.items():
+            new[entry.name] = vector[place].reshape(entry.shape).astype(entry.dtype)
+        return new

@@ -81,11 +81,8 @@ def weigh(
                 for c in range(len(out)):
                     out[c] -= factor * residual[c] * other[c]
         for k in range(1, len(parent)):
-            own, earlier, coordinate = (
-                monomial[k],
-                monomial[parent[k]],
-                fields[1 + size + variable[k]],
-            )
+            own, earlier = monomial[k], monomial[parent[k]]
+            coordinate = fields[1 + size + variable[k]]
             for c in range(len(out)):
                 own[c] = earlier[c] * coordinate[c]
                 out[c] += tilt[owner[c], k] * own[c]

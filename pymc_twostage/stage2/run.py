@@ -1,6 +1,6 @@
 """Run the chains of stage 2."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil
 
@@ -65,9 +65,8 @@ class Trace:
         return values.reshape(self.chains, len(self) // self.chains, *values.shape[1:])
 
     def take(self, rows: Array) -> "Trace":
-        states, stats = (
-            {k: v[rows] for k, v in table.items()} for table in (self.states, self.stats)
-        )
+        states = {name: values[rows] for name, values in self.states.items()}
+        stats = {name: values[rows] for name, values in self.stats.items()}
         return Trace(states, stats, self.chains)
 
 
@@ -165,8 +164,9 @@ def run_chains(
         groups=len(blueprint.labels),
         mp_ctx=settings.mp_ctx,
     )
-    states, stats = (
-        {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        for tables in zip(*results, strict=True)
-    )
-    return Trace(states, stats, chains)
+    states, stats = zip(*results, strict=True)
+    return Trace(_end_to_end(states), _end_to_end(stats), chains)
+
+
+def _end_to_end(chains: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    return {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}

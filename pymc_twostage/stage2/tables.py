@@ -29,7 +29,7 @@ class Table:
         lengths = np.array([len(part) for part in parts])
         self.first = (np.cumsum(lengths) - lengths)[self.owner] + axis.rank
         self.step = axis.counts[self.owner]
-        self.shear: Array = None
+        self.shear: Array | None = None
         if blueprint.shared and var.scale in ("plain", "log") and not var.discrete:
             expansions = [pool.expansion for pool in pools if pool.expansion]
             shears = [widened(expansion, expansion.shear[var.name]) for expansion in expansions]
@@ -37,7 +37,7 @@ class Table:
             self.shear = shear[axis.starts[self.owner] + axis.rank]
             self._shear = packed(np.asfortranarray(self.shear.reshape(-1, shear.shape[-1])))
 
-    def move(self, delta: Array) -> Array:
+    def move(self, delta: Array) -> Array | None:
         """How far the shear takes the values, for one ``delta`` or for rows of them."""
         if self.shear is None:
             return None
@@ -52,7 +52,7 @@ class Table:
 
     def graph(self, stored: Var, shear: Var | None, delta: Var) -> Var:
         """What ``values`` computes from ``at``, as a graph."""
-        if shear is not None:
+        if self.shear is not None and shear is not None:
             *shape, scalars = self.shear.shape
             shift = pt.dot(shear.reshape((-1, scalars)), delta).reshape(shape)
             stored = self.moved(stored, shift, pt.exp)
@@ -65,6 +65,7 @@ class Table:
     def placed(self, values: Array, delta: Array) -> Array:
         """The same from stored values."""
         lead = values.ndim - self.rows.ndim
-        if self.shear is not None:
-            values = self.moved(values, self.move(delta))
+        move = self.move(delta)
+        if move is not None:
+            values = self.moved(values, move)
         return np.moveaxis(values, lead, lead + self.dim) if self.dim else values

@@ -23,7 +23,7 @@ from pymc_twostage.rewrite.slots import Block
 from pymc_twostage.shared.total import Gradients, TotalExpansion
 from pymc_twostage.stage2.gaussian import gaussian_population
 from pymc_twostage.stage2.linked import LinkedPrior, Neighbours
-from pymc_twostage.stage2.packing import Packing, Point
+from pymc_twostage.stage2.packing import Entry, Packing, Point
 from pymc_twostage.stage2.records import DrawRecords, read, weigh
 from pymc_twostage.stage2.tables import Table
 
@@ -44,7 +44,7 @@ class Weighting:
     precision: Array
     log_scale: float = 0.0
     sources: dict[Var, Array] | None = None
-    moves: Sequence[Array] = ()
+    moves: Sequence[Array | None] = ()
     neighbours: Neighbours | None = None  # what a linked prior says, given the other groups
 
 
@@ -83,7 +83,7 @@ class Target:
         )
         names = list(self.tables) if self.gaussian else []
         self.records = DrawRecords(pools, names, self.gradients.width if self.gradients else 0)
-        self._last_read: tuple[Array, Array] = None, None
+        self._last_read: tuple[Array, Array] = np.empty(0, int), np.empty(0)
 
         # Plain placeholders for the slots' sources, whose graphs would drag the data along.
         slots = population.recipes.values()
@@ -96,9 +96,9 @@ class Target:
         )
         general = [self.delta, self.psi, *of_raws(list(keys))]
         self._general = self.program(general) if self.gaussian else self._quick(general)
-        if gaussian := self.gaussian:
-            graphs = [self.psi, gaussian.movers, gaussian.precision, gaussian.log_scale]
-            self._gaussian = self._quick(graphs)
+        if self.gaussian:
+            graphs = [self.gaussian.movers, self.gaussian.precision, self.gaussian.log_scale]
+            self._gaussian = self._quick([self.psi, *graphs])
         self.common_graph = pt.as_tensor(logp)
         self.interpreted_common = self.program([self.common_graph])
         self._common = quickened(self.interpreted_common, self.examples)
@@ -124,7 +124,7 @@ class Target:
 
     def pooled_values(self, point: Point) -> list[Array]:
         """The values of ``variables`` at a point."""
-        delta = self._delta(*self.raw_values(point))[0] if self.expansion else None
+        delta = self._delta(*self.raw_values(point))[0] if self.expansion else np.empty(0)
         if not self.gaussian:
             return [table.values(point[INDEX], delta) for table in self.tables.values()]
         stored, values = self._stored(point[INDEX]), []
@@ -210,16 +210,13 @@ class Target:
         if self.gradients:
             logp += self.gradients.stored_part(groups, draws, weighting.psi)
         if weighting.sources is not None and not self._all_linked:
-            block, values = (
-                Block(np.repeat(groups, rows.shape[1]), weighting.sources.__getitem__),
-                [],
-            )
+            block = Block(np.repeat(groups, rows.shape[1]), weighting.sources.__getitem__)
+            values = []
             for table, move in zip(self.tables.values(), weighting.moves, strict=True):
                 stored = table.rows.take(rows.ravel(), axis=0)
                 values.append(stored if move is None else table.moved(stored, move[block.groups]))
-            logp += self._population(*values, *map(block.fill, self._recipes))[0].reshape(
-                rows.shape
-            )
+            [population] = self._population(*values, *map(block.fill, self._recipes))
+            logp += population.reshape(rows.shape)
         if weighting.neighbours:
             logp += weighting.neighbours.logp(groups, self.coordinates(weighting, groups, draws))
         return np.fmax(logp, -np.inf, out=logp)  # NaN marks an invalid parameter
@@ -227,7 +224,7 @@ class Target:
     def _fields(self, index: Array) -> Array:
         """The records of one draw of each group, as columns. The steps ask in turn for the same."""
         last, fields = self._last_read
-        if last is None or not np.array_equal(last, index):
+        if not np.array_equal(last, index):
             fields = np.empty((self.records.rows.shape[1], len(index)))
             read(self.records.rows, self.starts + index, fields)
             self._last_read = index.copy(), fields
@@ -265,4 +262,6 @@ class Target:
     @cached_property
     def continuous(self) -> Packing:
         pairs = zip(self.commons, self.examples, strict=True)
-        return Packing([(v.raw_name, x.shape, v.raw.dtype) for v, x in pairs if not v.discrete])
+        return Packing(
+            [Entry(v.raw_name, x.shape, v.raw.dtype) for v, x in pairs if not v.discrete]
+        )

@@ -42,6 +42,7 @@ def trajectory(
 
 @register_jitable(fastmath={"reassoc"})
 def _log_density(space: Space, z: Array, gradient: Array) -> float:
+    """At ``z``, with the gradient in ``z`` written to ``gradient``. NaN if the density fails."""
     function, table, origin, paths = space
     x, slope, logp = np.empty(len(origin)), np.empty(len(origin)), np.empty(1)
     for i in range(len(x)):

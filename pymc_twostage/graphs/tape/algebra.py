@@ -88,6 +88,7 @@ def _used(adjoint: Value) -> Value:
 
 
 def matmul(a: Value, b: Value) -> Value:
+    """Of stacks of matrices. Small ones cost less as sums of products than as a call."""
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     if inner != b.shape[-2]:
         raise ValueError(f"Matrices of shapes {a.shape} and {b.shape} cannot be multiplied.")
@@ -129,6 +130,7 @@ def solve_triangular(matrix: Value, right: Value, lower: bool) -> Value:
 
 
 def _substituted(matrix: Value, right: Value) -> Traced:
+    """Solve with a lower triangle by forward substitution, in a copy of ``right``."""
     (matrix, right), batch = _stacks(matrix, right)
     recorder, (count, rows, columns) = right.recorder, right.shape
     matrix, right = recorder.packed(matrix), recorder.packed(right)

@@ -7,12 +7,17 @@ depend on how it was compiled.
 
 import threading
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 
-from pymc_twostage.graphs.native import SIGNATURE, call, pointer
+from pymc_twostage.graphs.native import SIGNATURE, Intrinsic, Pointer, call, pointer
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT, TIMES = range(9)
 PULL, PULL_SUM, SCATTER, GATHER, SUM, SUBSTITUTE, CLEAR, REQUIRE, CALL = range(9, 18)
@@ -66,17 +71,20 @@ _LOCK = threading.Lock()
 
 
 @numba.extending.intrinsic
-def _doubles(typing_context: Any, address: Any) -> Any:
+def _doubles(_: Context, address: Type) -> Intrinsic:
     """An address as a pointer to floats, on which a negative index means what it does in C."""
     kind = numba.types.CPointer(numba.float64)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
+    ) -> ir.Value:
         return builder.inttoptr(arguments[0], context.get_value_type(kind))
 
     return kind(address), generate
 
 
-def _run(x: Any, table: Any, logp: Any, gradient: Any) -> int:
+def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
+    """Carry out a tape's instructions. It has the C signature of a compiled density."""
     header = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, HEADER)[0]
     instructions = numba.carray(pointer(header.instructions), header.instruction_count, INSTRUCTION)
     loops = numba.carray(pointer(header.loops), header.loop_count, LOOP)
@@ -179,11 +187,11 @@ def _times(adjoint: float, slope: float) -> float:
 
 
 @cache
-def _compiled() -> Any:
+def _compiled() -> CFunc:
     return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_run)
 
 
 def address() -> int:
     """Of the machine, as a C function whose table is a ``HEADER``."""
     with _LOCK:
-        return _compiled().address
+        return cast(int, _compiled().address)

@@ -61,6 +61,6 @@ class _Quickened:
                     return self.program(*values)
                 array[...] = value
             try:
-                return self.tape.values(())
+                return self.tape.values(np.empty(0))
             except ValueError:
                 return self.program(*values)

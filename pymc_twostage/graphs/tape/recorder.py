@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from math import prod
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -22,14 +22,15 @@ from pymc_twostage.graphs.tape.traced import (
     compact,
     where,
 )
+from pymc_twostage.graphs.walk import Function
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[Hashable, int] = {
     np.add: machine.ADD,
     np.subtract: machine.SUBTRACT,
     np.multiply: machine.MULTIPLY,
     np.divide: machine.DIVIDE,
 }
-_BUILT_IN: dict[Any, int] = {
+_BUILT_IN: dict[Hashable, int] = {
     **_ARITHMETIC,
     np.less: machine.LESS,
     np.less_equal: machine.LESS_EQUAL,
@@ -98,7 +99,7 @@ class Recorder:
         value = self.held(broadcast(value, shape))
         return (value if value.run else self.packed(value)).reshape(-1)
 
-    def apply(self, function: Any, *values: Value) -> Value:
+    def apply(self, function: Function, *values: Value) -> Value:
         """An elementwise function of values, of which at least one is traced."""
         if function in SPELT:
             return SPELT[function](*values)
@@ -116,7 +117,7 @@ class Recorder:
             result = self._elementwise(function, values, shape)
         return broadcast(result, shape)
 
-    def _once_each(self, function: Any, values: Sequence[Value]) -> Traced | None:
+    def _once_each(self, function: Function, values: Sequence[Value]) -> Traced | None:
         """``f(x)[index]`` in place of ``f(x[index])``, unless ``x`` is the longer."""
         arrays = {id(value): value for value in values if value.ndim}
         if len(arrays) != 1:
@@ -127,7 +128,10 @@ class Recorder:
         result = self.apply(function, *(array.span if x is array else x for x in values))
         return result[array.at - array.span.at[0]]
 
-    def _elementwise(self, function: Any, values: Sequence[Value], shape: Any) -> Traced:
+    def _elementwise(
+        self, function: Function, values: Sequence[Value], shape: tuple[int, ...]
+    ) -> Traced:
+        """One instruction over all elements. The same call on the same operands is kept once."""
         if not any(value.ndim for value in values):
             shape = ()
         operands = [self.operand(value, shape) for value in values]
@@ -155,7 +159,7 @@ class Recorder:
 
 
 def _pull_through(
-    back: Adjoints, function: Any, result: Traced, arguments: Sequence[Value], adjoint: Value
+    back: Adjoints, function: Function, result: Traced, arguments: Sequence[Value], adjoint: Value
 ) -> None:
     for n, argument in enumerate(arguments):
         if not back.wants(argument):
@@ -169,17 +173,20 @@ def _pull_through(
             raise Unsupported(f"the gradient of {function.__name__}")
 
 
-def _shortcut(function: Any, values: Sequence[Value]) -> Traced | None:
+def _shortcut(function: Function, values: Sequence[Value]) -> Traced | None:
     if len(values) != 2 or isinstance(values[1], Traced) or values[1].ndim:
         return None
     formula = SHORTCUTS.get((function, values[1].item()))
     return formula(values[0]) if formula else None
 
 
-def _instruction(function: Any, count: int, out: int, runs: Sequence[Run]) -> Instruction | Call:
+def _instruction(
+    function: Function, count: int, out: int, runs: Sequence[Run]
+) -> Instruction | Call:
     if function in _BUILT_IN and not (function in _ARITHMETIC and count >= _LONG):
         fields = [number for run in runs for number in run]
         return Instruction(_BUILT_IN[function], count, out, 1, *fields)
-    loop_of(function)
+    ufunc = cast(np.ufunc, function)
+    loop_of(ufunc)
     starts, steps = zip(*runs, Run(out, 1), strict=True)
-    return Call(function, starts, [count], steps)
+    return Call(ufunc, starts, [count], steps)

@@ -27,6 +27,7 @@ def _as_rows(x: Traced, axes: Axes) -> tuple[Traced, list[int]]:
 
 
 def total(x: Value, axes: Axes = None) -> Value:
+    """The sum over some axes, read in place if the elements are evenly spaced."""
     if not isinstance(x, Traced):
         return np.sum(x, tuple(axes) if isinstance(axes, Sequence) else axes)
     rows, shape = _as_rows(x, axes)

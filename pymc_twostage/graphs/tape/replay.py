@@ -16,7 +16,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 import pymc_twostage.graphs.evaluate  # noqa: F401 (gives inner graphs their NumPy forms)
-from pymc_twostage.graphs.numpy_forms import Function, numpy_form
+from pymc_twostage.graphs.numpy_forms import numpy_form
 from pymc_twostage.graphs.stable import stabilised
 from pymc_twostage.graphs.tape.rules import one_or_all, traced_form
 from pymc_twostage.graphs.tape.traced import (
@@ -28,7 +28,7 @@ from pymc_twostage.graphs.tape.traced import (
     recorder_of,
     stacked,
 )
-from pymc_twostage.graphs.walk import Var, substitute
+from pymc_twostage.graphs.walk import Function, Var, substitute
 
 
 def _is_plain(kind: Any) -> bool:
@@ -119,6 +119,7 @@ def _fused(op: ps.Composite, node: Apply) -> Function:
 
 @traced_form.register
 def _unrolled(op: Scan, node: Apply) -> Function:
+    """A scan as its body once for each step, since a tape has no loops."""
     info = op.info
     lags = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
     if info.as_while or info.n_mit_mot or len(node.outputs) != len(lags) + info.n_nit_sot:

@@ -20,7 +20,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_twostage.compat import GATHERS, SCATTERS, SOFTMAXES
-from pymc_twostage.graphs.numpy_forms import Function, numpy_form
+from pymc_twostage.graphs.numpy_forms import numpy_form
 from pymc_twostage.graphs.tape import algebra
 from pymc_twostage.graphs.tape.reductions import added_at, every, folded, picked, running, total
 from pymc_twostage.graphs.tape.scalars import scalar_form
@@ -34,7 +34,7 @@ from pymc_twostage.graphs.tape.traced import (
     stacked,
     where,
 )
-from pymc_twostage.graphs.walk import Array
+from pymc_twostage.graphs.walk import Array, Function
 
 
 @singledispatch
@@ -133,6 +133,8 @@ def _gather(op: Op, node: Apply) -> Function:
 
 
 def _scatter(op: Op, node: Apply) -> Function:
+    """Setting only moves elements about, and so does adding if no position repeats."""
+
     def scatter(x: Value, y: Value, *entries: Value) -> Value:
         index = _index(op, _known(entries))
 
@@ -241,6 +243,7 @@ def _dot(op: Dot, node: Apply) -> Function:
 
 
 def _solve(op: Op, matrix: Value, right: Value) -> Value:
+    """Any of PyTensor's solves, by the tape's triangular and general ones."""
     kind = type(op).__name__
     if op.b_ndim == 1:
         right = right[..., None]
@@ -298,6 +301,7 @@ def _linear_algebra(op: Op) -> Function | None:
 
 @traced_form.register
 def _blockwise(op: Blockwise, node: Apply) -> Function:
+    """Linear algebra takes the whole batch, and any other op each element in turn."""
     core, batch = op.core_op, op.batch_ndim(node)
     if isinstance(core, Dot) and all(var.ndim == batch + 2 for var in node.inputs):
         return algebra.matmul

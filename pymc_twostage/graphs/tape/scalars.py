@@ -2,13 +2,13 @@
 
 from functools import reduce
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pytensor.scalar import ScalarOp
 
-from pymc_twostage.graphs.numpy_forms import Function
 from pymc_twostage.graphs.tape.traced import Unsupported, Value, broadcast, common_shape, where
+from pymc_twostage.graphs.walk import Function
 
 
 def _softplus(x: Value) -> Value:
@@ -44,7 +44,7 @@ _LOGIC: dict[type, Function] = {
 }
 
 
-def scalar_form(op: Any, given: str, dtype: str) -> Function:
+def scalar_form(op: ScalarOp, given: str, dtype: str) -> Function:
     """The function of a scalar op whose first input has dtype ``given``, and its result ``dtype``.
 
     Booleans and integers are held as floats, and single precision as double.

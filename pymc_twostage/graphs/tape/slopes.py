@@ -1,12 +1,12 @@
 """The derivatives of elementwise functions, and the functions that are spelt with others."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pymc_twostage.graphs.tape.traced import Value, where
+from pymc_twostage.graphs.walk import Function
 
 Formula = Callable[..., Value]
 _ERF_SLOPE = 2 / np.sqrt(np.pi)
@@ -21,7 +21,7 @@ def _beta_density(a: Value, b: Value, x: Value) -> Value:
 
 
 # For each argument, the slope in terms of the result and the arguments. None if it is not known.
-SLOPES: dict[Any, tuple[Formula | None, ...]] = {
+SLOPES: dict[Function, tuple[Formula | None, ...]] = {
     np.add: (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     np.subtract: (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
     np.multiply: (lambda y, a, b: b, lambda y, a, b: a),
@@ -72,7 +72,7 @@ SLOPES: dict[Any, tuple[Formula | None, ...]] = {
 FLAT = {np.less, np.less_equal, np.equal, np.sign, np.floor, np.ceil, np.trunc, np.rint}
 FLAT |= {np.floor_divide}
 
-SPELT: dict[Any, Formula] = {
+SPELT: dict[Function, Formula] = {
     np.negative: lambda x: x * -1.0,
     np.square: lambda x: x * x,
     np.reciprocal: lambda x: 1 / x,
@@ -83,7 +83,7 @@ SPELT: dict[Any, Formula] = {
     np.isinf: lambda x: abs(x) == np.inf,
 }
 # Cheaper forms of a function of two arguments, when the second is a certain number.
-SHORTCUTS: dict[tuple[Any, float], Formula] = {
+SHORTCUTS: dict[tuple[Function, float], Formula] = {
     (np.add, 0): lambda x: x,
     (np.subtract, 0): lambda x: x,
     (np.multiply, 1): lambda x: x,

@@ -84,7 +84,9 @@ def _record(
     changing: Mapping[Var, Array],
     fixed: Mapping[Var, Array],
 ) -> Recording:
-    arguments, places = [], []
+    """Trace the outputs. Only ``parameters`` get a gradient, and ``fixed`` values are folded."""
+    arguments: list[Traced | Array] = []
+    places = []
     for example in changing.values():
         step = recorder.input(np.size(example), active=False)
         places.append(Place(step.start, np.shape(example)))

@@ -17,7 +17,7 @@ from pymc_twostage.graphs.walk import Array
 if TYPE_CHECKING:
     from pymc_twostage.graphs.tape.recorder import Recorder
 
-Value = Any
+Value = Any  # a Traced or a NumPy array; the functions tell them apart as they run
 
 
 class Unsupported(Exception):

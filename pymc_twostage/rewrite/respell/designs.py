@@ -8,7 +8,6 @@ and joined, as formula libraries pass them.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -20,8 +19,9 @@ from pytensor.tensor.math import Sum
 from scipy.sparse import coo_array, csr_array, issparse
 
 from pymc_twostage.graphs.linear import is_matmul
-from pymc_twostage.graphs.numpy_forms import Function, numpy_form
-from pymc_twostage.graphs.walk import Array, Var, made_by, substitute, value_ancestors
+from pymc_twostage.graphs.numpy_forms import numpy_form
+from pymc_twostage.graphs.walk import Array, Function, Var, made_by, substitute, value_ancestors
+from pymc_twostage.numerics.matrices import Matrix
 from pymc_twostage.rewrite.joint import Facts, Joint
 from pymc_twostage.rewrite.respell.moves import gathered, shuffled
 from pymc_twostage.rewrite.respell.routes import Route, completed, respelt, row_indices, term_roots
@@ -45,7 +45,7 @@ class _Columns:
 
     base: Var
     shape: tuple[int, ...]
-    matrix: Any  # sparse
+    matrix: coo_array
     numbers: Array  # of the base's elements, by column of the matrix and column of the product
 
     def levels(self) -> tuple[int, Array] | None:
@@ -65,7 +65,7 @@ class _Columns:
         """The product, as weights on each row's slice of the base."""
         others = [d for d in range(len(self.shape)) if d != dim]
         picked = shuffled(base, [dim, *others])[level]
-        places: Array = np.unravel_index(self.numbers, self.shape)
+        places = np.unravel_index(self.numbers, self.shape)
         width = self.numbers.shape[1]
         weights = np.zeros((len(level), width, *(self.shape[d] for d in others)))
         within = [places[d][self.matrix.col] for d in others]
@@ -144,6 +144,7 @@ def _dense_factors(var: Var, facts: Facts) -> list[Var] | None:
 
 
 def _product(left: Var, right: Var, facts: Facts) -> _Product | None:
+    """A data matrix times coefficients, if it is sparse or picks levels; else None."""
     transposed = facts.is_data(right)
     if transposed == facts.is_data(left) or (right if transposed else left).ndim != 2:
         return None
@@ -166,7 +167,7 @@ def _product(left: Var, right: Var, facts: Facts) -> _Product | None:
     return _Product(parts, levels, transposed) if needed or any(levels) else None
 
 
-def _whole(coefficients: Var, matrix: Any, facts: Facts) -> _Columns:
+def _whole(coefficients: Var, matrix: Matrix, facts: Facts) -> _Columns:
     shape = facts.shape(coefficients)
     numbers = np.arange(prod(shape)).reshape(matrix.shape[1], -1)
     return _Columns(coefficients, shape, coo_array(matrix), numbers)

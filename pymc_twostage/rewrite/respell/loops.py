@@ -127,6 +127,7 @@ class _Rewriter:
         return pt.concatenate([batch.graph.ravel(), constants])[wanted].astype(var.dtype)
 
     def joint(self) -> Joint:
+        """The model with each family of variables, and each of terms, as one array."""
         old, passes = self.old, self.passes
         variables = {self.names[f[0].name]: self._variable(f) for f in passes.families}
         priors = [[old.terms[var.name] for var in family] for family in passes.families]
@@ -181,6 +182,7 @@ class _Rewriter:
         return replace(new, members=tuple(var.name for var in family))
 
     def _term(self, like: Sequence[Term]) -> Term:
+        """The passes' terms as one. It stays a distribution if they are, so matchers know it."""
         first = like[0]
         term = Term(self.names[first.name], first.kind, members=tuple(t.name for t in like))
         batches = [self.vectoriser.of(column) for column in zip(*map(graphs_of, like), strict=True)]

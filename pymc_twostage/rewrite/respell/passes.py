@@ -120,6 +120,7 @@ class LoopPasses:
         return [like for like in found if len(like) > 1]
 
     def _find_families(self) -> None:
+        """Walk like graphs side by side. Variables that meet in one place form a family."""
         joint = self.joint
         marked = [joint.variables[name] for name in self.named if name in joint.variables]
         for like in _classes(marked, self._with_parents):

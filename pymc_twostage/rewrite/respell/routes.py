@@ -31,6 +31,7 @@ class Route:
 
     @classmethod
     def of(cls, var: Var, facts: Facts) -> "Route":
+        """Number the elements of the sources, and apply the graph's own moves to the numbers."""
         starts: dict[Var, int] = {}
         found: dict[Var, Array] = {}
         count = 0
@@ -38,7 +39,8 @@ class Route:
         def numbers(var: Var) -> Array:
             nonlocal count
             if var not in found:
-                if inputs := [] if facts.is_data(var) else sources(var, facts):
+                inputs = [] if facts.is_data(var) else sources(var, facts)
+                if inputs:
                     found[var] = moved(var, [numbers(source) for source in inputs], facts)
                 else:
                     starts[var], found[var] = count, numbered(facts.shape(var), count)

@@ -56,6 +56,7 @@ class Vectoriser:
         return [self.of(column) for column in zip(*(v.owner.inputs for v in passes), strict=True)]
 
     def _build(self, passes: LoopPasses) -> Batch:
+        """One graph for the variable that each pass has in the same place."""
         facts, first = self.facts, passes[0]
         if facts.is_data(first):
             return of_data([np.asarray(facts.value(var), var.dtype) for var in passes])
@@ -86,6 +87,7 @@ class Vectoriser:
         return self._other(passes, shapes)
 
     def _move(self, passes: LoopPasses, shapes: list[Shape]) -> Batch:
+        """An op that only moves elements about, found by applying it to their numbers."""
         columns = zip(*(sources(var, self.facts) for var in passes), strict=True)
         inputs, node = [self.of(column) for column in columns], passes[0].owner
         even = all(batch.ragged is None for batch in inputs)
@@ -110,9 +112,9 @@ class Vectoriser:
             masks = [origin == n for origin in origins]
             spare = [own.flat[0] if own.size else 0 for own in numbers[n]]
             part = batch.taking(list(map(np.where, masks, taken, spare)))
-            result = (
-                _elementwise(pt.switch, [of_data(masks), part, result], shapes) if result else part
-            )
+            if result:
+                part = _elementwise(pt.switch, [of_data(masks), part, result], shapes)
+            result = part
         assert result is not None
         return result
 
