@@ -1,15 +1,16 @@
 """Proper working priors for groups that need one. Any is valid, as stage 2 divides it out."""
 
 from collections.abc import Mapping, Sequence
+from math import prod
 
 import numpy as np
 import scipy.stats
 
-from pymc_twostage.fitting.marginal import Estimate
+from pymc_twostage.fitting.estimate import Estimate
 from pymc_twostage.graphs.evaluate import Program
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.priors import WorkingPrior
-from pymc_twostage.numerics.matrices import inverse, log_determinant, times
+from pymc_twostage.numerics.matrices import inverse, log_determinant, positive, root, times
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
@@ -21,6 +22,7 @@ Values = Mapping[Var, Array]
 SIMULATIONS = 250
 HEAVIEST, LIGHTEST = 4.0, 200.0  # degrees of freedom
 FEWEST_PEERS = 5
+NEIGHBOURS_SCATTER = 1.5
 
 
 @np.errstate(all="ignore")
@@ -68,7 +70,12 @@ def share_under_flat(estimate: Estimate) -> Array:
 
 
 def from_pilot(
-    blueprint: Blueprint, target: Target, trace: Trace, *, step: Array, rng: np.random.Generator
+    blueprint: Blueprint,
+    target: Target,
+    trace: Trace,
+    *,
+    step: Array | float,
+    rng: np.random.Generator,
 ) -> list[WorkingPrior]:
     """Each group's population prior, averaged over the hyperparameters and a little wider.
 
@@ -77,9 +84,11 @@ def from_pilot(
     pools whose anchor has moved by ``step``.
     """
     split, points = _split_variables(blueprint), _points_of(target, trace)
-    linked, complete = bool(blueprint.population.linked), True
-    if not linked:
-        points, complete = _simulated(blueprint, split, points, rng)
+    linked = target.linked.names if target.linked else []
+    alone = [var for var in split if var.name not in linked]
+    points, complete = _simulated(blueprint, alone, points, rng)
+    if linked:
+        points = _given_neighbours(blueprint, target, trace, points, rng)
     draws = _coordinates(blueprint, points)
 
     offsets, column = anchor_offset(target, trace) - step, 0
@@ -90,9 +99,9 @@ def from_pilot(
             draws[..., column : column + width] -= move.reshape(*draws.shape[:2], width)
         column += width
 
-    if linked:
-        return _around_posterior(draws)
-    if not complete:  # the prior cannot be simulated, so all groups' draws take its place
+    if not (
+        complete or linked
+    ):  # the prior cannot be simulated, so all groups' draws take its place
         return [_wide(draws.reshape(-1, draws.shape[2]), "pilot")] * len(blueprint.labels)
     return _around_population(draws)
 
@@ -114,7 +123,8 @@ def provisional(
             values = [pool.flat(pool.draws[var.name])[draw] for pool, draw in picks]
             point[var.value] = np.stack(values, blueprint.layout(var).dim)
         points.append(point)
-    return [_wide(np.vstack(_coordinates(blueprint, points)), "provisional")] * count
+    draws = np.vstack(list(_coordinates(blueprint, points)))
+    return [_wide(draws, "provisional")] * count
 
 
 def _split_variables(blueprint: Blueprint) -> list[Variable]:
@@ -160,6 +170,39 @@ def _simulated(
     return list(new), complete
 
 
+def _given_neighbours(
+    blueprint: Blueprint,
+    target: Target,
+    trace: Trace,
+    points: Sequence[Values],
+    rng: np.random.Generator,
+) -> list[Values]:
+    """The points with each linked group redrawn from its prior given the other groups.
+
+    The neighbours have already moved towards a group's own rows, so their scatter is enlarged.
+    """
+    assert target.linked is not None
+    means, noises = [], []
+    for n in range(len(trace)):
+        near = target.conditional_weighting(trace.state(n)).neighbours
+        assert near is not None
+        covariance = inverse(positive(near.precision, least=1e-12))
+        means.append(near.current + times(covariance, near.gradient))
+        noises.append(times(root(covariance), rng.normal(size=near.current.shape)))
+    centre = np.mean(means, axis=0)
+    draws = centre + NEIGHBOURS_SCATTER * (np.array(means) - centre) + np.array(noises)
+
+    new = [dict(point) for point in points]
+    for name in target.linked.names:
+        table = target.tables[name]
+        shape = table.rows.shape[1:]
+        own, draws = np.split(draws, [prod(shape)], axis=-1)
+        for point, values in zip(new, own, strict=True):
+            values = np.moveaxis(values.reshape(-1, *shape), 0, table.dim)
+            point[blueprint.joint.variables[name].value] = values
+    return list(new)
+
+
 def _coordinates(blueprint: Blueprint, points: Sequence[Values]) -> Array:
     """The split variables' unconstrained values as ``[point, group, coordinate]``."""
     split, count = _split_variables(blueprint), len(blueprint.labels)
@@ -197,21 +240,6 @@ def _location_and_spread(draws: Array) -> tuple[Array, Array]:
         np.nan_to_num(draws, posinf=700, neginf=-700), [0.1, 0.5, 0.9], axis=0
     )
     return centre, np.where(high > low, (high - low) / 2, 1.0)
-
-
-def _around_posterior(draws: Array) -> list[WorkingPrior]:
-    """For linked groups, whose neighbours say far more of each than the prior alone does.
-
-    Each prior is wider than the group's posterior in ``draws[point, group, coordinate]``. A group
-    that hardly moved in the pilot run borrows its width from the others.
-    """
-    centre, spread = _location_and_spread(draws)
-    spread = np.maximum(spread, np.median(spread, axis=0) / 2)
-    size = centre.shape[1]
-    return [
-        WorkingPrior(c, s, np.full(size, HEAVIEST), np.eye(size), "pilot")
-        for c, s in zip(centre, spread, strict=True)
-    ]
 
 
 def _wide(draws: Array, kind: str) -> WorkingPrior:

@@ -112,6 +112,18 @@ def test_posterior_beside_a_fixed_effect(name):
     assert_matches(idata, exact(name, slope=True), ["tau", "theta", "slope"])
 
 
+def test_a_group_that_the_others_pull_far_from_its_rows_is_covered():
+    y = np.append(np.random.default_rng(1).normal(0, 1.4, G - 1), 9)
+    with pm.Model() as model:
+        theta = pm.Deterministic("theta", intercept() + pm.ZeroSumNormal("u", shape=G))
+        pm.Normal("y", theta, 1, observed=y)
+    covariance = np.linalg.inv(np.linalg.inv(4 * ONES + np.eye(G) - ONES / G) + np.eye(G))
+    draws = np.random.default_rng(0).multivariate_normal(covariance @ y, covariance, 100_000)
+    idata = fit(model, draws=2500)
+    assert_matches(idata, {"theta": draws}, ["theta"])
+    assert pts.diagnose(idata).groups.pool_ess.min() > 1000
+
+
 @pytest.mark.slow
 def test_an_intercept_that_is_not_normal_keeps_its_prior():
     with pm.Model() as model:
