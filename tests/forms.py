@@ -1039,16 +1039,16 @@ def known_correlation_between_groups():
     observe(mu + tau * (np.linalg.cholesky(np.eye(G) + 0.3 * RING) @ offsets())[idx])
 
 
-@refused("'theta' is so smooth")
-def gaussian_process_without_room():
+@splits()
+def smooth_gaussian_process():
     observe(process(pm.gp.cov.ExpQuad, length=10.0)[idx])
 
 
 @refused("'f' is so smooth", at="f")
-def gaussian_process_without_room_beside_an_intercept():
+def smooth_gaussian_process_beside_slopes_by_group():
     kernel = pm.gp.cov.ExpQuad(1, ls=10.0)
     f = pm.gp.Latent(cov_func=kernel).prior("f", np.arange(G, dtype=float)[:, None])
-    observe(pm.Normal("b0") + f[idx])
+    observe(pm.Normal("b0") + f[idx] + theta()[idx] * x)
 
 
 # Near misses

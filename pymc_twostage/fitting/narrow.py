@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from pymc_twostage.fitting.narrow_chains import joint_chains
+from pymc_twostage.fitting.priors import may_collapse
 from pymc_twostage.fitting.result import Outcome
 from pymc_twostage.fitting.state import Fit, State
 from pymc_twostage.graphs.tape import Unsupported
@@ -16,6 +17,7 @@ from pymc_twostage.numerics.matrices import root
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.pools.expansion import TableExpansion
 from pymc_twostage.pools.pool import WORST_R_HAT, Pool
+from pymc_twostage.rewrite.fields import field_of, is_smooth_field
 from pymc_twostage.shared.anchor import Anchor
 from pymc_twostage.stage1.nutpie_chain import (
     FEWEST_COORDINATES,
@@ -43,7 +45,9 @@ def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | 
     if not np.isfinite(coefficients).all():
         return None
     try:
-        density = joint_density(target, frames, coefficients, expansions)
+        density = joint_density(
+            fit.blueprint, target, frames=frames, coefficients=coefficients, expansions=expansions
+        )
         start = _typical(state)
         with fit.progress.timing("stage 2"):
             x, stats = joint_chains(density, start, settings, fit.rng, fit.progress)
@@ -51,7 +55,8 @@ def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | 
         return None
 
     r_hat, _ = mixing(x[:, : len(start)].reshape(settings.chains, settings.draws, -1))
-    if (r_hat > WORST_R_HAT + 16 / len(x)).any():
+    disagree = (r_hat > WORST_R_HAT + 16 / len(x)).any()
+    if disagree and not is_smooth_field(fit.blueprint):  # pools would serve that one worse
         return None
 
     # The groups' draws become pools, and draw n of the trace points at draw n of each.
@@ -81,15 +86,23 @@ def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | 
     return Outcome(target, pools, trace, correction, drawn)
 
 
+def is_narrow(fit: Fit, state: State) -> bool:
+    """Whether it is plain, before any pilot run, that pools may not cover the population."""
+    if fit.blueprint.population.linked:
+        return is_smooth_field(fit.blueprint)
+    return bool(state.estimate and state.estimate.is_finite and may_collapse(state.estimate))
+
+
 def is_possible(fit: Fit, state: State) -> bool:
-    """It takes a Normal population, gradients throughout, and few coordinates in all."""
+    """It takes a Normal population or a field, gradients throughout, and few coordinates."""
     assert state.model is not None
     model, target, pools = state.model, state.target, state.ordered
+    coordinates = int(fit.stage1.crew.blocks.coordinates.sum())
     return (
         fit.stage1.smooth
-        and target.gaussian is not None
+        and (target.gaussian is not None or field_of(fit.blueprint) is not None)
         and target.variables == fit.blueprint.pooled
-        and FEWEST_COORDINATES <= target.gaussian.offset.size <= MOST_COORDINATES
+        and FEWEST_COORDINATES <= coordinates <= MOST_COORDINATES
         and not model.sliced
         and not any(var.discrete for var in target.commons)
         and all(pool.converged for pool in pools)  # else a group may have another mode

@@ -10,13 +10,13 @@ from pymc_twostage.display import Progress
 from pymc_twostage.errors import listing
 from pymc_twostage.fitting import rounds
 from pymc_twostage.fitting.first_round import first_round
-from pymc_twostage.fitting.narrow import is_possible, on_stand_ins
-from pymc_twostage.fitting.priors import may_collapse
+from pymc_twostage.fitting.narrow import is_narrow, is_possible, on_stand_ins
 from pymc_twostage.fitting.request import Request
 from pymc_twostage.fitting.result import Outcome, Result, result_of
 from pymc_twostage.fitting.state import Fit, State, true_change, with_model, with_pilot, with_pools
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.fields import is_smooth_field
 from pymc_twostage.stage1.settings import Stage1Settings
 from pymc_twostage.stage2.conjugate import find_rules
 from pymc_twostage.stage2.correction import Correction, corrected, expansion_errors
@@ -43,7 +43,8 @@ def both_stages(
     )
     with progress.timing("stage 1"):
         fit = Fit.of(blueprint, first, rng, progress)
-        state, narrow = _mended(fit, first_round(fit), stop_if_narrow=first.repair)
+        may_leave_pools = first.repair or is_smooth_field(blueprint)
+        state, narrow = _mended(fit, first_round(fit), stop_if_narrow=may_leave_pools)
         outcome = on_stand_ins(fit, state, second) if narrow else None
         if narrow and not outcome:
             state, _ = _mended(fit, state, stop_if_narrow=False)
@@ -94,13 +95,12 @@ def stage2_alone(
 
 def _mended(fit: Fit, state: State, *, stop_if_narrow: bool) -> tuple[State, bool]:
     """Sample again what pilot runs find wanting. Also says whether it stopped as narrow."""
-    if not (fit.settings.repair or fit.blueprint.shared):
-        return state, False
-    estimate = state.estimate
-    if stop_if_narrow and estimate and estimate.is_finite and may_collapse(estimate):
+    if stop_if_narrow and is_narrow(fit, state):
         state = with_model(fit, state)
         if is_possible(fit, state):
             return state, True
+    if not (fit.settings.repair or fit.blueprint.shared):
+        return state, False
     while state.rounds < rounds.MOST_ROUNDS:
         state = with_pilot(fit, state)
         review = rounds.reviewed(fit, state)

@@ -15,6 +15,7 @@ from pymc_twostage.process import frozen_heap
 from pymc_twostage.rewrite import roles as assigning
 from pymc_twostage.rewrite.blueprint import NO_DATA, Blueprint, deep_graphs
 from pymc_twostage.rewrite.check import check
+from pymc_twostage.rewrite.fields import ensure_room, field_of
 from pymc_twostage.rewrite.grouping import Mark, labels_of, leaves, marks, names_in, trace_groups
 from pymc_twostage.rewrite.joint import Joint, Term
 from pymc_twostage.rewrite.linking import centre_linked
@@ -259,6 +260,8 @@ def _finished(blueprint: Blueprint) -> Blueprint:
     blueprint.tracer.seed({var.raw: blueprint.layout(var) for var in blueprint.pooled})
     _ = blueprint.population, blueprint.blocks
     ensure_quadratic(blueprint)
+    if field_of(blueprint) is None:
+        ensure_room(blueprint)
     if blueprint.shared and not blueprint.blocks.template.differentiable:
         raise SplitError(
             "The likelihood has an op without a gradient, which the shared "

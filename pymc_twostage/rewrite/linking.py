@@ -18,7 +18,6 @@ from pymc_twostage.rewrite.tracing import Tracer
 from pymc_twostage.rewrite.zero_sum import freed, is_zero_sum, solved
 
 LEAST_SUM_SD = 0.2
-LEAST_FREEDOM = 0.02  # a group's prior sd given all the others, over its sd alone
 
 
 def centre_linked(joint: Joint, mark: Mark, placeholders: bool) -> tuple[Joint, Tracer]:
@@ -94,7 +93,6 @@ def _centred(joint: Joint, tracer: Tracer, by_hand: list[str]) -> Joint:
                 "Start it at a real variable, as in b0 + walk, or use pm.sample."
             )
         joint = found
-    _ensure_room(joint, _linked_variables(joint, tracer))
     return joint
 
 
@@ -150,25 +148,3 @@ def _linked_variables(joint: Joint, tracer: Tracer) -> list[Variable]:
     """The per-group variables whose priors link the groups."""
     grouped = [var for var in joint.variables.values() if var.value in tracer.seeds]
     return [var for var in grouped if tracer.mixes(joint.terms[var.name].parts)]
-
-
-def _ensure_room(joint: Joint, variables: list[Variable]) -> None:
-    """Refuse a covariance under which the other groups all but fix each group's value."""
-    for var in variables:
-        term = joint.terms[var.name]
-        if term.family != "multivariate_normal":
-            continue
-        [covariance] = joint.facts.at(term.params[1:])
-        inflation = np.einsum("...ii,...ii->...i", covariance, np.linalg.inv(covariance))
-        if np.median(inflation) > LEAST_FREEDOM**-2:
-            raise LinkError(
-                f"The prior of {_as_written(var)!r} is so smooth that the other groups all but fix "
-                "each group's value, which stored draws cannot follow. Add an independent Normal "
-                "effect for each group, choose a rougher kernel, or use pm.sample."
-            )
-
-
-def _as_written(var: Variable) -> str:
-    """The user's name for a variable that we, or ``pm.gp.Latent``, have named."""
-    ours = var.origin and var.name.endswith("_centred")
-    return str(var.origin).removesuffix("_rotated_") if ours else var.name

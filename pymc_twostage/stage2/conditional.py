@@ -13,6 +13,7 @@ from pymc_twostage.graphs.binding import Evaluator, evaluator
 from pymc_twostage.graphs.stable import has_gradient, is_real
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, inputs_of, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.fields import field_of
 from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage2.conjugate import Rule
 from pymc_twostage.stage2.packing import Packing, Point
@@ -56,12 +57,13 @@ class Conditional:
         shapes = [blueprint.joint.facts.shape(var.raw) for var in free]
         doubles = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
         raws = [var.raw for var in (*free, *others)]
+        mostly_blas = target.gaussian or field_of(blueprint)  # which compiling cannot speed up
         density = evaluator(
             substitute([logp], dict(zip(raws, [*doubles, *inputs], strict=False)))[0],
             parameters=dict(zip(doubles, shapes, strict=True)),
             changing=dict(zip(inputs, values, strict=True)),
             fixed=fixed,
-            most_work=inf if target.gaussian else WORTH_COMPILING,
+            most_work=inf if mostly_blas else WORTH_COMPILING,
         )
         packing, own = (target.continuous.only([v.raw_name for v in vs]) for vs in (free, moved))
         return cls(moved, packing, own.size, others, density)

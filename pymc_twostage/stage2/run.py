@@ -12,6 +12,7 @@ from pymc_twostage.compat import start_chain
 from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.fields import ensure_room
 from pymc_twostage.stage2.model import Stage2Model, starting_point
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.processes import run_each
@@ -81,6 +82,7 @@ def _start(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -
 
 def pilot(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Trace:
     """One short chain, to judge the pools by."""
+    ensure_room(blueprint)
     chains = _Chains(model, PILOT_DRAWS, PILOT_TUNE, most_sweeps=1)
     start = _start(blueprint, model, rng)
     return Trace(*chains.run(start, int(rng.integers(2**63)), lambda: None), chains=1)
@@ -153,6 +155,7 @@ def run_chains(
     progress: Progress,
 ) -> Trace:
     """The chains, from overdispersed starts."""
+    ensure_room(blueprint)
     chains = settings.chains
     jobs = [(_start(blueprint, model, rng), int(rng.integers(2**63))) for _ in range(chains)]
     progress.phase("Stage 2", chains * (settings.tune + settings.draws))

@@ -23,6 +23,7 @@ CHAIN = (abs(PLACES[:, None] - PLACES) == 1).astype(int)
 DEGREES = np.diag(CHAIN.sum(axis=0))
 ONES, STEPS = np.ones((G, G)), np.minimum.outer(PLACES, PLACES)
 KERNEL = np.exp(-abs(PLACES[:, None] - PLACES) / 3)
+SMOOTH = np.exp(-(((PLACES[:, None] - PLACES) / 3) ** 2) / 2)
 INTRINSIC = np.linalg.inv(DEGREES - CHAIN + ONES / (0.001 * G) ** 2)
 
 
@@ -33,6 +34,15 @@ def intercept():
 def process(tau):
     kernel = tau**2 * pm.gp.cov.Matern12(1, ls=3)
     return pm.gp.Latent(cov_func=kernel).prior("u", PLACES[:, None], jitter=1e-9)
+
+
+def smooth_process(tau):
+    kernel = tau**2 * pm.gp.cov.ExpQuad(1, ls=3)
+    return intercept() + pm.gp.Latent(cov_func=kernel).prior("u", PLACES[:, None])
+
+
+def scaled_smooth_normal(tau):
+    return intercept() + tau * pm.MvNormal("u", np.zeros(G), SMOOTH + 1e-6 * np.eye(G))
 
 
 def autoregression(tau):
@@ -69,6 +79,8 @@ PRIORS = {
         (4 * ONES + 0.16 * np.eye(G), INTRINSIC),
     ),
     "GP": (process, (0 * ONES, KERNEL)),
+    "smooth GP": (smooth_process, (4 * ONES + 1e-6 * np.eye(G), SMOOTH)),
+    "smooth MvNormal": (scaled_smooth_normal, (4 * ONES, SMOOTH + 1e-6 * np.eye(G))),
 }
 
 
@@ -99,17 +111,24 @@ def quick_or_slow(names, quick):
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("name", quick_or_slow(PRIORS, quick=["ICAR"]))
+@pytest.mark.parametrize("name", quick_or_slow(PRIORS, quick=["ICAR", "smooth GP"]))
 def test_posterior_is_the_closed_form(name):
     idata = fit(model_of(name), cores=1, draws=2000)
     assert_matches(idata, exact(name), ["tau", "theta"])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["walk", "zero sum"])
+@pytest.mark.parametrize("name", ["walk", "zero sum", "smooth GP"])
 def test_posterior_beside_a_fixed_effect(name):
     idata = fit(model_of(name, slope=True), cores=1, draws=2000)
     assert_matches(idata, exact(name, slope=True), ["tau", "theta", "slope"])
+
+
+def test_pools_alone_are_refused_under_a_smooth_field():
+    plan = pts.split(model_of("smooth GP"), "theta")
+    pools = pts.sample_stage1(plan, 200, **QUIET)
+    with pytest.raises(pts.SplitError, match="'u' is so smooth.*pts.sample can do without"):
+        pts.sample_stage2(plan, pools, **QUIET)
 
 
 def test_a_group_that_the_others_pull_far_from_its_rows_is_covered():
