@@ -23,6 +23,8 @@ from pymc_twostage.stage2.target import INDEX, Weighting
 
 HOLD, WINDOW = 20, 60  # tuning iterations: before the pools first move, and between adaptations
 SLOW, SLUGGISH = 0.6, 0.35  # lag-one autocorrelations that call for, and join, an ensemble move
+# From COSTLY_GROUPS on, that move is made only where one sweep for each draw would be too few.
+COSTLY_GROUPS, VERY_SLOW = 500, 0.75
 MOST_PROPOSALS, MOST_IN_ENSEMBLE = 4_000, 12_000  # per draw, over all groups
 # Among many groups, the few that accept less than STICKY get further proposals of their own.
 MANY_GROUPS, STICKY, STICKY_SHARE, FURTHER_PROPOSALS = 1_000, 0.6, 0.01, 8
@@ -161,9 +163,10 @@ class PoolMetropolis(StepMethod):
         slowest, room = min(lag_one.max(initial=0), 0.97), min(MOST_IN_ENSEMBLE // groups, 512)
         joining = np.flatnonzero(lag_one > SLUGGISH)
         noise = 0 if self.ensemble else 6 / len(recent)
+        slow = SLOW if groups < COSTLY_GROUPS else VERY_SLOW
         possible = room >= 8 and not self.target.linked  # the move needs independent groups
         self.sticky = self.sticky[:0]
-        if slowest > SLOW + noise and possible and len(self.history) > WINDOW:
+        if slowest > slow + noise and possible and len(self.history) > WINDOW:
             growth = (1 + slowest) / (1 - slowest) / 2
             self.proposals = min(max(ceil(self.proposals * growth), 8, 1000 // groups), room)
             if self.ensemble:
