@@ -14,6 +14,8 @@ from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
@@ -142,6 +144,9 @@ def simplify(node: Apply) -> Sequence[Var] | None:
             for d in range(out.ndim)
         ]
         return [value if value.broadcastable == out.broadcastable else pt.alloc(value, *shape)]
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Alloc):  # a vectorised density has it
+        value = node.inputs[0]
+        return [value] if value.broadcastable == out.broadcastable else None
     if isinstance(op, SpecifyShape) and out.broadcastable != node.inputs[0].broadcastable:
         return None
     if isinstance(op, CheckParameterValue):

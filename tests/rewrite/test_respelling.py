@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
-from tests.forms import COORDS, EACH, ROWS, SPLITS, N, idx, theta, x, y
+from tests.forms import COORDS, G, EACH, ROWS, SPLITS, N, idx, theta, x, y
 from tests.harness import assert_equivalent, assert_matches, fit, normal_normal
 
 
@@ -84,6 +85,21 @@ def test_a_marginalised_model_splits_unless_the_groups_share_the_indicator():
     assert_equivalent(model, pts.split(model, "theta"))
     with pytest.raises(pts.SplitError, match="'y'.*'theta' across groups"):
         pts.split(marginalised(()), "theta")
+
+
+@pytest.mark.parametrize("kind", ["component of a row", "class of a group"])
+def test_a_marginalised_category_splits(kind):
+    marginalize = pytest.importorskip("pymc_extras").marginalize
+    with pm.Model(coords=COORDS) as model:
+        shifts, panel = pt.as_tensor([-1.0, 0.0, 2.0]), np.reshape(y, (-1, G))
+        if kind == "component of a row":
+            chosen = pm.Categorical("chosen", [0.2, 0.5, 0.3], shape=N)
+            pm.Normal("y", theta()[idx] + shifts[chosen], 1, observed=y)
+        else:
+            chosen = pm.Categorical("chosen", [0.2, 0.5, 0.3], shape=G)
+            pm.Normal("y", theta() + shifts[chosen], 1, observed=panel)
+    model = marginalize(model, ["chosen"])
+    assert_equivalent(model, pts.split(model, "theta"))
 
 
 @pytest.mark.slow
