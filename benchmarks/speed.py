@@ -16,6 +16,7 @@ from benchmarks.race import SAMPLE, Race
 from benchmarks.tables import markdown, number
 from benchmarks.workloads import WORKLOADS
 
+RACED = [name for name, workload in WORKLOADS.items() if workload.raced]
 RESULTS = Path(__file__).with_name("results.json")
 PLOT = Path(__file__).parents[1] / "docs" / "speed.png"
 
@@ -86,7 +87,7 @@ def plot(results, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"by default all: {', '.join(WORKLOADS)}")
+    parser.add_argument("workloads", nargs="*", help=f"by default all: {', '.join(RACED)}")
     parser.add_argument("--quick", action="store_true", help="2%% of the data; keeps nothing")
     parser.add_argument("--show", action="store_true", help="print and plot results.json only")
     parser.add_argument("--longest", type=float, default=15, help="minutes, before extrapolating")
@@ -95,7 +96,7 @@ def main():
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
-    names = options.workloads or (["normal", "schools"] if options.quick else WORKLOADS)
+    names = options.workloads or (["normal", "schools"] if options.quick else RACED)
     race, share = None if options.show else Race(), SAMPLE if options.quick else 1
     for name in names if race else ():
         earlier = results.get(name, {}).get("nutpie")

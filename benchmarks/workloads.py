@@ -97,6 +97,7 @@ class Workload:
     title: str
     build: Callable[[float], pm.Model]  # takes the share of the full number of rows
     split: str = "theta"
+    raced: bool = True  # else it serves only to warm the caches, or to measure growth
 
 
 def whole(build: Callable, title: str, split: str) -> Workload:
@@ -116,7 +117,9 @@ WORKLOADS = {
     ),
     "spatial": Workload("Spatial prior, 500 x 1,000", lambda s: spatial.spatial(500, int(1e3 * s))),
     "small": Workload(
-        "Logistic, 10 shared slopes, 30,000 x 6", lambda s: everyday.small_groups(int(3e4 * s), 6)
+        "Logistic, 10 shared slopes, 30,000 x 6",
+        lambda s: everyday.small_groups(int(3e4 * s), 6),
+        raced=False,
     ),
     "normal": Workload("Eq. 20, 20 x 100,000, indexed", lambda s: normal(20, int(1e5 * s))),
     "panel": Workload("Eq. 20, 20 x 100,000, panel", lambda s: normal(20, int(1e5 * s), True)),
@@ -135,5 +138,7 @@ WORKLOADS = {
     "wishart": Workload("Eq. 22, Wishart, 21 x 20", lambda s: logistic(21, 20, True), "beta"),
     "frailty": Workload("Frailty, 38 x 2", lambda s: everyday.frailty(), "z"),
     "bacteria": Workload("Mixed logit, 220 rows", lambda s: everyday.mixed_logit(), "z"),
-    "scores": Workload("School scores, 7,185 rows", lambda s: everyday.school_scores(), "school"),
+    "scores": Workload(
+        "School scores, 7,185 rows", lambda s: everyday.school_scores(), "school", raced=False
+    ),
 }

@@ -115,7 +115,8 @@ def sample(
     )
     client = client_for(model)
     given = arguments.read_arguments(client.take_options(kwargs), target_accept)
-    progress, streamed = Progress(bool(progressbar) and not given.quiet), data is not None
+    progress = Progress(bool(progressbar) and not given.quiet)
+    streamed = data is not None
 
     with progress.timing("rewrite"), arguments.silenced(given.quiet):
         started = arguments.started_at(client.model, {**client.initvals, **given.initvals})

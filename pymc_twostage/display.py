@@ -45,7 +45,10 @@ class Progress:
 
     def __init__(self, show: bool) -> None:
         self.show, self.notes = show, list[str]()
-        self.title, self.total, self.done, self.shown = "", 1, 0, 0.0
+        self.title = ""
+        self.total = 1
+        self.done = 0
+        self.shown = 0.0
         self.seconds: dict[str, float] = {}
         self.handle: Any = None  # IPython's display handle
         self.bar: rich.progress.Progress | None = None

@@ -51,7 +51,8 @@ class Plan:
         blueprint = self._blueprint
         if label not in blueprint.labels:
             raise KeyError(f"There is no group {label!r}. The groups are {listing(self.groups)}.")
-        group, template = blueprint.labels.index(label), blueprint.singles.template
+        group = blueprint.labels.index(label)
+        template = blueprint.singles.template
         if self._data:
             values = Streamed(blueprint.singles, self._data).load(group, label)
         else:

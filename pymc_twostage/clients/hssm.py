@@ -24,7 +24,9 @@ class HSSM(Bambi):
                 "the model has one, or else its own sample method."
             )
         super().__init__(owner.model)
-        self.owner, self.initvals, self.omit_offsets = owner, owner.initvals, False
+        self.owner = owner
+        self.initvals = owner.initvals
+        self.omit_offsets = False
         self.idata_kwargs = {"log_likelihood": True}
 
     def omits(self, var: Var) -> bool:

@@ -96,7 +96,8 @@ class Catalogue:
         return {name: common_type(name, found) for name, found in stored.items()}
 
     def _index(self, path: str, file: pq.ParquetFile, partitions: dict[str, str | None]) -> None:
-        schema, row_groups = file.schema_arrow, list(range(file.num_row_groups))
+        schema = file.schema_arrow
+        row_groups = list(range(file.num_row_groups))
         if self.by in schema.names:
             for row_group in row_groups:
                 counts = self._count(path, file, row_group, partitions.get(self.by))

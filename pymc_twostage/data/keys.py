@@ -34,7 +34,8 @@ class Keys:
         if pa.types.is_nested(column.type):
             raise ValueError(f"Column {self.by!r} is {column.type}. Group by a plain column.")
         encoded = decoded(column).dictionary_encode(null_encoding="encode")
-        values, kind = encoded.dictionary.to_pylist(), encoded.dictionary.type
+        values = encoded.dictionary.to_pylist()
+        kind = encoded.dictionary.type
         dtype = self._pandas_dtype(schema)
         if encoded.dictionary.null_count:
             raise self._nulls()

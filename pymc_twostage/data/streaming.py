@@ -117,7 +117,8 @@ class Streamed:
         for var, slot in self.recipes.items():
             stuck = slot.axis in axes and slot.source in self.constants
             if slot.axis in axes or slot.into in axes:
-                along, into = axes.get(slot.axis, slot.axis), axes.get(slot.into, slot.into)
+                along = axes.get(slot.axis, slot.axis)
+                into = axes.get(slot.into, slot.into)
                 slot = replace(slot, axis=along, into=into)
             if slot.axis and slot.source is not None:
                 if stuck or np.shape(values[slot.source])[slot.dim] != len(slot.axis.owner):

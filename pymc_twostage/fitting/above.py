@@ -34,7 +34,9 @@ class Above:
     """
 
     def __init__(self, blueprint: Blueprint, commons: list[Variable]) -> None:
-        joint, facts, count = blueprint.joint, blueprint.joint.facts, len(blueprint.labels)
+        joint = blueprint.joint
+        facts = blueprint.joint.facts
+        count = len(blueprint.labels)
         split = [
             var for var in blueprint.pooled if var in blueprint.roles.split and not var.discrete
         ]

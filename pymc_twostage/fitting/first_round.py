@@ -30,7 +30,8 @@ def first_round(fit: Fit) -> State:
     if _needs_estimate(fit):
         state = with_estimate(fit, state)
     if state.estimate and state.estimate.is_finite:
-        priors, is_weak = from_estimate(state.estimate), _weak_groups(fit, state.estimate)
+        priors = from_estimate(state.estimate)
+        is_weak = _weak_groups(fit, state.estimate)
         for group, task in tasks.items():
             prior = priors[group] if is_weak[group] else None
             tasks[group] = replace(task, prior=prior, population=priors[group])

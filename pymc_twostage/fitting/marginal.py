@@ -49,11 +49,15 @@ def made_safe(quadratics: Quadratics, pull: Pull, logarithms: Array, near: bool)
     """Quadratics that are safe to maximise. Until it is near, a scale moves on its own."""
     if not len(logarithms) or not np.isfinite(quadratics.hessian).all():
         return quadratics
-    hessian, cross, own = quadratics.hessian.copy(), quadratics.cross, np.flatnonzero(logarithms)
+    hessian = quadratics.hessian.copy()
+    cross = quadratics.cross
+    own = np.flatnonzero(logarithms)
     least = abs(quadratics.shared_slope[own]) / LONGEST_LOG_STEP
     diagonal = -np.maximum(abs(hessian[own, own]), least)
     if not near:
-        hessian[own], hessian[:, own], cross = 0, 0, cross * ~logarithms
+        hessian[own] = 0
+        hessian[:, own] = 0
+        cross = cross * ~logarithms
     hessian[own, own] = diagonal
     follows = inverse(quadratics.precision + pull.precision) @ cross
     regained = np.tensordot(cross, follows, ([0, 1], [0, 1]))
@@ -72,7 +76,8 @@ class Marginal:
     def __call__(self, commons: Array) -> Profile:
         if not self.noise.any():
             return self._at(commons)
-        up, down = self._at(commons + self.noise), self._at(commons - self.noise)
+        up = self._at(commons + self.noise)
+        down = self._at(commons - self.noise)
         groups = Gaussians((up.groups.mean + down.groups.mean) / 2, up.groups.factor)
         pull = Pull(*((one + other) / 2 for one, other in zip(up.pull, down.pull, strict=True)))
         return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, pull)
@@ -99,7 +104,8 @@ class Marginal:
             pushed = slope + pull.slope + times(pull.precision, pull.point - quadratics.mean)
             factor = covariance_factors(quadratics.spread + pull.precision)
             steps = covariance_factors(quadratics.precision + pull.precision)
-            move, covariance = times(steps, times(steps.mT, pushed)), factor @ factor.mT
+            move = times(steps, times(steps.mT, pushed))
+            covariance = factor @ factor.mT
             if not np.isfinite(move.sum() + factor.sum()):
                 return Profile(-np.inf, average.gradient, groups, pull)
             groups = Gaussians(quadratics.mean + move, factor)

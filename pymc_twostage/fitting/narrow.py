@@ -32,7 +32,9 @@ MOST_COORDINATES = 2_000  # of all groups together
 
 def on_stand_ins(fit: Fit, state: State, settings: Stage2Settings) -> Outcome | None:
     """None unless the model allows it, the chains agree, and the rows confirm their draws."""
-    model, pools, crew = state.model, state.ordered, fit.stage1.crew
+    model = state.model
+    pools = state.ordered
+    crew = fit.stage1.crew
     assert model is not None
     if not is_possible(fit, state):
         return None
@@ -96,7 +98,9 @@ def is_narrow(fit: Fit, state: State) -> bool:
 def is_possible(fit: Fit, state: State) -> bool:
     """It takes a Normal population or a field, gradients throughout, and few coordinates."""
     assert state.model is not None
-    model, target, pools = state.model, state.target, state.ordered
+    model = state.model
+    target = state.target
+    pools = state.ordered
     coordinates = int(fit.stage1.crew.blocks.coordinates.sum())
     return (
         fit.stage1.smooth

@@ -38,7 +38,9 @@ def _logp(size: int, y: Pointer, gradient: Pointer, logp: Pointer, header: Point
     h = numba.carray(header, 1, _HEADER)[0]
     frame = numba.carray(pointer(h.frame), (h.commons + 1, h.commons), np.float64)
     vectors = numba.carray(pointer(h.vectors), (3, np.int64(size)), np.float64)
-    x, slope, height = vectors[0], vectors[1], vectors[2]
+    x = vectors[0]
+    slope = vectors[1]
+    height = vectors[2]
     for i in range(len(x)):
         x[i] = frame[h.commons, i] if i < h.commons else y[i]
     for j in range(h.commons):

@@ -62,7 +62,8 @@ def may_collapse(estimate: Estimate) -> bool:
 @np.errstate(all="ignore")
 def share_under_flat(estimate: Estimate) -> Array:
     """The share of a pool under a flat prior that its weights would leave, were all Gaussian."""
-    pull, identity = estimate.pull, np.eye(estimate.information.shape[1])
+    pull = estimate.pull
+    identity = np.eye(estimate.information.shape[1])
     noise = inverse(estimate.information + 1e-6 * pull.precision)
     once, twice = (identity + n * noise @ pull.precision for n in (1, 2))
     distance = (pull.slope * times(once @ inverse(twice) @ noise, pull.slope)).sum(axis=1)
@@ -83,7 +84,8 @@ def from_pilot(
     population will put it; heavy ones cover an uncertain population scale. The priors are for
     pools whose anchor has moved by ``step``.
     """
-    split, points = _split_variables(blueprint), _points_of(target, trace)
+    split = _split_variables(blueprint)
+    points = _points_of(target, trace)
     linked = target.linked.names if target.linked else []
     alone = [var for var in split if var.name not in linked]
     points, complete = _simulated(blueprint, alone, points, rng)
@@ -157,7 +159,9 @@ def _simulated(
     rng: np.random.Generator,
 ) -> tuple[list[Values], bool]:
     """The points with these variables redrawn, and whether all of them could be."""
-    joint, new, complete = blueprint.joint, [dict(point) for point in points], True
+    joint = blueprint.joint
+    new = [dict(point) for point in points]
+    complete = True
     for var in variables:
         try:
             simulate = joint.simulator(var.name)
@@ -207,7 +211,8 @@ def _coordinates(blueprint: Blueprint, points: Sequence[Values]) -> Array:
     """The split variables' unconstrained values as ``[point, group, coordinate]``."""
     split, count = _split_variables(blueprint), len(blueprint.labels)
     forward = blueprint.joint.facts.folded([var.forward for var in split])
-    unconstrain, found = Program([var.value for var in split], forward), []
+    unconstrain = Program([var.value for var in split], forward)
+    found = []
     for point in points:
         raws = unconstrain(*(point[var.value] for var in split))
         parts = [

@@ -32,7 +32,9 @@ def repairs(
     tasks, growth = {}, np.ones(len(pools))
     wanted = np.array([pool.chains for pool in pools]) * settings.draws
     for n, group in enumerate(coverage.groups.tolist()):
-        pool, ess, share = pools[group], coverage.ess[n], coverage.share[n]
+        pool = pools[group]
+        ess = coverage.ess[n]
+        share = coverage.share[n]
         lenience = STORED if group in stored else 1
         unsound = pool.record.prior == "provisional" or not (pool.converged or group in stored)
         heavy = coverage.pareto_k[n] > HEAVY_TAIL and share < 0.5 * lenience

@@ -96,7 +96,8 @@ def _known(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _chosen(argument: str, given: Iterable[str], known: Iterable[str]) -> list[str]:
-    names, known = list(dict.fromkeys([given] if isinstance(given, str) else given)), list(known)
+    names = list(dict.fromkeys([given] if isinstance(given, str) else given))
+    known = list(known)
     if not names:
         raise ValueError(f"{argument} is empty. Choose from {listing(known, 20)}.")
     for name in names:

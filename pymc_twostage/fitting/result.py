@@ -53,7 +53,9 @@ def result_of(
     """Compute the user's variables, estimate their pool error, and list what is in doubt."""
     progress.phase("Stage 2: assembling the result", 1)
     with progress.timing("result"):
-        target, pools, trace = outcome.target, outcome.pools, outcome.trace
+        target = outcome.target
+        pools = outcome.pools
+        trace = outcome.trace
         names = [var.name for var in blueprint.pooled]
         graphs = {var.name: var.value for var in blueprint.commons} | request.graphs
         if outcome.drawn:

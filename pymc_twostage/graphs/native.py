@@ -110,7 +110,9 @@ class Native:
     def __init__(
         self, parameters: Sequence[Var], data: Sequence[Var], logp: Var, version: str = ""
     ) -> None:
-        self.parameters, self.data, self.logp = list(parameters), list(data), logp
+        self.parameters = list(parameters)
+        self.data = list(data)
+        self.logp = logp
         self.cacheable = not runs_own_code([logp])
         graph = graph_digest([*parameters, *data], [logp]) if self.cacheable else uuid.uuid4().hex
         self.key = digest([graph, self._source(), version, pytensor.__version__])
@@ -226,7 +228,10 @@ class Bound:
     def __init__(
         self, native: Native, shapes: Sequence[Sequence[int]], arrays: list[Array], size: int
     ) -> None:
-        self.native, self.shapes, self.arrays, self.size = native, shapes, arrays, size
+        self.native = native
+        self.shapes = shapes
+        self.arrays = arrays
+        self.size = size
         offsets = np.cumsum([0, *map(prod, shapes)])
         self.length = int(offsets[-1])
         table: list[int] = []
@@ -255,7 +260,8 @@ class Bound:
     def at_each(self, points: Array) -> tuple[Array, Array]:
         """Log densities and gradients at many points, without the GIL."""
         points = np.ascontiguousarray(points, dtype=float)
-        logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
+        logp = np.empty((len(points), self.size))
+        gradient = np.zeros(points.shape)
         call_at_each(self.native.address, self.table, points, logp, gradient)
         return logp, gradient
 

@@ -45,7 +45,9 @@ def constant_value(var: Var) -> float | None:
 
 def value_ancestors(outputs: Iterable[Var], blockers: Iterable[Var] = ()) -> list[Var]:
     """The variables whose values reach ``outputs``. Giving a shape does not count."""
-    stop, seen, stack = set(blockers), {}, list(outputs)[::-1]
+    stop = set(blockers)
+    seen = {}
+    stack = list(outputs)[::-1]
     while stack:
         var = stack.pop()
         if var not in seen:

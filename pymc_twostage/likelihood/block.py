@@ -28,8 +28,13 @@ class BlockDensity:
         anchor: Array,
         compiled: bool = False,
     ) -> None:
-        self.density, self.data, self.priors, self.anchor = density, data, priors, anchor
-        self.variables, self.size, self.compiled = density.template.variables, len(priors), compiled
+        self.density = density
+        self.data = data
+        self.priors = priors
+        self.anchor = anchor
+        self.variables = density.template.variables
+        self.size = len(priors)
+        self.compiled = compiled
         self.shapes = [data[variable.start].shape for variable in self.variables]
         self.shapes += [parameter.type.shape for parameter in density.template.shared]
         self.ends = np.cumsum([prod(shape) for shape in self.shapes])
@@ -69,7 +74,8 @@ class BlockDensity:
 
     def vector(self, points: Array) -> Array:
         """The way back, with the shared scalars at the anchor."""
-        vectors, real = np.tile(self.start, (*points.shape[:-2], 1)), self.places >= 0
+        vectors = np.tile(self.start, (*points.shape[:-2], 1))
+        real = self.places >= 0
         vectors[..., self.places[real]] = points[..., real]
         return vectors
 
@@ -112,7 +118,8 @@ class BlockDensity:
         """The fastest form for thousands of calls. ``keep`` is as in ``Density``."""
         if not self.compiled and (tape := self.tape(keep)):
             return tape
-        native, values = self.density.native, self._values | {self.density.keep: keep}
+        native = self.density.native
+        values = self._values | {self.density.keep: keep}
         return native.bind(self.shapes, [values[var] for var in native.data], self.size)
 
     @cached_property

@@ -95,7 +95,8 @@ class Indexed(Cheap):
         The predictor is linear in a cell's covariates. So one row at their mean, and one a step
         along each, tell all its coefficients.
         """
-        (y, trials), (order, starts) = self.outcomes(data), self._sorted(data)
+        y, trials = self.outcomes(data)
+        order, starts = self._sorted(data)
         first = np.arange(len(y))[order][starts]
         x = np.vstack([np.empty((0, y.size)), *(c.matrix(data)[:, order] for c in self.covariates)])
         rows = Rows(y[order].astype(float), trials[order], x, np.append(starts, y.size))
@@ -139,7 +140,8 @@ def _columns(
     template: Template, recipes: dict[Var, Slot], term: BlockTerm, form: Form
 ) -> list[tuple[list[Column], list[Column], list[Var]]]:
     """The ways to divide the row data of the parameters into keys and covariates."""
-    params, rows = [form.predictor, *form.others], recipes[term.owners].axis
+    params = [form.predictor, *form.others]
+    rows = recipes[term.owners].axis
     axes = [recipes[variable.owners].axis for variable in template.variables]
     slots = {var: recipes[var] for var in ancestors(params) if var in recipes}
     own = {var: s for var, s in slots.items() if s.axis and s.axis not in axes}

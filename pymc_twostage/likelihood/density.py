@@ -117,5 +117,6 @@ class Density:
 
     @built_once
     def unconstrain(self) -> Program:
-        variables, fixed = self.template.variables, [*self.template.shared, *self.template.slots]
+        variables = self.template.variables
+        fixed = [*self.template.shared, *self.template.slots]
         return over_draws([p.value for p in variables], fixed, [p.forward for p in variables])

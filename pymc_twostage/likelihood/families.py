@@ -39,7 +39,8 @@ def _times_log(count: Var, log: Var) -> Var:
 
 
 def _successes(cells: Cells) -> Var:
-    p, failures = cells.coef[:, 0], cells.statistic(lambda rows: rows.total(rows.trials - rows.y))
+    p = cells.coef[:, 0]
+    failures = cells.statistic(lambda rows: rows.total(rows.trials - rows.y))
     logp = _times_log(cells.total, pt.log(p)) + _times_log(failures, pt.log1p(-p))
     return pt.switch((p >= 0) & (p <= 1), logp, -np.inf)
 

@@ -51,7 +51,8 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     """Horner's rule on the odd and the even powers, which the processor can overlap."""
     odd, even, square = 0.0, 0.0, x * x
     for n in range(0, len(coefficients), 2):
-        odd, even = odd * square + coefficients[n], even * square + coefficients[n + 1]
+        odd = odd * square + coefficients[n]
+        even = even * square + coefficients[n + 1]
     return odd * x + even
 
 
@@ -122,7 +123,9 @@ def _kernel(kind: str) -> Callable[..., Any]:
     @numba.njit(**_OPTIONS)
     def kernel(coef: Array, extra: Array, x: Array, y: Array, w: Array, starts: Array) -> Any:
         cells, width = coef.shape
-        logp, d_coef, d_extra = np.zeros(cells), np.zeros((cells, width)), np.zeros(cells)
+        logp = np.zeros(cells)
+        d_coef = np.zeros((cells, width))
+        d_extra = np.zeros(cells)
         work = np.empty(CHUNK)
         for cell in range(cells):
             for low in range(starts[cell], starts[cell + 1], CHUNK):
@@ -135,7 +138,10 @@ def _kernel(kind: str) -> Callable[..., Any]:
                     column, slope = x[k - 1, low:high], coef[cell, k]
                     for i in range(count):
                         work[i] += slope * column[i]
-                total, product, d_first, d_parameter = 0.0, 1.0, 0.0, 0.0
+                total = 0.0
+                product = 1.0
+                d_first = 0.0
+                d_parameter = 0.0
                 for i in range(count):
                     term, factor, d_eta, d_own = row(work[i], ys[i], ws[i], parameter)
                     work[i] = d_eta

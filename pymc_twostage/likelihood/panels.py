@@ -22,7 +22,8 @@ class Panel(Cheap):
     def __init__(self, template: Template, term: BlockTerm, form: Form, repeats: list[int]) -> None:
         shape = term.value.type.shape
         kept = [d for d in range(len(shape)) if d not in (term.dim, *repeats)]
-        self.order, self.length = [term.dim, *kept, *repeats], prod(shape[d] for d in repeats)
+        self.order = [term.dim, *kept, *repeats]
+        self.length = prod(shape[d] for d in repeats)
         self.shape = [term.owners.shape[0], *(shape[d] for d in kept)]
         others = [self._per_cell(other) for other in form.others]
         owners = pt.repeat(term.owners, prod(self.shape[1:])) if kept else term.owners
@@ -59,7 +60,9 @@ class Regression(Panel):
         coefficients: dict[Var, Var],
         linear: Var,
     ) -> None:
-        self.coefficients, self.means, self.varying = coefficients, pt.dmatrix(), pt.lvector()
+        self.coefficients = coefficients
+        self.means = pt.dmatrix()
+        self.varying = pt.lvector()
         inputs = [*coefficients.values(), *template.slots]
         self.linear = Program(inputs, [linear])
         self.offset = Program(inputs, substitute([form.predictor], coefficients))

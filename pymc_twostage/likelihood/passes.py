@@ -20,7 +20,9 @@ class Passes:
     """
 
     def __init__(self, block: BlockDensity, keep: Array) -> None:
-        self.block, self.density, self.keep = block, block.density, keep
+        self.block = block
+        self.density = block.density
+        self.keep = keep
 
     @cached_property
     def shortcut(self) -> Evaluator | None:

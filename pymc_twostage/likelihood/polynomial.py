@@ -38,10 +38,14 @@ def scratch(polynomials: Polynomials) -> Array:
 def log_density(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Array) -> None:
     """Fill ``logp[group]`` and ``gradient[coordinate, group]``."""
     (size, groups), terms = z.shape, len(p.parent)
-    monomial, adjoint, inside = work[:terms], work[terms : 2 * terms], work[2 * terms : -2]
+    monomial = work[:terms]
+    adjoint = work[terms : 2 * terms]
+    inside = work[2 * terms : -2]
     distance, t = work[-2], work[-1]
     for g in range(groups):
-        distance[g], monomial[0, g], logp[g] = 1e-300, 1.0, p.coefficients[0, g]
+        distance[g] = 1e-300
+        monomial[0, g] = 1.0
+        logp[g] = p.coefficients[0, g]
     for i in range(size):
         for g in range(groups):
             distance[g] += z[i, g] * z[i, g]
@@ -49,10 +53,13 @@ def log_density(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Ar
         distance[g] = np.sqrt(distance[g])
     for i in range(size):
         for g in range(groups):
-            inside[i, g], gradient[i, g] = z[i, g] * min(1.0, p.radius / distance[g]), 0.0
+            inside[i, g] = z[i, g] * min(1.0, p.radius / distance[g])
+            gradient[i, g] = 0.0
 
     for k in range(1, terms):
-        own, parent, factor = monomial[k], monomial[p.parent[k]], inside[p.variable[k]]
+        own = monomial[k]
+        parent = monomial[p.parent[k]]
+        factor = inside[p.variable[k]]
         coefficient, pull = p.coefficients[k], adjoint[k]
         for g in range(groups):
             own[g] = parent[g] * factor[g]
@@ -60,7 +67,9 @@ def log_density(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Ar
             logp[g] += coefficient[g] * own[g]
             pull[g] = coefficient[g]
     for k in range(terms - 1, 0, -1):
-        pull, parent, factor = adjoint[k], monomial[p.parent[k]], inside[p.variable[k]]
+        pull = adjoint[k]
+        parent = monomial[p.parent[k]]
+        factor = inside[p.variable[k]]
         slope, earlier = gradient[p.variable[k]], adjoint[p.parent[k]]
         for g in range(groups):
             slope[g] += pull[g] * parent[g]

@@ -61,7 +61,8 @@ class Priors:
             scale = np.array([prior.scale for prior in some])
             mixing = root(np.array([prior.correlation for prior in some]))
             whitener[chosen] = inverse(scale[..., None] * mixing * np.sqrt(freedom)[:, None])
-            centre[chosen], power[chosen] = [prior.centre for prior in some], freedom + 1
+            centre[chosen] = [prior.centre for prior in some]
+            power[chosen] = freedom + 1
         return cls(centre, whitener, power)
 
     @property

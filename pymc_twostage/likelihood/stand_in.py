@@ -137,11 +137,14 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     Their error is measured later, at the draws that NUTS makes from them.
     """
     main, mass = closest(passes.with_priors, start, 40)
-    block, size, found = passes.block, main.mean.shape[1], np.isfinite(mass)
+    block = passes.block
+    size = main.mean.shape[1]
+    found = np.isfinite(mass)
     design, split = _design(size), slice(block.split.shape[1])
     frame = _stretched(main.where(found, start), block.working)
     heights, terms, coefficients = _least_squares(passes, frame, allowed, found)
-    points, prior = np.array([frame.at(z) for z in design.points]), block.working
+    points = np.array([frame.at(z) for z in design.points])
+    prior = block.working
     total = heights + prior(points[..., split])[0]
     usable = found & np.isfinite(coefficients).all(axis=0)
     usable &= (total[design.edge] < total[0] - EDGE_DROP).all(axis=0)

@@ -71,16 +71,21 @@ def averages(density: Densities, gaussians: Gaussians) -> Averages:
 def closest(density: Densities, start: Gaussians, iterations: int) -> tuple[Gaussians, Array]:
     """Damped Newton steps. Also returns a lower bound on the log of each density's mass."""
     count, size = start.mean.shape
-    best, trial, bound = start, start, np.full(count, -np.inf)
+    best = start
+    trial = start
+    bound = np.full(count, -np.inf)
     # Until a group has had a finite value, its Gaussian only narrows.
-    step, stretch = np.zeros((count, size)), np.full((count, size), -2.0)
-    axes, damping = np.tile(np.eye(size), (count, 1, 1)), np.zeros(count)
+    step = np.zeros((count, size))
+    stretch = np.full((count, size), -2.0)
+    axes = np.tile(np.eye(size), (count, 1, 1))
+    damping = np.zeros(count)
     for _ in range(iterations):
         found = averages(density, trial)
         value = found.height + log_determinant(trial.factor)
         finite = np.isfinite(value + found.slope.sum(axis=1) + found.curvature.sum(axis=(1, 2)))
         better = finite & (value > bound)
-        best, bound = trial.where(better, best), np.where(better, value, bound)
+        best = trial.where(better, best)
+        bound = np.where(better, value, bound)
         sizes, axes[better] = spectrum(found.curvature[better])
         sizes = np.clip(abs(sizes), 1e-2, 1e4)
         step[better] = times(axes[better], times(axes[better].mT, found.slope[better]) / sizes)

@@ -35,7 +35,10 @@ def _mixing(series: Array, r_hat: Array, ess: Array) -> None:
     """Fill in the figures of ``series[column, chain, draw]``, which is centred in place."""
     _, chains, length = series.shape
     for n in range(len(series)):
-        x, first, total, squares = series[n], series[n, 0, 0], 0.0, 0.0
+        x = series[n]
+        first = series[n, 0, 0]
+        total = 0.0
+        squares = 0.0
         for chain in range(chains):
             mean = 0.0
             for t in range(length):

@@ -40,7 +40,8 @@ def rescaled(density: Densities, x: Array, factor: Array) -> tuple[Array, Array]
 def climb(density: Densities, start: Array) -> Peak:
     """Damped Newton steps from ``start``."""
     x, (count, d) = start.copy(), start.shape
-    factor, active = np.tile(0.1 * np.eye(d), (count, 1, 1)), np.ones(count, dtype=bool)
+    factor = np.tile(0.1 * np.eye(d), (count, 1, 1))
+    active = np.ones(count, dtype=bool)
     height, gradient = density(x)
     height = np.nan_to_num(height, nan=-np.inf, neginf=-np.inf)
     for _ in range(ITERATIONS):

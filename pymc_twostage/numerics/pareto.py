@@ -14,7 +14,8 @@ def pareto_k(weights: Array) -> Array:
         return np.full(len(weights), np.nan)
     top = np.sort(np.partition(weights, size - n - 1)[:, -n - 1 :])
     excess = top[:, 1:] - top[:, :1]
-    largest, quartile = excess[:, -1:], excess[:, [int(n / 4 + 0.5) - 1]]
+    largest = excess[:, -1:]
+    quartile = excess[:, [int(n / 4 + 0.5) - 1]]
     with np.errstate(all="ignore"):
         grid = 1 - np.sqrt(30 / (np.arange(30) + 0.5))
         rates = 1 / largest + grid / (3 * np.maximum(quartile, 1e-30 * largest))

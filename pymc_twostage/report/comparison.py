@@ -46,7 +46,8 @@ def aligned(
     idata: InferenceData, full: InferenceData, var_names: Sequence[str] | None
 ) -> tuple[list[tuple[xr.DataArray, xr.DataArray]], list[str]]:
     """Each variable's draws in both fits, on the same labels, and notes on what has no match."""
-    ours, theirs = required_group(idata, "posterior"), required_group(full, "posterior")
+    ours = required_group(idata, "posterior")
+    theirs = required_group(full, "posterior")
     visible = [name for name in map(str, [*ours, *theirs]) if not name.endswith("__")]
     names = [var_names] if isinstance(var_names, str) else var_names or dict.fromkeys(visible)
     pairs, unmatched = [], []
@@ -100,12 +101,14 @@ def _rows(
     found = [distances(x, y, n) for x, y, n in zip(columns(a), columns(b), noise, strict=True)]
     table = pd.DataFrame(index=ours.index)
     for name in ("mean", "sd"):
-        table[name], table[f"{name}_full"] = ours[name], theirs[name].to_numpy()
+        table[name] = ours[name]
+        table[f"{name}_full"] = theirs[name].to_numpy()
     table["diff_sd"] = gap / table.sd_full
     table["diff_mcse"] = gap / np.hypot(ours.mcse, theirs.mcse.to_numpy())
     table[["l1", "l1_noise", "l2", "l2_noise"]] = np.reshape(found, (-1, 4))
     for name in ("r_hat", "ess", "ess_per_s"):
-        table[name], table[f"{name}_full"] = ours[name], theirs[name].to_numpy()
+        table[name] = ours[name]
+        table[f"{name}_full"] = theirs[name].to_numpy()
     return table
 
 
@@ -152,5 +155,6 @@ def distances(ours: Array, theirs: Array, noise: float) -> tuple[float, ...]:
     _, (q, p), steps = densities([theirs, ours], 2 / noise)
     mean = (p + q) / 2
     variance = noise * np.maximum(mean / (2 * np.sqrt(np.pi) * max(steps, 0.3)) - mean**2, 0)
-    l1, l2 = abs(p - q).sum() / q.sum(), np.linalg.norm(p - q) / np.linalg.norm(q)
+    l1 = abs(p - q).sum() / q.sum()
+    l2 = np.linalg.norm(p - q) / np.linalg.norm(q)
     return l1, np.sqrt(2 / np.pi * variance).sum() / q.sum(), l2, np.sqrt(variance.sum() / (q @ q))

@@ -117,7 +117,8 @@ def _draw_densities(axis: Axes, panel: _Panel) -> None:
     for draws, style in zip(panel.samples, CURVES, strict=False):
         grid, [mass], _ = densities([draws], len(draws) / 4)
         axis.plot(grid, mass / (grid[1] - grid[0]), **style)
-        low, high = min(low, np.quantile(draws, 0.1)), max(high, np.quantile(draws, 0.9))
+        low = min(low, np.quantile(draws, 0.1))
+        high = max(high, np.quantile(draws, 0.9))
     margin = 0.12 * (high - low)
     axis.set_title(panel.name, fontsize="medium", **PLAIN)
     axis.set(yticks=[], xlim=(low - margin, high + margin), ylim=(0, None))

@@ -110,7 +110,8 @@ def shared_problems(names: Sequence[str], figures: Mapping[str, float]) -> list[
     """An expansion that could not be corrected is held to a higher standard."""
     if not figures:
         return []
-    accuracy, subject = figures["accuracy"], f"The approximation in the shared {listing(names)}"
+    accuracy = figures["accuracy"]
+    subject = f"The approximation in the shared {listing(names)}"
     if not np.isnan(figures["shift"]):  # measured on these draws, and corrected
         if figures["sound"]:
             return []

@@ -70,7 +70,9 @@ def _outer_shifts(
     joint: Joint, tracer: Tracer, effects: Sequence[Variable], terms: Sequence[str]
 ) -> dict[Var, Shifts]:
     """The shifts for each outer effect whose absorption takes a variable out of the terms."""
-    facts, roots, found = joint.facts, _roots(joint, terms), {}
+    facts = joint.facts
+    roots = _roots(joint, terms)
+    found = {}
     for outer in outer_effects(joint, tracer, terms):
         maps = _Design(tracer, effects, outer.by_row, outer.dim, roots).maps()
         if maps is not None:
@@ -110,7 +112,10 @@ class _Design:
         dim: int | None,
         roots: list[Var],
     ) -> None:
-        self.facts, self.tracer, self.effects, self.common = tracer.facts, tracer, effects, common
+        self.facts = tracer.facts
+        self.tracer = tracer
+        self.effects = effects
+        self.common = common
         self.dims = {var.value: tracer.seeds[var.value].dim for var in effects}
         self.directions = {var: var.type() for var in (*self.dims, common)}
         if dim is not None:

@@ -23,7 +23,9 @@ ROWS_PER_BLOCK = 200_000
 
 def check(model: pm.Model, blueprint: Blueprint) -> None:
     """Raise unless the full and the split density agree at random points."""
-    reference, rng, checked = _Reference(model, blueprint), np.random.default_rng(0), 0
+    reference = _Reference(model, blueprint)
+    rng = np.random.default_rng(0)
+    checked = 0
     single = any(var.dtype == "float32" for var in model.value_vars)
     for scale in (1, 1, 0.1, 0.1, 1e-3, 1e-3, 1e-6, 0):
         point = blueprint.joint.jittered(rng, scale)

@@ -20,7 +20,9 @@ class GraphTransform(Transform):
     def __init__(
         self, source: Variable | BlockVariable, graphs: list[Var], lead: bool = False
     ) -> None:
-        self.name, self.raw, self.value = source.scale, source.raw, source.value
+        self.name = source.scale
+        self.raw = source.raw
+        self.value = source.value
         self._backward, self._forward, self._jacobian = graphs
         self.lead = lead
 

@@ -79,7 +79,9 @@ class _PerGroup:
     """Restates expressions for one row of each group, if the group's other rows equal it."""
 
     def __init__(self, tracer: Tracer, rows: Axis) -> None:
-        self.tracer, self.facts, self.rows = tracer, tracer.facts, rows
+        self.tracer = tracer
+        self.facts = tracer.facts
+        self.rows = rows
         # A group without rows borrows one. Any value is right for it.
         self.first = rows.order[np.minimum(rows.starts, len(rows.order) - 1)]
 

@@ -99,7 +99,9 @@ class Peeler:
     def __init__(
         self, joint: Joint, z: Var, terms: Sequence[str], grouped: Collection[Var]
     ) -> None:
-        self.facts, self.z, self.grouped = joint.facts, z, grouped
+        self.facts = joint.facts
+        self.z = z
+        self.grouped = grouped
         self.roots = [root for name in terms for root in joint.terms[name].roots]
         self.users: dict[Var, list[Apply]] = defaultdict(list)
         live = set(value_ancestors(self.roots))
@@ -119,7 +121,8 @@ class Peeler:
 
     def _from(self, var: Var, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
         """Peel below ``var``. Uses that read the same elements must take the same steps."""
-        nothing, uses = Peeled([], edits), list[tuple[Array, list[Operation]]]()
+        nothing = Peeled([], edits)
+        uses = list[tuple[Array, list[Operation]]]()
         if var in self.roots:
             return nothing
         steps: list[Operation] = []
@@ -165,7 +168,8 @@ class Peeler:
 
     def _before_indexing(self, node: Apply, pull: Pull) -> Pull:
         """``z[idx] * s`` is ``(z * s)[idx]`` only if ``s`` is the same along the index's axes."""
-        how, shape = Indexing.of(node, self.facts), self.facts.shape(node.inputs[0])
+        how = Indexing.of(node, self.facts)
+        shape = self.facts.shape(node.inputs[0])
         region = _basic(how)
         sliced = [d for d, e in enumerate(how.entries) if isinstance(e, slice) or e is None]
         places = [d for d, label in enumerate(how.result) if label not in how.arrays]
@@ -256,7 +260,9 @@ class Peeler:
         return self.facts.is_data(operand) and not np.any(self.facts.value(operand))
 
     def _running_total(self, node: Apply, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
-        var, out, dim = node.inputs[0], node.outputs[0], node.op.axis or 0
+        var = node.inputs[0]
+        out = node.outputs[0]
+        dim = node.op.axis or 0
         marked = pull(pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)]), None)
         if marked is None or out.ndim != var.ndim or all(marked.broadcastable):
             return Peeled([], edits)
@@ -266,7 +272,8 @@ class Peeler:
 
     def _matrix(self, node: Apply, var: Var, pull: Pull, allowed: Kinds, edits: Edits) -> Peeled:
         first = node.inputs[0] is var
-        matrix, dim = node.inputs[1 if first else 0], var.ndim - (1 if first else 2)
+        matrix = node.inputs[1 if first else 0]
+        dim = var.ndim - (1 if first else 2)
         *batch, rows, columns = self.facts.shape(matrix)
         reads = self.facts.reads(matrix)
         marker = pt.tensor(shape=[None if d == dim else 1 for d in range(var.ndim)])

@@ -49,7 +49,9 @@ def assign(joint: Joint, tracer: Tracer) -> Roles:
         if term.kind != "prior" and owned(name) and name not in potentials
     ]
     near_data = joint.read_by(*(part for name in stage1 for part in owned(name)))
-    split, local, queue = [], [], [var for var in near_data if var in grouped]
+    split = []
+    local = []
+    queue = [var for var in near_data if var in grouped]
     for var in queue:
         above = [parent for parent in joint.parents(var.name) if parent in grouped]
         topmost = all(parent in near_data or not commons(parent.name) for parent in above)

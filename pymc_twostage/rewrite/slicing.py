@@ -40,7 +40,9 @@ class Slicer:
     def __init__(
         self, tracer: Tracer, single: bool = False, known: Callable[[Var], bool] | None = None
     ) -> None:
-        self.tracer, self.facts, self.single = tracer, tracer.facts, single
+        self.tracer = tracer
+        self.facts = tracer.facts
+        self.single = single
         self.known = known or self.facts.is_data
         self.slots: dict[Slot, Var] = {}
         self.leaves: dict[Var, Var] = {}  # per-group ones have their group axis first

@@ -160,7 +160,8 @@ def _block_variable(
     joint: Joint, var: Variable, split: bool, working_priors: Mapping[str, Term], slicer: Slicer
 ) -> BlockVariable:
     """A per-group variable with its groups on the first axis, cut to a block."""
-    at, prior = slicer.tracer.seeds[var.value], working_priors.get(var.name)
+    at = slicer.tracer.seeds[var.value]
+    prior = working_priors.get(var.name)
 
     def groups_first(graph: Var) -> Var:
         return pt.moveaxis(slicer.part(graph, at), at.dim, 0)

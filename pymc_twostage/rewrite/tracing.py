@@ -121,7 +121,9 @@ class Tracer:
     def __init__(
         self, facts: Facts, groups: int, placeholders: bool, linking: bool = False
     ) -> None:
-        self.facts, self.placeholders, self.linking = facts, placeholders, linking
+        self.facts = facts
+        self.placeholders = placeholders
+        self.linking = linking
         self.root = Axis(np.arange(groups), groups)
         self.axes = [self.root]
         self.seeds: dict[Var, Layout] = {}

@@ -52,7 +52,9 @@ def _term(blueprint: Blueprint, var: Variable, dist: Var) -> Term:
 
 def _split_variable(blueprint: Blueprint, key: Name) -> Variable:
     """The split variable that a name stands for, before or after re-centring."""
-    name, joint, split = getattr(key, "name", key), blueprint.joint, blueprint.roles.split
+    name = getattr(key, "name", key)
+    joint = blueprint.joint
+    split = blueprint.roles.split
     found = [var for var in split if name in (var.name, var.origin)]
     if not found and name in joint.outputs:
         found = [var for var in joint.read_by(joint.outputs[name]) if var in split]

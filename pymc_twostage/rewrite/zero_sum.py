@@ -34,7 +34,8 @@ def is_zero_sum(joint: Joint, var: Variable, dim: int) -> bool:
 
 def freed(joint: Joint, var: Variable) -> Joint:
     """The joint with a ZeroSumNormal's density but not its constraint. ``solved`` restores that."""
-    term, count = joint.terms[var.name], joint.facts.shape(var.value)[-1]
+    term = joint.terms[var.name]
+    count = joint.facts.shape(var.value)[-1]
     sigma = term.rv.owner.inputs[2]
     normaliser = (pt.log(sigma) + np.log(2 * np.pi) / 2) * ((count - 1) / count)
     density = (-0.5 * (var.value / sigma) ** 2 - normaliser).sum()
@@ -66,7 +67,8 @@ def _intercepts(joint: Joint, effect: Var, var: Variable) -> tuple[Array, Var] |
         return None
     if var.value in facts.reads(tangent):
         return None
-    point, elements = joint.jittered(np.random.default_rng(0), 0.5), dict[int, int]()
+    point = joint.jittered(np.random.default_rng(0), 0.5)
+    elements = dict[int, int]()
     for element, unit in enumerate(np.eye(prod(shape))):
         [change] = facts.at([tangent], point | {direction: unit.reshape(shape)})
         change = change.reshape(-1, groups)

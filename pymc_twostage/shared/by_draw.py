@@ -17,7 +17,8 @@ def draw_expansion(block: BlockDensity, draws: Array) -> DrawExpansion:
     posterior that is how the mean moves, so a pool taken at the anchor keeps covering its target.
     """
     x, n = draws.reshape(-1, draws.shape[-1]), block.length
-    likelihood, movable = block.evaluator(np.zeros(1)), shearing.movable(block)
+    likelihood = block.evaluator(np.zeros(1))
+    movable = shearing.movable(block)
     heights, gradient = likelihood.at_each(x)
     own = block.with_priors(x, heights, gradient.copy())[1][:, :n][:, movable]
     own -= own.mean(axis=0)

@@ -172,7 +172,8 @@ def _odd_derivatives(
     derivatives: Derivatives, points: list[Array], path: Array, q: int
 ) -> tuple[Array, Array]:
     """Each group's mean first and third derivative along the path of one direct scalar."""
-    unit, way = np.eye(len(derivatives.direct))[q], path[..., derivatives.direct[q]]
+    unit = np.eye(len(derivatives.direct))[q]
+    way = path[..., derivatives.direct[q]]
 
     def rise(step: float) -> Array:
         ups = [derivatives.heights(at + step * way, step * unit) for at in points]

@@ -109,8 +109,10 @@ class _Entries:
     """A sparse matrix that is built a column at a time, in order."""
 
     def __init__(self, rows: int, columns: int) -> None:
-        self.shape, self.counts = (rows, columns), np.zeros(columns + 1, dtype=np.int64)
-        self.rows, self.values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+        self.shape = (rows, columns)
+        self.counts = np.zeros(columns + 1, dtype=np.int64)
+        self.rows = [np.empty(0, dtype=np.int64)]
+        self.values = [np.empty(0)]
 
     def add(self, column: int, values: Array) -> None:
         rows = np.flatnonzero(values != 0)

@@ -69,7 +69,9 @@ class Derivatives:
     def __init__(
         self, passes: Passes, predictors: Predictors | None, route: Route, anchor: Anchor
     ) -> None:
-        self.passes, self.block, self.anchor = passes, passes.block, anchor
+        self.passes = passes
+        self.block = passes.block
+        self.anchor = anchor
         self.predictors = None if route is Route.DIRECT else predictors
         self.columns: list[Column] = []
         self.direct = np.arange(len(anchor))
@@ -181,11 +183,13 @@ class Derivatives:
         self, points: Sequence[Array], frame: Gaussians, width: float
     ) -> tuple[Array, Array]:
         groups, size = frame.mean.shape
-        own, cross = np.zeros((groups, size, size)), np.zeros((groups, size, len(self.anchor)))
+        own = np.zeros((groups, size, size))
+        cross = np.zeros((groups, size, len(self.anchor)))
         steps = width * np.linalg.norm(frame.factor, axis=2)
         for at in points:
             for i, unit in enumerate(np.eye(size)):
-                up, down = self.slopes(at + steps * unit), self.slopes(at - steps * unit)
+                up = self.slopes(at + steps * unit)
+                down = self.slopes(at - steps * unit)
                 share = 1 / (2 * len(points) * steps[:, [i]])
                 own[:, i] += share * (up.own - down.own)
                 rises = [high - low for high, low in zip(up.columns, down.columns, strict=True)]
@@ -220,9 +224,13 @@ class Derivatives:
         self, found: Curvature, at: Array, centre: Slopes, width: float, share: float, apart: bool
     ) -> Array:
         """Also returns this point's own mixed derivatives, as ``[group, coordinate, scalar]``."""
-        moves, bends, crosses = self._moves(width), [], np.zeros((*at.shape, len(self.direct)))
+        moves = self._moves(width)
+        bends = []
+        crosses = np.zeros((*at.shape, len(self.direct)))
         for q, (scalar, move) in enumerate(zip(self.direct, moves, strict=True)):
-            up, down, step = self.slopes(at, move), self.slopes(at, -move), move[q]
+            up = self.slopes(at, move)
+            down = self.slopes(at, -move)
+            step = move[q]
             rises = [high - low for high, low in zip(up.columns, down.columns, strict=True)]
             crosses[..., q] = (up.own - down.own) / (2 * step)
             found.direct[:, q] += share * self._by_group(rises) / (2 * step)

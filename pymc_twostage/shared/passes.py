@@ -43,7 +43,8 @@ class SharedPasses:
 
     def cheapest_route(self, block: BlockDensity, anchor: Anchor) -> Route:
         """The first that a test on this block shows to be valid."""
-        passes, rng = Passes(block, np.zeros(block.size)), np.random.default_rng(0)
+        passes = Passes(block, np.zeros(block.size))
+        rng = np.random.default_rng(0)
         points = block.by_group(block.start) + rng.uniform(-0.1, 0.1, block.places.shape)
         for route in (Route.WHOLE, Route.SLICED) if self.predictors else ():
             derivatives = self.derivatives(passes, route, anchor)

@@ -98,7 +98,8 @@ def _sources(
     variables = sliced.template.variables
     by_row = {var for var, slot in sliced.recipes.items() if slot.axis}
     by_row |= {var for variable in variables for var in (variable.value, variable.raw)}
-    moving, live = dependents([logp], linear), set(value_ancestors([logp]))
+    moving = dependents([logp], linear)
+    live = set(value_ancestors([logp]))
     sources, entangled = dict[Var, Var](), set[Var]()
     for node in toposort([logp]):
         if by_row.isdisjoint(node.inputs):
@@ -128,7 +129,8 @@ def _predictors(logp: Var, sliced: SlicedModel, directions: dict[Var, Var]) -> l
     }
     moving, found = dependents([logp], directions), {}
     for node in toposort([logp]):  # a predictor ends before it is repeated, as against cutpoints
-        out, sources = node.outputs[0], [var for var in node.inputs if var in moving]
+        out = node.outputs[0]
+        sources = [var for var in node.inputs if var in moving]
         if out in linear and out not in directions:
             repeats = any(layouts.get(v) and _long_axes(v) < _long_axes(out) for v in sources)
             if repeats or not all(var in linear for var in sources):

@@ -120,7 +120,8 @@ def _scales(hessian: Array, logarithm: Array) -> Array:
 def _stiffening(expansions: Sequence[Expansion]) -> Array:
     """The gradient of the log of the groups' summed curvature: -2 for the log sd of a Normal."""
     tables = [expansion for expansion in expansions if isinstance(expansion, TableExpansion)]
-    size, stiffness = len(expansions[0].anchor), sum(table.stiffness for table in tables)
+    size = len(expansions[0].anchor)
+    stiffness = sum(table.stiffness for table in tables)
     if not stiffness > 0:
         return np.zeros(size)
     scalars = np.concatenate([table.scalars for table in tables])
@@ -137,7 +138,9 @@ class Gradients:
         self.width = max((table.coordinates.shape[-1] for table in tables.values()), default=0)
         length = max((len(table.table) for table in tables.values()), default=1)
         self.terms = first_monomials(self.width, length)
-        counts, columns, values = np.zeros((self.groups, length), int), [], []
+        counts = np.zeros((self.groups, length), int)
+        columns = []
+        values = []
         for group, table in tables.items():
             counts[group, : len(table.table)] = len(table.scalars)
             columns += [table.scalars] * len(table.table)

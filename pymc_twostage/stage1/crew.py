@@ -33,7 +33,9 @@ class Crew:
     """Cuts the groups into blocks, and has workers answer one question about each block."""
 
     def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
-        self.blueprint, self.settings, self.progress = blueprint, settings, progress
+        self.blueprint = blueprint
+        self.settings = settings
+        self.progress = progress
         self.labels = blueprint.labels
         self.sliced, self.density = _prepared(blueprint, settings)
         source = Streamed(self.sliced, settings.data) if settings.data else None

@@ -45,7 +45,9 @@ class Dispatcher:
         cores: int,
         tick: Callable[[], None],
     ) -> None:
-        self.worker, self.tick, self._cores = worker, tick, cores
+        self.worker = worker
+        self.tick = tick
+        self._cores = cores
         self._cluster: Cluster | None = None
         if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
             from pymc_twostage.stage1 import cluster  # Dask is optional

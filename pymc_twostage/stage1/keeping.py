@@ -22,7 +22,9 @@ class Keeper:
     """A stored pool is reused only if both its rows and its settings hash as today's do."""
 
     def __init__(self, blueprint: Blueprint, settings: Stage1Settings, progress: Progress) -> None:
-        self.blueprint, self.settings, self.progress = blueprint, settings, progress
+        self.blueprint = blueprint
+        self.settings = settings
+        self.progress = progress
         self.store = None if settings.store is None else Store(settings.store, create=True)
         if self.store:
             encode(tuple(blueprint.labels))  # refuses labels that cannot be stored
@@ -67,7 +69,8 @@ class Keeper:
         return graph_digest([variable.value for variable in self.variables], self.given)
 
     def _digest(self, group: int, draws: int) -> str:
-        settings, names = self.settings, [variable.name for variable in self.variables]
+        settings = self.settings
+        names = [variable.name for variable in self.variables]
         data = self.blueprint.blocks.data([group]) if self.given else {}
         parameters = [data[var] for var in ancestors(self.given) if var in data]
         chosen = draws, settings.tune, settings.chains, settings.target_accept, names

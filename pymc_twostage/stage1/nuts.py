@@ -56,7 +56,9 @@ def _logp(size: int, y_: Pointer, gradient_: Pointer, logp_: Pointer, header_: P
     whitener = numba.carray(pointer(h.whitener), (groups, s, s), np.float64)
     power = numba.carray(pointer(h.power), (groups, s), np.float64)
     y, gradient = numba.carray(y_, size), numba.carray(gradient_, size)
-    origin, x, slope = vectors[0], vectors[1], vectors[2]
+    origin = vectors[0]
+    x = vectors[1]
+    slope = vectors[2]
     for i in range(h.free):
         x[i] = origin[i] + y[i]
     for g in range(groups):

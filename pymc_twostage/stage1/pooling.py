@@ -42,7 +42,8 @@ def pools_of(block: BlockDensity, draws: Draws, records: Sequence[dict]) -> list
     log_prior = np.ascontiguousarray((log_prior + lasting).T, "float64" if given else "float32")
     values = [np.ascontiguousarray(value.swapaxes(0, 1)) for value in values]
     diverged = draws.diverging.any(axis=(0, 1))
-    zeros, calm = np.broadcast_to(0.0, lead), np.broadcast_to(False, lead)
+    zeros = np.broadcast_to(0.0, lead)
+    calm = np.broadcast_to(False, lead)
 
     pools = []
     for n, prior in enumerate(block.priors):

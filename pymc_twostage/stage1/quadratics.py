@@ -108,7 +108,8 @@ def _with_shared(
     """All second derivatives come from one point, since uncentred covariates make them cancel."""
     points, weights = rule(frame.mean.shape[1])
     gradients = [derivatives.total_gradient(frame.at(z)) for z in points]
-    found, whitener = derivatives.curvature([frame.mean], frame, apart=False), inverse(frame.factor)
+    found = derivatives.curvature([frame.mean], frame, apart=False)
+    whitener = inverse(frame.factor)
     own = found.own - padding[..., None] * np.eye(padding.shape[1])
     standard = positive(frame.factor.mT @ own @ frame.factor, 1e-9)
     return replace(

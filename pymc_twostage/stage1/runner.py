@@ -52,7 +52,9 @@ class Stage1:
                 "The model has no observed variable, so there is no stage 1 to sample. Add the "
                 "likelihood, or bring pools with Pools.from_inferencedata."
             )
-        self.settings, self.seed, self.progress = settings, seed, progress
+        self.settings = settings
+        self.seed = seed
+        self.progress = progress
         self.keeper = Keeper(blueprint, settings, progress)
         self.crew = Crew(blueprint, settings, progress)
         self.waves = itertools.count()
@@ -66,7 +68,9 @@ class Stage1:
         ``guess`` is where each group's posterior is thought to lie.
         With a store, one group's exception does not stop the others; it is raised at the end.
         """
-        pools, failures, pending = dict[int, Pool](), dict[int, Exception](), dict(tasks)
+        pools = dict[int, Pool]()
+        failures = dict[int, Exception]()
+        pending = dict(tasks)
         self.progress.phase(title, len(tasks))
         while pending:
             current, pending = pending, {}
@@ -132,7 +136,9 @@ class Stage1:
         self, tasks: Mapping[int, Task], anchor: Anchor, guess: Gaussians | None
     ) -> Iterator[tuple[Job, Sampling]]:
         """Largest groups first."""
-        wave, crew, settings = next(self.waves), self.crew, self.settings
+        wave = next(self.waves)
+        crew = self.crew
+        settings = self.settings
         exact = [group for group, task in tasks.items() if task.exact or not self.smooth]
         compiled = crew.blocks.worth_compiling([g for g in exact if not tasks[g].trial])
         if compiled and not crew.density.compound:

@@ -26,11 +26,10 @@ class Start:
     def point(self, block: BlockDensity, chain: int, rng: np.random.Generator) -> Array:
         """Scattered around a mode, but less so for a group that has no density there."""
         whitened = self.frame.whitened
-        mode, scatter = np.zeros(block.length), rng.uniform(-1, 1, block.length)
-        mode[whitened], scatter[whitened] = (
-            self.modes[chain % len(self.modes)],
-            2 * scatter[whitened],
-        )
+        mode = np.zeros(block.length)
+        scatter = rng.uniform(-1, 1, block.length)
+        mode[whitened] = self.modes[chain % len(self.modes)]
+        scatter[whitened] = 2 * scatter[whitened]
         for _ in range(SHRINKINGS):
             with np.errstate(all="ignore"):
                 logp, gradient = block(self.frame.positions((mode + scatter)[None])[0])

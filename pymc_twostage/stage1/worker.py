@@ -54,7 +54,9 @@ class Worker:
     def __init__(
         self, density: Density, shared: SharedPasses | None, source: Streamed | None
     ) -> None:
-        self.density, self.shared, self.source = density, shared, source
+        self.density = density
+        self.shared = shared
+        self.source = source
         self.template = density.template
         self.cancelled, self._lock = threading.Event(), threading.Lock()
         self._compound: dict[Hashable, CompoundSampler] = {}
@@ -113,7 +115,8 @@ class Worker:
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
         """A pool for each group of the block, or the reason that there is none."""
-        (data, marks), rng = self._load(job), np.random.default_rng(sampling.seed)
+        data, marks = self._load(job)
+        rng = np.random.default_rng(sampling.seed)
         unchanged = [
             bool(new) and new == old for new, old in zip(marks, sampling.unless, strict=True)
         ]
@@ -166,7 +169,8 @@ class Worker:
         self, block: BlockDensity, job: Job, sampling: Sampling, rng: np.random.Generator
     ) -> Draws | list[NoPool]:
         """Groups without a sound stand-in stay at their start, with an infinite error."""
-        passes, origin = Passes(block, block.keep), block.by_group(block.start)
+        passes = Passes(block, block.keep)
+        origin = block.by_group(block.start)
         start = sampling.start or Gaussians.around(origin)
         fitted = stand_in.fitted(passes, start, sampling.tolerance, rng)
         chosen = np.flatnonzero(fitted.usable)

@@ -69,10 +69,14 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
     ``P = sum J' S⁻¹ J`` and mean ``x0 - P⁻¹ sum J' S⁻¹ r``. A flat prior adds nothing. All such
     variables are drawn together, so intercepts and slopes mix however they are correlated.
     """
-    facts, values = blueprint.joint.facts, [var.value for var in variables]
+    facts = blueprint.joint.facts
+    values = [var.value for var in variables]
     shapes = [facts.shape(value) for value in values]
     directions = {value: value.type() for value in values}
-    size, needs, designs, joint = sum(map(prod, shapes)), [], [], []
+    size = sum(map(prod, shapes))
+    needs = []
+    designs = []
+    joint = []
     for term in _terms(blueprint, variables):
         if term.family == "flat":
             continue
@@ -184,7 +188,10 @@ def gamma_power(blueprint: Blueprint, var: Variable) -> Rule | None:
     """
     if var.scale != "log":
         return None
-    facts, powers, needs, elements = blueprint.joint.facts, set(), [], []
+    facts = blueprint.joint.facts
+    powers = set()
+    needs = []
+    elements = []
     for term in _terms(blueprint, [var]):
         if term.family == "half_flat":
             continue

@@ -102,7 +102,8 @@ def corrected(
     harmless = np.ptp(error) < 1e100 and _is_harmless(error, values)
     applied = len(error) == len(trace) and accuracy < NEGLIGIBLE
     if harmless and accuracy < 2 * LEAST_ACCURACY:  # resampling would add more noise than it mends
-        applied, shift = False, abs((error - error.mean()) @ values).max() / len(error)
+        applied = False
+        shift = abs((error - error.mean()) @ values).max() / len(error)
     sound = harmless or accuracy >= LEAST_ACCURACY
     if applied:
         trace = _resampled(trace, error[np.argsort(order)], rng)

@@ -159,7 +159,8 @@ def assess(
 
 def without_pools(pools: Sequence[Pool], names: Sequence[str], draws: int) -> Coverage:
     """For ``pools`` that are themselves the posterior's draws, and so add no error to them."""
-    weights, ones = np.full((len(pools), draws), 1 / draws), np.ones(len(pools))
+    weights = np.full((len(pools), draws), 1 / draws)
+    ones = np.ones(len(pools))
     own = _own_errors(pools, names, weights)
     return Coverage(
         groups=np.arange(len(pools)),
@@ -227,7 +228,8 @@ def _weights(
 ) -> tuple[Array, Array]:
     """Each draw's mean probability over the weightings, and each batch's at every weighting."""
     size = target.sizes[groups[0]]
-    edges, draws = np.unique(np.arange(batches) * size // batches), np.arange(size)[None]
+    edges = np.unique(np.arange(batches) * size // batches)
+    draws = np.arange(size)[None]
     mean, shares = np.zeros((len(groups), size)), []
     for weighting in weightings:
         weights = target.log_weights(weighting, groups, draws)

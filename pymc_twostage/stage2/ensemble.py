@@ -32,7 +32,8 @@ class EnsembleMove:
         seen = history[:, coordinates]
         covariance = np.atleast_2d(np.cov(seen.T))
         ridge = np.diag(1e-8 * np.diag(covariance) + 1e-300)
-        self.mean, self.root = seen.mean(axis=0), np.linalg.cholesky(covariance + ridge)
+        self.mean = seen.mean(axis=0)
+        self.root = np.linalg.cholesky(covariance + ridge)
         self.whitener, self.reach = np.linalg.inv(self.root), reach
 
     def __call__(
@@ -50,7 +51,10 @@ class EnsembleMove:
             proposal = packing.unpack(x, point)
             new_excess, new_weights = self._excess(proposal, new_z, candidates)
             if accepted := new_excess - excess > -rng.standard_exponential():
-                point, z, excess, weights = proposal, new_z, new_excess, new_weights
+                point = proposal
+                z = new_z
+                excess = new_excess
+                weights = new_weights
             if tune:
                 self.reach = min(1.0, self.reach * np.exp(0.1 * (accepted - ACCEPTANCE)))
         running = np.cumsum(np.exp(weights - weights.max(axis=1, keepdims=True)), axis=1)

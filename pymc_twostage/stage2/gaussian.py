@@ -63,7 +63,8 @@ def gaussian_population(
     blueprint: Blueprint, tables: Mapping[str, Table], delta: Var
 ) -> GaussianPopulation | None:
     """None if the population is of any other kind, or too large to gain from this."""
-    facts, variables = blueprint.joint.facts, blueprint.population.variables
+    facts = blueprint.joint.facts
+    variables = blueprint.population.variables
     if any(var.scale != "plain" or var.discrete for var in variables):
         return None
     pooled = [
@@ -112,7 +113,8 @@ def _linear_form(
 
     None unless each residual is one value of its group, plus something linear in the movers.
     """
-    facts, variables = blueprint.joint.facts, blueprint.population.variables
+    facts = blueprint.joint.facts
+    variables = blueprint.population.variables
     leaves = [*(var.value for var in variables), *movers]
     directions = {leaf: leaf.type() for leaf in leaves}
     tangent = tangents([residual], directions).get(residual)
@@ -175,7 +177,10 @@ def _normal_term(blueprint: Blueprint, name: str) -> tuple[Var, Var, Var] | None
 
 def _leaves(blueprint: Blueprint, var: Var) -> list[Var]:
     """The last parameters, or functions of them, in which ``var`` is linear."""
-    facts, seen, leaves, stack = blueprint.joint.facts, set(), [], [var]
+    facts = blueprint.joint.facts
+    seen = set()
+    leaves = []
+    stack = [var]
     while stack:
         var = stack.pop()
         if var in seen or facts.is_data(var):

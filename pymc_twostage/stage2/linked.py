@@ -69,7 +69,8 @@ class LinkedPrior:
         for var, values in zip(variables, first, strict=True):
             end = start + prod(values.shape[1:])
             own = x[:, start:end].reshape(values.shape)
-            inputs[var.value], start = pt.moveaxis(own, 0, tables[var.name].dim), end
+            inputs[var.value] = pt.moveaxis(own, 0, tables[var.name].dim)
+            start = end
 
         def bound(total: Var) -> Evaluator:
             [logp] = substitute([total], inputs)
@@ -132,7 +133,8 @@ class LinkedPrior:
 
 def _common_sources(blueprint: Blueprint, graphs: Sequence[Var]) -> list[Var]:
     """The largest real expressions in the graphs that depend on common variables alone."""
-    facts, pooled = blueprint.joint.facts, {var.value for var in blueprint.pooled}
+    facts = blueprint.joint.facts
+    pooled = {var.value for var in blueprint.pooled}
     found, seen, stack = [], set(), list(graphs)
     while stack:
         var = stack.pop()
@@ -162,7 +164,9 @@ def _turns(
 ) -> tuple[Array, Array, float]:
     """A round of turns for each candidate. Also returns the rise of the quadratic."""
     groups, count, size = values.shape
-    chosen, accepted, total = np.zeros(groups, np.int64), np.zeros(groups), 0.0
+    chosen = np.zeros(groups, np.int64)
+    accepted = np.zeros(groups)
+    total = 0.0
     change, everywhere = np.empty(size), np.zeros(size)
     for k in range(1, count):
         for g in order:

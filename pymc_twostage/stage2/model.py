@@ -53,7 +53,9 @@ def stage2_model(
     """With ``deterministics``, the model also records the per-group variables."""
     model = Stage2Model(model=None)
     target, start, conditional = _checked_parts(blueprint, rules, pools)
-    model.target, model.start, model.conditional = target, start, conditional
+    model.target = target
+    model.start = start
+    model.conditional = conditional
     matched = [var for rule in rules for var in rule.variables]
     model.sliced = [var.name for var in without_gradient(blueprint) if var not in matched]
     model.updates = [_update(blueprint, target, rule) for rule in rules]
@@ -77,7 +79,8 @@ def _checked_parts(
 ) -> tuple[Target, dict[str, Array], Conditional | None]:
     """The target, a starting point and NUTS's density, by the fastest route that proves right."""
     for shortcut in (True, False):
-        target, rng = Target(blueprint, pools, shortcut), np.random.default_rng(0)
+        target = Target(blueprint, pools, shortcut)
+        rng = np.random.default_rng(0)
         start = starting_point(blueprint, target, rng, jitter=0)
         conditional = Conditional.of(blueprint, target, rules, start)
         if _agree(target, conditional, start, rng):
@@ -148,7 +151,8 @@ def _at_anchor(blueprint: Blueprint, anchor: Array) -> dict[str, Array]:
     """The raw values of those shared parameters that the anchor holds directly."""
     joint, found = blueprint.joint, {}
     for parameter in blueprint.shared:
-        var, example = joint.variables[parameter.name], joint.facts.point[parameter.placeholder]
+        var = joint.variables[parameter.name]
+        example = joint.facts.point[parameter.placeholder]
         own, anchor = np.split(anchor, [example.size])
         if var.forward is parameter.value:
             found[var.raw_name] = own.reshape(example.shape).astype(var.raw.dtype)

@@ -48,7 +48,8 @@ def joint_density(
     takes them to have. ``coefficients`` are the stand-ins, in the coordinates of ``frames``.
     """
     count, size = frames.mean.shape
-    terms, factor = first_monomials(size, len(coefficients)), np.moveaxis(frames.factor, 0, -1)
+    terms = first_monomials(size, len(coefficients))
+    factor = np.moveaxis(frames.factor, 0, -1)
     slope, curvature = _quadratic(terms, coefficients)
     standard = pt.tensor(dtype="float64", shape=(size, count))
     if target.gaussian:
@@ -114,7 +115,8 @@ def _in_field(
     shear = target.tables[field.variable.name].shear
     if shear is not None:
         origin = origin + pt.dot(shear, target.delta)
-    centre, root = (mean - origin) / scale, pt.linalg.cholesky(covariance)
+    centre = (mean - origin) / scale
+    root = pt.linalg.cholesky(covariance)
     colour = root / scale[:, None]  # from white noise to ``u``
     inner = pt.linalg.cholesky(np.eye(len(scale)) + colour.T @ (curvature[:, None] * colour))
     pull = pt.linalg.solve_triangular(inner, (slope - curvature * centre) @ colour, lower=True)

@@ -51,7 +51,9 @@ class NUTS(StepMethod):
 
     def start_chain(self) -> None:
         size, moved = self.conditional.packing.size, self.conditional.size
-        self.tune, self.count, self.factor = True, 0, 0.1 * np.eye(size)
+        self.tune = True
+        self.count = 0
+        self.factor = 0.1 * np.eye(size)
         self._restart(np.eye(size, moved), np.zeros(size))
 
     reset_tuning = start_chain
@@ -59,7 +61,8 @@ class NUTS(StepMethod):
     def _restart(self, paths: Array, origin: Array) -> None:
         size = paths.shape[1]
         self.paths, self.origin = np.ascontiguousarray(paths), origin
-        self.whitener, self.scale = np.linalg.inv(paths[:size]), np.ones(size)
+        self.whitener = np.linalg.inv(paths[:size])
+        self.scale = np.ones(size)
         self.scaled = self.paths
         self.sizes = DualAverageAdaptation(size**-0.25, self.target_accept, 0.05, 0.75, 10)
         self.masses = QuadPotentialDiagAdapt(
@@ -90,13 +93,15 @@ class NUTS(StepMethod):
     @np.errstate(all="ignore")  # a divergent trajectory may overflow
     def step(self, point: Point) -> tuple[dict[str, Array], StatsType]:
         """One trajectory, given the pool indices and the variables that other steps move."""
-        packing, density = self.conditional.packing, self.conditional.density
+        packing = self.conditional.packing
+        density = self.conditional.density
         self.conditional.given(self.target, point)
         x = packing.pack(point)
         if self.tune and self.count in WHITEN_AT and len(x) <= MOST_WHITENED:
             self._whiten(x)
         deepest = EARLY_DEPTH if self.tune and self.count < EARLY else DEPTH
-        step, momentum = float(self.sizes.current(self.tune)), self.rng.normal(size=len(self.scale))
+        step = float(self.sizes.current(self.tune))
+        momentum = self.rng.normal(size=len(self.scale))
         space = address_of(density), density.table, x, self.scaled
         z, diverged, stats = trajectory(
             space, momentum, step, deepest, LARGEST_ENERGY_ERROR, self.rng

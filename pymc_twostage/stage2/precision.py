@@ -47,7 +47,8 @@ class Probes:
         columns = np.repeat(np.arange(groups), np.diff(self.starts))
         self.own = np.flatnonzero(self.rows == columns)
         colours = np.arange(groups) if near is everyone else _colours(near)
-        self.colour, self.members = colours[columns], np.bincount(colours)[colours[columns]]
+        self.colour = colours[columns]
+        self.members = np.bincount(colours)[colours[columns]]
         moved = colours == np.arange(colours.max() + 1)[:, None]
         self.far = None  # a group that hears of the last probe through the background alone
         if near is not everyone:

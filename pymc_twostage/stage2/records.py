@@ -25,7 +25,8 @@ class DrawRecords:
     def __init__(self, pools: Sequence[Pool], names: Sequence[str], width: int) -> None:
         size = sum(pools[0].draws[name][0, 0].size for name in names)
         self.rows = np.zeros((sum(pool.size for pool in pools), 1 + size + width), "float32")
-        self.values, self.coordinates = slice(1, 1 + size), slice(1 + size, None)
+        self.values = slice(1, 1 + size)
+        self.coordinates = slice(1 + size, None)
         self.centre = np.zeros((len(pools), size))
         start = 0
         for group, pool in enumerate(pools):
@@ -60,9 +61,13 @@ def weigh(
     variable: Array,
 ) -> Array:
     """The log weights of ``rows[group, candidate]``, up to what depends on no draw."""
-    size, candidates, all_rows = len(precision), rows.shape[1], rows.reshape(-1)
-    weights, fields = np.empty(rows.size), np.empty((records.shape[1], CHUNK))
-    monomial, owner = np.ones((len(parent), CHUNK)), np.empty(CHUNK, np.uint64)
+    size = len(precision)
+    candidates = rows.shape[1]
+    all_rows = rows.reshape(-1)
+    weights = np.empty(rows.size)
+    fields = np.empty((records.shape[1], CHUNK))
+    monomial = np.ones((len(parent), CHUNK))
+    owner = np.empty(CHUNK, np.uint64)
     n, left = 0, candidates
     for low in range(0, rows.size, CHUNK):
         out = weights[low : low + CHUNK]
@@ -77,7 +82,8 @@ def weigh(
             for c in range(len(out)):
                 residual[c] += shift[owner[c], i]
             for j in range(i + 1):
-                other, factor = fields[1 + j], precision[i, j] * (0.5 if i == j else 1.0)
+                other = fields[1 + j]
+                factor = precision[i, j] * (0.5 if i == j else 1.0)
                 for c in range(len(out)):
                     out[c] -= factor * residual[c] * other[c]
         for k in range(1, len(parent)):

@@ -73,7 +73,8 @@ class Trace:
 
 def _start(blueprint: Blueprint, model: Stage2Model, rng: np.random.Generator) -> Point:
     """Overdispersed, unless so many variables would spend all of tuning on their way back."""
-    point, packing = starting_point(blueprint, model.target, rng), model.target.continuous
+    point = starting_point(blueprint, model.target, rng)
+    packing = model.target.continuous
     if packing.size < MANY_SCALARS or not model.estimate:
         return point
     near = packing.pack(point | model.estimate) + rng.uniform(-0.1, 0.1, packing.size)
@@ -92,8 +93,11 @@ class _Chains:
     """Runs one chain at a time. ``pm.sample`` would take longer over a draw than its steps do."""
 
     def __init__(self, model: Stage2Model, draws: int, tune: int, most_sweeps: int) -> None:
-        self.step, self.packing = CompoundStep(steps_for(model)), model.target.continuous
-        self.draws, self.tune, self.most_sweeps = draws, tune, most_sweeps
+        self.step = CompoundStep(steps_for(model))
+        self.packing = model.target.continuous
+        self.draws = draws
+        self.tune = tune
+        self.most_sweeps = most_sweeps
         self.index_dtype = np.min_scalar_type(-model.target.sizes.max())
         self.fresh = self.step.sampling_state
 

@@ -75,7 +75,8 @@ class PoolMetropolis(StepMethod):
         blocked: bool = True,
     ) -> None:
         model = _stage2_model(model, self)
-        self.vars, self.target = [model.rvs_to_values[model[INDEX]]], model.target
+        self.vars = [model.rvs_to_values[model[INDEX]]]
+        self.target = model.target
         self.set_rng(rng)
 
     def start_chain(self) -> None:
@@ -96,8 +97,10 @@ class PoolMetropolis(StepMethod):
         self.count += 1
         target, index = self.target, point[INDEX]
         held = self.tune and self.count <= HOLD  # far-off hyperparameters would drag the groups
-        proposals, adapting = 0 if held else self.proposals, self.tune and not held
-        draws, linked_logp = self._candidates(target.groups, index, proposals), 0.0
+        proposals = 0 if held else self.proposals
+        adapting = self.tune and not held
+        draws = self._candidates(target.groups, index, proposals)
+        linked_logp = 0.0
         if self.ensemble:
             point, chosen, weights = self.ensemble(point, draws, self.rng, self.tune)
             accepted = chosen > 0
@@ -144,7 +147,8 @@ class PoolMetropolis(StepMethod):
         if len(self.linked_history) < WINDOW:
             return
         lag_one = _lag_one(np.array(self.linked_history) - np.mean(self.linked_history, axis=0))
-        slow, room = min(np.quantile(lag_one, 0.9), 0.8), MOST_IN_ENSEMBLE // len(self.accepted)
+        slow = min(np.quantile(lag_one, 0.9), 0.8)
+        room = MOST_IN_ENSEMBLE // len(self.accepted)
         if slow > SLUGGISH:
             wanted = ceil(self.proposals * (1 + slow) / (1 - slow) / 2)
             self.fewest = max(self.fewest, min(wanted, room, 512))
@@ -156,11 +160,13 @@ class PoolMetropolis(StepMethod):
         self.accepted += accepted / WINDOW
         if len(self.history) % WINDOW:
             return
-        groups, history = len(accepted), np.array(self.history[len(self.history) // 3 :])
+        groups = len(accepted)
+        history = np.array(self.history[len(self.history) // 3 :])
         # Until the ensemble move is on, all of the history comes from much the same kernel.
         recent = history[-WINDOW if self.ensemble else 0 :] - history.mean(axis=0)
         lag_one = _lag_one(recent)
-        slowest, room = min(lag_one.max(initial=0), 0.97), min(MOST_IN_ENSEMBLE // groups, 512)
+        slowest = min(lag_one.max(initial=0), 0.97)
+        room = min(MOST_IN_ENSEMBLE // groups, 512)
         joining = np.flatnonzero(lag_one > SLUGGISH)
         noise = 0 if self.ensemble else 6 / len(recent)
         slow = SLOW if groups < COSTLY_GROUPS else VERY_SLOW
@@ -212,7 +218,8 @@ def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
         current, best, taken = log_weights[g, 0], 0, 0
         for k in range(1, count):
             take = log_weights[g, k] + exponentials[g, k] > current
-            current, best = log_weights[g, k] if take else current, k if take else best
+            current = log_weights[g, k] if take else current
+            best = k if take else best
             taken += take
         chosen[g], accepted[g] = best, taken / max(count - 1, 1)
     return chosen, accepted

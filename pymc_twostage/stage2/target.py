@@ -57,7 +57,8 @@ class Target:
         self.raws = [var.raw for var in self.commons]
         self.examples = [joint.facts.point[raw] for raw in self.raws]
         self.sizes = np.array([pool.size for pool in pools])
-        self.starts, self.groups = np.cumsum(self.sizes) - self.sizes, np.arange(len(pools))
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.groups = np.arange(len(pools))
         self.rows = sum(pool.record.rows for pool in pools)
         self.variables = population.variables
         self.tables = {var.name: Table(blueprint, var, pools) for var in self.variables}
@@ -75,7 +76,8 @@ class Target:
             scalars = pt.concatenate([f.value.ravel() for f in blueprint.shared])
             self.expansion = TotalExpansion(of_raws([scalars])[0], blueprint.logarithms, expansions)
             self.delta, self.psi = self.expansion.delta, self.expansion.psi
-            self.fixed, self.gradients = self.expansion.fixed, Gradients(expansions)
+            self.fixed = self.expansion.fixed
+            self.gradients = Gradients(expansions)
             logp += self.expansion.curvature
         shortcut = shortcut and not population.linked
         self.gaussian = (

@@ -44,7 +44,9 @@ def trajectory(
 def _log_density(space: Space, z: Array, gradient: Array) -> float:
     """At ``z``, with the gradient in ``z`` written to ``gradient``. NaN if the density fails."""
     function, table, origin, paths = space
-    x, slope, logp = np.empty(len(origin)), np.empty(len(origin)), np.empty(1)
+    x = np.empty(len(origin))
+    slope = np.empty(len(origin))
+    logp = np.empty(1)
     for i in range(len(x)):
         shift, row = 0.0, paths[i, : i + 1]
         for j in range(len(row)):
@@ -97,22 +99,29 @@ def _tree(
     start = low = high = chosen = len(by_step) - 1
     states = np.empty((2 * start + 1, 3, len(momentum)))  # in the order of time
     for j in range(len(momentum)):
-        states[start, 0, j], states[start, 1, j], states[start, 2, j] = 0.0, momentum[j], 0.0
+        states[start, 0, j] = 0.0
+        states[start, 1, j] = momentum[j]
+        states[start, 2, j] = 0.0
     logp, first = _leapfrog(space, states[start], states[start], 0.0)
     error = worst = accept = weight = 0.0
     depth, steps, diverged, stop = 0, 0, False, False
     while depth < len(by_depth) and not stop:
         way = 1 if by_depth[depth, 0] < 0.5 else -1
-        at, new_weight, candidate = high if way > 0 else low, -np.inf, (chosen, logp, error)
+        at = high if way > 0 else low
+        new_weight = -np.inf
+        candidate = (chosen, logp, error)
         for count in range(1, 2**depth + 1):
             height, energy = _leapfrog(space, states[at], states[at + way], way * step)
-            at, steps, change = at + way, steps + 1, energy - first
+            at = at + way
+            steps = steps + 1
+            change = energy - first
             accept += min(1.0, np.exp(-change))
             worst = change if abs(change) > abs(worst) else worst
             diverged = stop = change > limit
             span = 2
             while count % span == 0 and not stop:  # each subtree that this state completes
-                stop, span = _turned(states, min(at, at - way * (span - 1)), span), 2 * span
+                stop = _turned(states, min(at, at - way * (span - 1)), span)
+                span = 2 * span
             if stop:
                 break
             new_weight = np.logaddexp(new_weight, -change)
@@ -122,7 +131,9 @@ def _tree(
         if not stop:
             if by_depth[depth - 1, 1] < np.exp(new_weight - weight):
                 chosen, logp, error = candidate
-            weight, low, high = np.logaddexp(weight, new_weight), min(low, at), max(high, at)
+            weight = np.logaddexp(weight, new_weight)
+            low = min(low, at)
+            high = max(high, at)
             stop = _turned(states, low, 2**depth)
     stats = depth, steps, accept / steps, worst, error, first + error, logp, chosen - start
     return states[chosen, 0], diverged, stats

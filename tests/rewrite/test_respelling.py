@@ -10,7 +10,7 @@ import pytest
 
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
-from tests.forms import COORDS, G, EACH, ROWS, SPLITS, N, idx, theta, x, y
+from tests.forms import COORDS, EACH, ROWS, SPLITS, G, N, idx, theta, x, y
 from tests.harness import assert_equivalent, assert_matches, fit, normal_normal
 
 

@@ -57,7 +57,9 @@ class Adjoints:
         if not self.wants(target):
             return
         shape = common_shape(target, adjoint, slope)
-        target, adjoint, slope = broadcast(target, shape), compact(adjoint), compact(slope)
+        target = broadcast(target, shape)
+        adjoint = compact(adjoint)
+        slope = compact(slope)
         if _is_zero(adjoint) or _is_zero(slope):
             return
         writer, *others = self.registers.writers(target)

@@ -137,7 +137,8 @@ def _substituted(matrix: Value, right: Value) -> Traced:
 
     def pullback(back: Adjoints, flat: Value) -> None:
         adjoint = flat.reshape(right.shape)
-        pulled, used = solve_triangular(matrix.mT, adjoint, lower=False), _used(adjoint)
+        pulled = solve_triangular(matrix.mT, adjoint, lower=False)
+        used = _used(adjoint)
         back.pull(right, pulled, used)
         if back.wants(matrix):
             back.pull(matrix, matmul(pulled, _finite(solved).mT), used * -np.tri(rows))

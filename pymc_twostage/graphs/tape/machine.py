@@ -93,8 +93,14 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
         r[header.x + i] = x[i]
 
     for op in instructions:
-        code, count, out, out_step = op.code, op.count, op.out, op.out_step
-        a, a_step, b, b_step = op.a, op.a_step, op.b, op.b_step
+        code = op.code
+        count = op.count
+        out = op.out
+        out_step = op.out_step
+        a = op.a
+        a_step = op.a_step
+        b = op.b
+        b_step = op.b_step
         if code == ADD:
             for i in range(count):
                 r[out + i] = r[a + i * a_step] + r[b + i * b_step]
@@ -151,7 +157,8 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
             for i in range(count):
                 solved = out + i * out_step
                 for row in range(rows):
-                    entries, target = a + i * a_step + row * rows, solved + row * columns
+                    entries = a + i * a_step + row * rows
+                    target = solved + row * columns
                     for earlier in range(row):
                         entry = r[entries + earlier]
                         for j in range(columns):

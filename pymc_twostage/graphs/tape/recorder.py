@@ -135,7 +135,8 @@ class Recorder:
         if not any(value.ndim for value in values):
             shape = ()
         operands = [self.operand(value, shape) for value in values]
-        count, runs = prod(shape), tuple(operand.run for operand in operands)
+        count = prod(shape)
+        runs = tuple(operand.run for operand in operands)
 
         def pullback(back: Adjoints, adjoint: Value) -> None:
             arguments = [

@@ -83,7 +83,8 @@ def _joined(*parts: Value) -> Value:
 def added_at(x: Value, positions: Array, terms: Value) -> Traced:
     """``x`` with ``terms`` added at flat positions, which may repeat."""
     recorder = recorder_of(x, terms)
-    start, terms = recorder.operand(x, x.shape), recorder.operand(terms, positions.shape)
+    start = recorder.operand(x, x.shape)
+    terms = recorder.operand(terms, positions.shape)
     one, places = recorder.held(1.0).run, recorder.packed(positions).run
 
     def pullback(back: Adjoints, adjoint: Value) -> None:

@@ -183,7 +183,8 @@ class Tape:
             array[...] = value
         self._x, self._gradient = self._view(recording.x), self._view(recording.gradient)
         self._outputs = [(self._view(place), place.dtype) for place in recording.outputs]
-        self.length, self.size = len(self._x), prod(recording.outputs[0].shape)
+        self.length = len(self._x)
+        self.size = prod(recording.outputs[0].shape)
         self.work = (recording.density if self.length else recording.forward).work
         self.table = self._table(recording.density, self.length, self.size)
 
@@ -213,7 +214,8 @@ class Tape:
         return table
 
     def _in_place(self, listing: Listing) -> Callable[[], int]:
-        function, table = _PROTOTYPE(self.address), self._table(listing).ctypes.data
+        function = _PROTOTYPE(self.address)
+        table = self._table(listing).ctypes.data
         return lambda: function(None, table, None, None)
 
     @cached_property
@@ -242,7 +244,8 @@ class Tape:
         points = np.ascontiguousarray(points, dtype=float)
         if points.shape[1:] != (self.length,):
             raise ValueError(f"Points of length {self.length} are needed, not {points.shape}.")
-        logp, gradient = np.empty((len(points), self.size)), np.zeros(points.shape)
+        logp = np.empty((len(points), self.size))
+        gradient = np.zeros(points.shape)
         call_at_each(self.address, self.table, points, logp, gradient)
         return logp, gradient
 

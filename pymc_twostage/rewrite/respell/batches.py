@@ -120,5 +120,6 @@ def all_equal(arrays: Sequence[Array]) -> bool:
 
 
 def of_data(arrays: Sequence[Array]) -> Batch:
-    shapes, common = [np.shape(array) for array in arrays], all_equal(arrays)
+    shapes = [np.shape(array) for array in arrays]
+    common = all_equal(arrays)
     return Batch(pt.constant(arrays[0] if common else packed(arrays)), shapes, common)

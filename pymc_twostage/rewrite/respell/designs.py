@@ -79,12 +79,14 @@ class _Columns:
 
     def multiplied(self, base: Var) -> Var:
         """The product where rows read several levels, without sparse ops."""
-        right, matrix = gathered(base, self.shape, self.numbers), csr_array(self.matrix)
+        right = gathered(base, self.shape, self.numbers)
+        matrix = csr_array(self.matrix)
         counts = np.diff(matrix.indptr)
         if 4 * counts.max() > matrix.shape[1]:
             return pt.dot(matrix.toarray(), right)
         filled = np.arange(counts.max()) < counts[:, None]
-        columns, weights = np.zeros(filled.shape, "int64"), np.zeros(filled.shape)
+        columns = np.zeros(filled.shape, "int64")
+        weights = np.zeros(filled.shape)
         columns[filled], weights[filled] = matrix.indices, matrix.data
         return (right[columns] * weights[:, :, None]).sum(1)
 

@@ -72,7 +72,9 @@ def _places(passes: LoopPasses) -> dict[str, tuple[str, int]]:
 
 class _Rewriter:
     def __init__(self, passes: LoopPasses) -> None:
-        self.passes, self.old, self.facts = passes, passes.joint, passes.facts
+        self.passes = passes
+        self.old = passes.joint
+        self.facts = passes.facts
         self.names = _names(passes)
         self.vectoriser = Vectoriser(self.facts, self.restated)
         self.new: dict[Var, Var] = {}
@@ -92,7 +94,8 @@ class _Rewriter:
                 self.new[leaf] = graph[n]
             else:
                 end = start + batch.shapes[n][batch.ragged]
-                self.new[leaf], start = pt.moveaxis(graph[start:end], 0, batch.ragged), end
+                self.new[leaf] = pt.moveaxis(graph[start:end], 0, batch.ragged)
+                start = end
 
     def restated(self, var: Var) -> Var:
         """An expression from outside the loops, over the new variables."""

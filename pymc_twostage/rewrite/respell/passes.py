@@ -41,7 +41,9 @@ class LoopPasses:
     """
 
     def __init__(self, joint: Joint, named: Collection[str], hub: int) -> None:
-        self.joint, self.facts, self.named = joint, joint.facts, named
+        self.joint = joint
+        self.facts = joint.facts
+        self.named = named
         self.joins: dict[Var, list[Var]] = {}  # the like pieces of each joined array
         self.sums: dict[str, list[list[Var]]] = {}  # a term's parts, sorted into like ones
         self._codes: dict[Hashable, int] = {}

@@ -89,7 +89,8 @@ class Vectoriser:
     def _move(self, passes: LoopPasses, shapes: list[Shape]) -> Batch:
         """An op that only moves elements about, found by applying it to their numbers."""
         columns = zip(*(sources(var, self.facts) for var in passes), strict=True)
-        inputs, node = [self.of(column) for column in columns], passes[0].owner
+        inputs = [self.of(column) for column in columns]
+        node = passes[0].owner
         even = all(batch.ragged is None for batch in inputs)
         if even and isinstance(node.op, MakeVector):
             return Batch(pt.stack([batch.stacked() for batch in inputs], axis=1), shapes)
@@ -122,8 +123,11 @@ class Vectoriser:
         """Indexing in which each pass has its own index: the pass's number leads the others."""
         node, count = passes[0].owner, len(passes)
         hows = [Indexing.of(var.owner, self.facts) for var in passes]
-        how, array = hows[0], self.of([var.owner.inputs[0] for var in passes])
-        depth, entries, own = len(how.arrays), list(how.entries), []
+        how = hows[0]
+        array = self.of([var.owner.inputs[0] for var in passes])
+        depth = len(how.arrays)
+        entries = list(how.entries)
+        own = []
         for n, entry in enumerate(how.entries):
             column = [other.entries[n] for other in hows]
             if n not in how.picks.values():
