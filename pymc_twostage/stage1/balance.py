@@ -4,14 +4,17 @@ For any density, ``s = ∇ log p`` and ``z s' + I`` have mean zero (Stein's iden
 give them a mean of exactly zero in the pool too are control variates (Mira et al. 2013), and
 stay within about 1/sqrt(draws) of 1. Hyperparameters of thousands of small groups hang on just
 those moments, and would otherwise need pools several times as large.
+
+Draws that correct their own error leave a bias of the order of 1/draws in all else. It has one sign
+in every group, and so adds up. Each quarter of a pool therefore corrects the error of another.
 """
 
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
 
-LEAST_WEIGHT = 0.1
-DRAWS_PER_CONTROL = 50
+LEAST_WEIGHT, LEAST_FINAL_WEIGHT = 0.1, 0.02
+DRAWS_PER_CONTROL = 100
 
 
 def balancing_weights(z: Array, score: Array) -> Array:
@@ -19,20 +22,31 @@ def balancing_weights(z: Array, score: Array) -> Array:
 
     The halves of a pool are balanced apart, so that they still show its remaining error.
     """
-    half = z.shape[-1] // 2
-    parts = (slice(half), slice(half, None))
-    return np.hstack([_balanced(z[..., part], score[..., part]) for part in parts])
-
-
-def _balanced(z: Array, score: Array) -> Array:
     groups, size, draws = z.shape
     first, second = np.triu_indices(size)
     if (size + len(first)) * DRAWS_PER_CONTROL > draws:
         return np.ones((groups, draws))
     products = z[:, first] * score[:, second] + z[:, second] * score[:, first]
     controls = np.concatenate([score, products / 2 + (first == second)[:, None]], axis=1)
-    mean = controls.mean(axis=-1, keepdims=True)
-    controls -= mean
-    covariance = controls @ controls.mT / draws + 1e-9 * np.eye(controls.shape[1])
-    tilt = np.linalg.solve(covariance, mean)
-    return np.maximum(1 - (tilt.mT @ controls)[:, 0], LEAST_WEIGHT)
+    return np.hstack([_balanced(half) for half in _halves(controls)])
+
+
+def _halves(controls: Array) -> list[Array]:
+    return np.split(controls, [controls.shape[-1] // 2], axis=-1)
+
+
+def _balanced(controls: Array) -> Array:
+    one, other = _halves(controls)
+    changes = [_change(one, other.sum(axis=-1)), _change(other, one.sum(axis=-1))]
+    weights = np.maximum(1 - np.hstack(changes), LEAST_WEIGHT)
+    # Raising the weights of far draws to that floor would itself widen the pool.
+    left = np.einsum("gcn,gn->gc", controls, weights)
+    return np.maximum(weights - _change(controls, left), LEAST_FINAL_WEIGHT)
+
+
+def _change(controls: Array, amount: Array) -> Array:
+    """The least change of weights, with a sum of zero, that moves the controls' sums so far."""
+    centred = controls - controls.mean(axis=-1, keepdims=True)
+    ridge = 1e-9 * controls.shape[-1] * np.eye(controls.shape[1])
+    tilt = np.linalg.solve(centred @ centred.mT + ridge, amount[..., None])
+    return (tilt.mT @ centred)[:, 0]

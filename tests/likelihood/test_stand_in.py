@@ -122,3 +122,9 @@ def test_balancing_takes_the_error_out_of_the_moments():
     exact = scipy.special.digamma(30)
     plain, balanced = (np.average(z[:, 0], axis=1, weights=w) - exact for w in (None, weights))
     assert np.sqrt(np.mean(balanced**2)) < 0.1 * np.sqrt(np.mean(plain**2))
+
+
+def test_balancing_leaves_no_bias_that_would_add_up_over_groups():
+    z = np.random.default_rng(0).normal(size=(5000, 1, 1000))
+    fourth = np.average(z[:, 0] ** 4, axis=1, weights=balancing_weights(z, -z))
+    assert abs(fourth.mean() - 3) < 4 * fourth.std() / np.sqrt(len(fourth))
