@@ -35,7 +35,7 @@ def speed_up(result):
 
 def speed_row(result):
     peer = seconds(result["nutpie"])
-    if "numpyro" in result:
+    if "numpyro" in result and result["numpyro"]["wall"] < result["nutpie"]["wall"]:
         peer += f" (NumPyro {seconds(result['numpyro'])})"
     return [peer, seconds(result["ours"]), speed_up(result)]
 
