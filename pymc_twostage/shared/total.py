@@ -8,8 +8,9 @@ scale of a Normal, where a quadratic is visibly skewed. Such a scale also sharpe
 likelihood in all the other scalars, by about the factor that it does in the groups' own variables.
 
 A group's curvature in its own variables changes by the factor ``1 + stiffening * psi``. For some
-logarithms, such as a negative binomial's dispersion, that could turn negative, and the groups would
-run off to a false mode. There ``psi`` is bounded, and the curvature makes up the mean.
+logarithms, such as a negative binomial's dispersion or a Weibull's shape, that could turn negative
+or fall behind the other terms, and the groups would run off to a false mode. There ``psi`` is
+bounded, nothing is sharpened, and the curvature makes up the mean.
 
 The levels of a crossed factor each have few rows, and their small skews add up. They get a cubic
 term in ``H delta / diag(H)``, which is the mean change of the predictor over a level's rows.
@@ -29,6 +30,7 @@ from pymc_twostage.pools.expansion import DrawExpansion, Expansion, TableExpansi
 
 FARTHEST = 8.0  # the exponential stops growing here, so a poor fit cannot overflow
 SHARPEST = 1.5  # the same for the log of the factor that a scale gives the other terms
+LAG = 1.5  # how many times the rate of psi a stiffening may be; they are equal for a Normal's sd
 SPARSE = 0.25  # the share of the Hessian's row that a level of a crossed factor may fill
 FEWEST_LEVELS = 20
 
@@ -45,11 +47,13 @@ class TotalExpansion:
         rate = np.where(logarithm, np.where(abs(rate) > 1e-3, rate, 1e-3), 0.0)
         bend = np.where(logarithm, np.minimum(own + rate * slope, 0) / np.where(rate, rate, 1), 0)
         stiffening = _stiffening(expansions)
-        overturns = logarithm & (abs(stiffening) > 0.1) & (rate * stiffening > -(stiffening**2) / 4)
+        keeps_up = rate * stiffening < -(stiffening**2) / LAG
+        overturns = logarithm & (abs(stiffening) > 0.1) & ~keeps_up
         self.fixed: dict[Var, Array] = {}
 
         self.delta = self.psi = delta = scalars - self._input(self.anchor)
-        scale, mixed = _scales(hessian, logarithm), hessian - np.diag(own)
+        scale = _scales(hessian, logarithm) & ~overturns
+        mixed = hessian - np.diag(own)
         force = pt.dot(self._input(mixed * np.outer(~scale, ~scale)), delta)
         self.curvature = 0.5 * (delta * force).sum()
         if logarithm.any():
