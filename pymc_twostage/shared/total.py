@@ -10,7 +10,7 @@ likelihood in all the other scalars, by about the factor that it does in the gro
 A group's curvature in its own variables changes by the factor ``1 + stiffening * psi``. For some
 logarithms, such as a negative binomial's dispersion or a Weibull's shape, that could turn negative
 or fall behind the other terms, and the groups would run off to a false mode. There ``psi`` is
-bounded, nothing is sharpened, and the curvature makes up the mean.
+bounded, the curvature makes up the mean, and a steep one sharpens nothing.
 
 The levels of a crossed factor each have few rows, and their small skews add up. They get a cubic
 term in ``H delta / diag(H)``, which is the mean change of the predictor over a level's rows.
@@ -52,7 +52,8 @@ class TotalExpansion:
         self.fixed: dict[Var, Array] = {}
 
         self.delta = self.psi = delta = scalars - self._input(self.anchor)
-        scale = _scales(hessian, logarithm) & ~overturns
+        outpaces = overturns & (abs(stiffening) > 1)  # what a bounded psi can make of it
+        scale = _scales(hessian, logarithm) & ~outpaces
         mixed = hessian - np.diag(own)
         force = pt.dot(self._input(mixed * np.outer(~scale, ~scale)), delta)
         self.curvature = 0.5 * (delta * force).sum()
