@@ -82,7 +82,8 @@ def _common_frame(density: Tape, start: Array) -> tuple[Array, Array]:
             if np.linalg.norm(np.linalg.solve(factor, usual[0]), ord=2) > NECK:
                 centre, factor = start, usual[0]
             break
-    return centre, np.linalg.qr(factor.T, mode="r")  # a skew then stays with few coordinates
+    upper = np.linalg.qr(factor.T, mode="r")  # a skew then stays with few coordinates
+    return centre, np.asarray(upper)
 
 
 def joint_chains(

@@ -156,5 +156,5 @@ def distances(ours: Array, theirs: Array, noise: float) -> tuple[float, ...]:
     mean = (p + q) / 2
     variance = noise * np.maximum(mean / (2 * np.sqrt(np.pi) * max(steps, 0.3)) - mean**2, 0)
     l1 = abs(p - q).sum() / q.sum()
-    l2 = np.linalg.norm(p - q) / np.linalg.norm(q)
+    l2 = float(np.linalg.norm(p - q) / np.linalg.norm(q))
     return l1, np.sqrt(2 / np.pi * variance).sum() / q.sum(), l2, np.sqrt(variance.sum() / (q @ q))

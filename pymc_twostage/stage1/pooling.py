@@ -41,7 +41,7 @@ def pools_of(block: BlockDensity, draws: Draws, records: Sequence[dict]) -> list
     )
     log_prior = np.ascontiguousarray((log_prior + lasting).T, "float64" if given else "float32")
     values = [np.ascontiguousarray(value.swapaxes(0, 1)) for value in values]
-    diverged = draws.diverging.any(axis=(0, 1))
+    diverged = np.asarray(draws.diverging.any(axis=(0, 1)))
     zeros = np.broadcast_to(0.0, lead)
     calm = np.broadcast_to(False, lead)
 

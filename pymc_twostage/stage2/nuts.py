@@ -79,7 +79,7 @@ class NUTS(StepMethod):
             factor, settled = rescaled(density, x[None], factor)
             if settled.all():
                 self.factor = factor[0]
-                upper: Array = np.linalg.qr(self.factor.T, mode="r")  # transposed Cholesky
+                upper = np.asarray(np.linalg.qr(self.factor.T, mode="r"))  # transposed Cholesky
                 self._restart(upper[: self.conditional.size].T, x)
                 return
 
