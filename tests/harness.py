@@ -1,7 +1,5 @@
 """The two yardsticks: equal log densities for rewrites, and close posteriors for samplers."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -18,21 +16,6 @@ QUIET = {"random_seed": 1, "progressbar": False}
 def fit(model, split="theta", method="pools", **options):
     """The method is pinned, so that no handover can hide its failure."""
     return pts.sample(split=split, model=model, method=method, **(QUIET | options))
-
-
-def full_nuts(model, draws=2500, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return pm.sample(
-            draws,
-            chains=4,
-            cores=2,
-            model=model,
-            nuts_sampler="nutpie",
-            target_accept=0.95,
-            compute_convergence_checks=False,
-            **(QUIET | options),
-        )
 
 
 def flat_draws(idata, name):
@@ -53,6 +36,19 @@ def assert_matches(idata, reference, names):
         width = abs((ours["high"] - ours["low"]) / (theirs["high"] - theirs["low"]) - 1)
         assert shift.max() < 0.1, f"the median of {name} is off by {shift.max():.2f} sd"
         assert width.max() < 0.1, f"the width of {name} is off by {width.max():.0%}"
+
+
+def assert_same_result(idata, recorded):
+    """The same variables and dims, means within 4.5 standard errors, and sds within 15%."""
+    layout = {name: array.dims for name, array in idata.posterior.data_vars.items()}
+    assert layout == {name: tuple(theirs["dims"]) for name, theirs in recorded.items()}
+    ess = pts.diagnose(idata).parameters.ess
+    for name, theirs in recorded.items():
+        ours = summary(flat_draws(idata, name))
+        our_ess = ess[(ess.index == name) | ess.index.str.startswith(f"{name}[")].to_numpy()
+        error = np.sqrt(ours["sd"] ** 2 / our_ess + theirs["sd"] ** 2 / theirs["ess"])
+        assert (abs(ours["mean"] - theirs["mean"]) < 4.5 * error).all(), name
+        np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15, err_msg=name)
 
 
 def model_logp(model, values):

@@ -1,7 +1,7 @@
 """Long runs of nutpie on the full model, kept as summaries in tests/references.
 
-``RECORD=1 pytest TEST`` runs nutpie again for the references that the test reads. Each is 4 chains
-of at least 5,000 draws with ``target_accept=0.97``, and keeps its own ESS.
+``RECORD=1 pytest TEST`` runs nutpie again for the references that the test reads. Each keeps its
+own ESS. Unless the test has a sampler of its own, it is 4 chains with ``target_accept=0.97``.
 """
 
 import json
@@ -26,37 +26,35 @@ def summary(draws):
 
 
 def reference(name, model, draws=DRAWS):
+    """Of a PyMC model."""
+    options = {"tune": 1000, "chains": 4, "cores": 2, "target_accept": 0.97, "random_seed": 0}
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return recorded(
+        name, lambda: pm.sample(draws, model=model, nuts_sampler="nutpie", **options, **quiet)
+    )
+
+
+def recorded(name, sample):
     """The summary of each variable whose name does not start or end with an underscore."""
     path = FOLDER / f"{name}.json"
     if os.environ.get("RECORD"):
-        path.write_text(json.dumps(_recorded(model, draws)) + "\n")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            path.write_text(json.dumps(_summaries(sample())) + "\n")
     return {
         variable: {key: np.array(values) for key, values in figures.items()}
         for variable, figures in json.loads(path.read_text()).items()
     }
 
 
-def _recorded(model, draws):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        idata = pm.sample(
-            draws,
-            tune=1000,
-            chains=4,
-            cores=2,
-            model=model,
-            nuts_sampler="nutpie",
-            target_accept=0.97,
-            random_seed=0,
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
+def _summaries(idata):
     assert idata.sample_stats["diverging"].mean() < 0.002
     found = {}
     for name, array in idata.posterior.data_vars.items():
         if name == name.strip("_"):
-            figures = summary(array.values.reshape(4 * draws, -1))
+            figures = summary(np.concatenate(array.values))
             figures["ess"] = mixing(array.values)[1].ravel()
             assert figures["ess"].min() > 500, (name, figures["ess"].min())
             found[name] = {key: [float(f"{x:.6g}") for x in xs] for key, xs in figures.items()}
+            found[name]["dims"] = array.dims
     return found

@@ -11,8 +11,9 @@ import pytest
 
 import pymc_twostage as pts
 from pymc_twostage.graphs import native
-from tests.harness import QUIET, assert_matches, fit, full_nuts, normal_normal
+from tests.harness import QUIET, assert_matches, fit, normal_normal
 from tests.models import known_noise, noisy_groups
+from tests.recorded import reference
 
 
 def test_pools_are_the_flat_prior_posteriors_and_nothing_is_compiled(monkeypatch):
@@ -38,7 +39,7 @@ def test_one_hard_group_is_named_and_spares_its_block():
     assert (pools.summary().drop("u17").r_hat < 1.02).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_discrete_local_variables():
     y, _ = noisy_groups(4)
     y = y[:, None] + np.random.default_rng(0).normal(size=(4, 6)) + [5, 0, 0, 0, 0, 0]
@@ -54,7 +55,7 @@ def test_discrete_local_variables():
         return model
 
     idata = fit(model(marginal=False), draws=2000)
-    assert_matches(idata, full_nuts(model(marginal=True)), ["mu", "theta"])
+    assert_matches(idata, reference("discrete_locals", model(marginal=True)), ["mu", "theta"])
     assert idata.posterior["wide"].dtype.kind == "i"
 
 
