@@ -199,7 +199,7 @@ def _given_neighbours(
     new = [dict(point) for point in points]
     for name in target.linked.names:
         table = target.tables[name]
-        shape = table.rows.shape[1:]
+        shape = table.shape
         own, draws = np.split(draws, [prod(shape)], axis=-1)
         for point, values in zip(new, own, strict=True):
             values = np.moveaxis(values.reshape(-1, *shape), 0, table.dim)

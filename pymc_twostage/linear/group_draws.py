@@ -15,7 +15,6 @@ from pymc_twostage.linear.linear_model import LinearModel
 from pymc_twostage.linear.terms import LOG_ROOT_TWO_PI
 
 BATCH = 500_000  # effects that one thread draws at a time
-KEPT = 40_000_000  # effects that are kept once drawn; others are drawn again if they are read again
 
 
 def common_values(model: LinearModel, x: Array) -> dict[Var, Array]:
@@ -78,11 +77,10 @@ class GroupDraws:
         return float((log_determinant - used @ used) / 2 - len(used) * LOG_ROOT_TWO_PI)
 
     def _batch(self, number: int) -> list[Array]:
-        """It is drawn together with the next ones, each in a thread."""
+        """It is drawn together with the next ones, each in a thread. Only recent ones are kept."""
         if number not in self._batches:
-            kept = KEPT // (self._step * self.forest.length)
             recent = range(number - 2 * self.cores, number)
-            self._batches = {n: b for n, b in self._batches.items() if n < kept or n in recent}
+            self._batches = {n: b for n, b in self._batches.items() if n in recent}
             numbers = range(number, min(number + self.cores, -(-len(self.weights) // self._step)))
             with DaemonThreads(self.cores) as threads:
                 self._batches |= zip(numbers, threads.map(self._drawn, numbers), strict=True)

@@ -1,7 +1,6 @@
 """From a sampler's draws back to the user's own variables."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from math import prod
 from typing import Protocol
 
@@ -20,6 +19,7 @@ from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
 CHUNK = 5e5  # values computed at once
+DRAWS_AHEAD = 200  # taken from a pool at once
 
 
 class Sliceable(Protocol):
@@ -68,16 +68,20 @@ def stage2_values(
     return values
 
 
-@dataclass(frozen=True)
 class _Gathered:
     """The draws of a per-group variable, which are taken from its pools only as they are read."""
 
-    table: Table
-    index: Array
-    delta: Array
+    def __init__(self, table: Table, index: Array, delta: Array) -> None:
+        self.table, self.index, self.delta = table, index, delta
+        self.held, self.stored = range(0), np.empty(0)
 
     def __getitem__(self, draws: slice) -> Array:
-        return self.table.values(self.index[draws], self.delta[draws])
+        start, stop, _ = draws.indices(len(self.index))
+        if start not in self.held or stop > self.held.stop:
+            self.held = range(start, max(stop, start + DRAWS_AHEAD))
+            self.stored = self.table.gathered(self.index[start : self.held.stop])
+        stored = self.stored[start - self.held.start : stop - self.held.start]
+        return self.table.placed(stored, self.delta[draws])
 
 
 def _parts(count: int, shape: Sequence[int]) -> list[slice]:

@@ -44,7 +44,8 @@ def pools_of(block: BlockDensity, draws: BlockDraws, records: Sequence[dict]) ->
         variable.name for variable in block.variables if variable.working_prior is not None
     )
     log_prior = np.ascontiguousarray((log_prior + lasting).T, "float64" if given else "float32")
-    values = [np.ascontiguousarray(value.swapaxes(0, 1)) for value in values]
+    # Copies, since a view would keep all of the block's raw draws alive.
+    values = [value.swapaxes(0, 1).copy() for value in values]
     diverged = np.asarray(draws.diverging.any(axis=(0, 1)))
     zeros = np.broadcast_to(0.0, lead)
     calm = np.broadcast_to(False, lead)

@@ -83,6 +83,7 @@ def _checked_parts(
         start = starting_point(blueprint, target, rng, jitter=0)
         conditional = Conditional.of(blueprint, target, rules, start)
         if _agree(target, conditional, start, rng):
+            target.release_tables()
             return target, start, conditional
     raise DeadEnd(
         "The compiled density of stage 2 disagrees with the model's own, so it is not used. Use "
@@ -188,7 +189,7 @@ class _Builder:
             )
         for var in blueprint.pooled if deterministics else target.variables:
             table = target.tables.get(var.name) or Table(blueprint, var, pools)
-            stored = pytensor.shared(table.rows, borrow=True, shape=(None, *table.rows.shape[1:]))
+            stored = pytensor.shared(table.rows, borrow=True, shape=(None, *table.shape))
             value = stored[table.first + index[table.owner] * table.step]
             self.bound[var.value] = table.graph(value, table.shear, delta).astype(var.value.dtype)
         parts = [p for name, ps in blueprint.stage2_parts.items() if name not in real for p in ps]

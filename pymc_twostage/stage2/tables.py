@@ -1,6 +1,7 @@
 """The pools of all groups as arrays that one index per group can address."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,11 +23,11 @@ class Table:
     def __init__(self, blueprint: Blueprint, var: Variable, pools: Sequence[Pool]) -> None:
         self.dim, axis = blueprint.layout(var)
         self.owner, self.log = axis.owner, var.scale == "log"
-        rest = tuple(np.delete(blueprint.joint.env.shape(var.value), self.dim))
-        dtype = var.value.dtype if var.discrete else float
-        parts = [pool.draws[var.name].reshape(-1, *rest) for pool in pools]
-        self.rows = np.concatenate(parts).astype(dtype, copy=False)
-        lengths = np.array([len(part) for part in parts])
+        self.shape = rest = tuple(np.delete(blueprint.joint.env.shape(var.value), self.dim))
+        self._dtype = var.value.dtype if var.discrete else float
+        self._parts = [pool.draws[var.name].reshape(pool.size, -1, *rest) for pool in pools]
+        self._order = axis.starts[self.owner] + axis.rank
+        lengths = np.array([pool.size for pool in pools]) * axis.counts
         self.first = (np.cumsum(lengths) - lengths)[self.owner] + axis.rank
         self.step = axis.counts[self.owner]
         self.shear: Array | None = None
@@ -34,8 +35,24 @@ class Table:
             expansions = [pool.expansion for pool in pools if pool.expansion]
             shears = [widened(expansion, expansion.shear[var.name]) for expansion in expansions]
             shear = np.concatenate([s.reshape(-1, *rest, s.shape[-1]) for s in shears])
-            self.shear = shear[axis.starts[self.owner] + axis.rank]
+            self.shear = shear[self._order]
             self._shear = packed(np.asfortranarray(self.shear.reshape(-1, shear.shape[-1])))
+
+    @cached_property
+    def rows(self) -> Array:
+        """A copy of all pools, for the steps that read draws of every group at once."""
+        rows = np.concatenate([part.reshape(-1, *self.shape) for part in self._parts])
+        return rows.astype(self._dtype, copy=False)
+
+    def release(self) -> None:
+        """Free that copy until it is read again."""
+        vars(self).pop("rows", None)
+
+    def gathered(self, index: Array) -> Array:
+        """What ``at`` gives for ``index[draw, group]``, pool by pool and so without the copy."""
+        by_group = zip(self._parts, np.ascontiguousarray(index.T), strict=True)
+        slices = np.concatenate([part.take(own, axis=0).swapaxes(0, 1) for part, own in by_group])
+        return slices[self._order].swapaxes(0, 1).astype(self._dtype, copy=False)
 
     def move(self, delta: Array) -> Array | None:
         """How far the shear takes the values, for one ``delta`` or for rows of them."""
@@ -64,7 +81,7 @@ class Table:
 
     def placed(self, values: Array, delta: Array) -> Array:
         """The same from stored values."""
-        lead = values.ndim - self.rows.ndim
+        lead = values.ndim - 1 - len(self.shape)
         move = self.move(delta)
         if move is not None:
             values = self.moved(values, move)

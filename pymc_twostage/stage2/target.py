@@ -126,10 +126,15 @@ class Target:
             return [table.values(point[INDEX], delta) for table in self.tables.values()]
         stored, values = self._stored(point[INDEX]), []
         for table in self.tables.values():
-            shape = table.rows.shape[1:]
+            shape = table.shape
             own, stored = stored[: prod(shape)], stored[prod(shape) :]
             values.append(table.placed(own.T.reshape(-1, *shape), delta))
         return values
+
+    def release_tables(self) -> None:
+        """The steps on a Gaussian population read only the records."""
+        for table in self.tables.values() if self.gaussian else ():
+            table.release()
 
     def common_logp(self, point: Point) -> float:
         return float(self._common(*self.raw_values(point))[0])

@@ -91,7 +91,6 @@ def test_groups_have_the_conditional_mean_and_covariance(nested):
 
 def test_draws_do_not_depend_on_how_they_are_read(nested, monkeypatch):
     monkeypatch.setattr("pymc_twostage.linear.group_draws.BATCH", 2000)
-    monkeypatch.setattr("pymc_twostage.linear.group_draws.KEPT", 0)
     x = points(nested, 100)
     whole = nested.groups(x, seed=1).values()["u"][:]
     lazy = nested.groups(x, seed=1, cores=2).values()["u"]
