@@ -13,7 +13,8 @@ from pymc_twostage.pools.pool import Pool
 from pymc_twostage.stage1.runner import Task
 from pymc_twostage.thresholds import GROUPS_FOR_A_SURE_ESTIMATE, ROWS_FOR_A_FLAT_PRIOR
 
-WEAK = 0.8  # the share of a flat pool that its weights must leave
+# The share of a flat pool that its weights must leave. A pool that we made small has none to spare.
+WEAK, WEAK_IF_SMALL = 0.8, 0.96
 
 
 def first_round(fit: Fit) -> State:
@@ -64,6 +65,8 @@ def _weak_groups(fit: Fit, estimate: Estimate) -> Array:
     failure_is_cheap = fit.stage1.workers.density.coordinates == 1 and not fit.blueprint.shared
     if fit.blueprint.working_priors:
         least = 0.0
+    elif fit.settings.reduced:
+        least = WEAK_IF_SMALL
     elif len(fit.groups) >= GROUPS_FOR_A_SURE_ESTIMATE:
         least = WEAK
     else:
