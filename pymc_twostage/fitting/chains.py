@@ -5,22 +5,22 @@ import threading
 from concurrent.futures import wait
 from copy import deepcopy
 from functools import partial
-from typing import Protocol
 
-import numba
 import numpy as np
 
 from pymc_twostage.display import Progress
 from pymc_twostage.errors import DeadEnd
-from pymc_twostage.graphs.native import Bound, Pointer, call, pointer
+from pymc_twostage.graphs.binding import NativeDensity
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.interrupts import DaemonThreads
+from pymc_twostage.likelihood.priors import Priors
+from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.newton import climb, rescaled
+from pymc_twostage.stage1.framed import Frame, framed
 from pymc_twostage.stage1.nutpie_chain import (
     FEWEST_COORDINATES,
     ChainSettings,
     RawChain,
-    header_of,
     nutpie_chain,
 )
 from pymc_twostage.stage2.sampling import Stage2Settings
@@ -33,59 +33,6 @@ STATISTICS = {  # nutpie's names, and ArviZ's
     "mean_tree_accept": "acceptance_rate",
     "maxdepth_reached": "reached_max_treedepth",
 } | {name: name for name in ("n_steps", "step_size", "energy", "energy_error", "diverging")}
-
-_HEADER = np.dtype(
-    [(n, np.int64) for n in ("function", "table", "length", "commons", "frame", "vectors")]
-)
-
-
-class SelfContained(Protocol):
-    """A density with a C function of ``native.SIGNATURE``. A deep copy serves another thread."""
-
-    @property
-    def address(self) -> int: ...
-
-    @property
-    def table(self) -> Array: ...
-
-    @property
-    def length(self) -> int: ...
-
-    def __call__(self, x: Array) -> tuple[Array, Array]: ...
-
-
-NativeDensity = SelfContained | Bound
-
-
-def _logp(size: int, y: Pointer, gradient: Pointer, logp: Pointer, header: Pointer) -> int:
-    """The density at ``y``, whose common part is taken through the rows of a frame."""
-    h = numba.carray(header, 1, _HEADER)[0]
-    frame = numba.carray(pointer(h.frame), (h.commons + 1, h.commons), np.float64)
-    vectors = numba.carray(pointer(h.vectors), (3, np.int64(size)), np.float64)
-    x = vectors[0]
-    grad = vectors[1]
-    value = vectors[2]
-    for i in range(h.length):
-        x[i] = frame[h.commons, i] if i < h.commons else y[i]
-    for j in range(h.commons):
-        for i in range(h.commons):
-            x[i] += frame[j, i] * y[j]
-    if call(h.function, x.ctypes.data, h.table, value.ctypes.data, grad.ctypes.data):
-        return 1
-    for j in range(h.length):
-        total = grad[j]
-        if j < h.commons:
-            total = 0.0
-            for i in range(h.commons):
-                total += frame[j, i] * grad[i]
-        if not np.isfinite(total):
-            return 3
-        gradient[j] = total
-    logp[0] = value[0]
-    for j in range(h.length, len(x)):  # the standard Normal coordinates that pad a tiny density
-        logp[0] -= y[j] ** 2 / 2
-        gradient[j] = -y[j]
-    return 0 if np.isfinite(value[0]) else 4
 
 
 def common_frame(density: NativeDensity, start: Array) -> tuple[Array, Array]:
@@ -109,8 +56,7 @@ def common_frame(density: NativeDensity, start: Array) -> tuple[Array, Array]:
             if np.linalg.norm(np.linalg.solve(factor, usual[0]), ord=2) > NECK:
                 centre, factor = start, usual[0]
             break
-    upper = np.linalg.qr(factor.T, mode="r")  # a skew then stays with few coordinates
-    return centre, np.asarray(upper)
+    return centre, upper_factor(factor)
 
 
 def nuts_chains(
@@ -132,7 +78,8 @@ def nuts_chains(
     is ``[chain, coordinate]`` in the coordinates that NUTS moves.
     """
     centre, factor = frame or (np.empty(0), np.empty((0, 0)))
-    rows, size = np.ascontiguousarray(np.vstack([factor, centre])), starts.shape[1]
+    size, commons = starts.shape[1], np.arange(len(centre))
+    whole = Frame(np.append(centre, np.zeros(size - len(centre))), commons[None], factor.T[None])
     run = ChainSettings(
         draws=settings.draws * thinning,
         tune=max(settings.tune, 1) * thinning,
@@ -144,20 +91,10 @@ def nuts_chains(
     done = [0] * settings.chains  # iterations
 
     def chain(n: int, seed: int) -> RawChain:
-        own, vectors = deepcopy(density), np.zeros((3, max(size, FEWEST_COORDINATES)))
-        header = header_of(
-            _HEADER,
-            function=(own.native if isinstance(own, Bound) else own).address,
-            table=own.table,
-            length=size,
-            commons=len(centre),
-            frame=rows,
-            vectors=vectors,
-        )
+        own = deepcopy(density)
         widths = itertools.chain([0.0], itertools.repeat(0.5))  # nutpie asks again after a failure
         return nutpie_chain(
-            _logp,
-            header,
+            framed(own, whole, size, np.empty((1, 0), int), Priors.of([None], 0)),
             lambda rng: starts[n] + next(widths) * rng.uniform(-1, 1, size),
             run,
             size=size,

@@ -185,9 +185,8 @@ def _is_intricate(run: Run) -> bool:
     An expansion in several effects for each group is slow to make, and on few rows it often fails.
     Many levels above the groups make stage 2 as hard as the whole model.
     """
-    blueprint, point = run.blueprint, run.blueprint.joint.env.point
-    effects = sum(point[var.raw].size for var in blueprint.pooled)
-    commons = sum(point[var.raw].size for var in blueprint.commons)
+    blueprint = run.blueprint
+    effects, commons = blueprint.size(blueprint.pooled), blueprint.size(blueprint.commons)
     return commons > FEW_VALUES or (bool(blueprint.shared) and effects > len(blueprint.labels))
 
 

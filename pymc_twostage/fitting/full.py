@@ -122,7 +122,7 @@ def _by_nutpie(
     if isinstance(density, Tape) and whole.centred:
         whole, starts = _out_of_funnels(run, whole, density, starts)
         density = whole.density(starts)
-    for _ in range(MOST_RUNS):
+    for runs_left in reversed(range(MOST_RUNS)):
         if density is None:
             break
         try:
@@ -143,10 +143,10 @@ def _by_nutpie(
         mixed, smooth = _scores(values, stats, chains)
         if best is None or min(mixed, smooth) > best_score:
             best, best_score = (values, stats), min(mixed, smooth)
-        if best_score >= 1 or not isinstance(density, Tape):
+        if best_score >= 1 or not isinstance(density, Tape) or not runs_left:
             break
         whole, x = whole.adapted(x)
-        starts = x.reshape(chains, run.second.draws, -1)[:, -1]  # any other mode stays in view
+        starts = _last_positions(x, chains)
         had_frame, frame = frame is not None, _frame(x, density.work)
         density = whole.density(starts) if whole.centred else density
         if had_frame or frame is None:
@@ -167,7 +167,12 @@ def _out_of_funnels(
     except RuntimeError:  # no start has a finite gradient, as the run itself will find
         return whole, starts
     whole, x = whole.adapted(x)
-    return whole, x.reshape(len(starts), PILOT_LENGTH, -1)[:, -1]
+    return whole, _last_positions(x, len(starts))
+
+
+def _last_positions(x: Array, chains: int) -> Array:
+    """A new run goes on from these, so that any other mode stays in view."""
+    return x.reshape(chains, -1, x.shape[1])[:, -1]
 
 
 def _frame(x: Array, work: float) -> tuple[Array, Array] | None:

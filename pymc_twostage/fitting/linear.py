@@ -17,6 +17,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.group_draws import common_values
 from pymc_twostage.linear.integral import Integral
 from pymc_twostage.linear.terms import NotLinear
+from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.newton import climb
 from pymc_twostage.results.exact import Draws, exact_result
@@ -101,9 +102,7 @@ def _frame_and_starts(
     best = np.argmax(peaks.logp)
     if not np.isfinite(peaks.logp[best]):
         raise Abandoned("the density is zero near the initial point")
-    centre = peaks.mode[best]
-    # With a triangular factor, a skew stays with few coordinates.
-    upper = np.asarray(np.linalg.qr(peaks.factor[best].T, mode="r"))
+    centre, upper = peaks.mode[best], upper_factor(peaks.factor[best])
     starts = np.linalg.solve(upper.T, (peaks.mode - centre).T).T
     starts[peaks.logp < peaks.logp[best] - NEGLIGIBLE] = 0
     return (centre, upper), starts + rng.uniform(-1, 1, starts.shape)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from pymc_twostage.display import Progress
-from pymc_twostage.fitting.chains import SelfContained
+from pymc_twostage.graphs.binding import SelfContained
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.interrupts import DaemonThreads
 from pymc_twostage.numerics.mixing import mixing

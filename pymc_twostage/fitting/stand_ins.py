@@ -24,9 +24,7 @@ from pymc_twostage.pools.pool import Pool
 from pymc_twostage.results.result import Outcome, Result, result_of
 from pymc_twostage.rewrite.linked.fields import field_of, is_smooth_field
 from pymc_twostage.rewrite.poolable import why_no_pools
-from pymc_twostage.stage1.nutpie_chain import (
-    FEWEST_COORDINATES,
-)
+from pymc_twostage.stage1.nutpie_chain import FEWEST_COORDINATES
 from pymc_twostage.stage2.conditional import without_gradient
 from pymc_twostage.stage2.correction import anchor_offset, corrected
 from pymc_twostage.stage2.sampling import Stage2Settings, Trace
@@ -51,7 +49,7 @@ def why_not(run: Run) -> str | None:
         return "the model has a discrete variable"
     if without_gradient(blueprint) or not blueprint.blocks.template.differentiable:
         return "the model has an op without a gradient"
-    coordinates = sum(blueprint.joint.env.point[var.raw].size for var in blueprint.pooled)
+    coordinates = blueprint.size(blueprint.pooled)
     if not FEWEST_COORDINATES <= coordinates <= MOST_COORDINATES_FOR_NUTS:
         return (
             f"the groups have {coordinates:,} values together, and it takes "

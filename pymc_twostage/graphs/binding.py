@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from math import inf
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +12,24 @@ from pymc_twostage.graphs.walk import Array, Var
 
 # Both give the log densities and gradient at a vector, and have a C function for samplers.
 Evaluator = Tape | Bound
+
+
+class SelfContained(Protocol):
+    """A density with a C function of ``native.SIGNATURE``. A deep copy serves another thread."""
+
+    @property
+    def address(self) -> int: ...
+
+    @property
+    def table(self) -> Array: ...
+
+    @property
+    def length(self) -> int: ...
+
+    def __call__(self, x: Array) -> tuple[Array, Array]: ...
+
+
+NativeDensity = SelfContained | Bound
 
 
 def evaluator(
@@ -36,6 +55,6 @@ def evaluator(
     return native.bind(list(parameters.values()), [*copies, *fixed.values()], 1)
 
 
-def address_of(function: Evaluator) -> int:
+def address_of(function: NativeDensity) -> int:
     """The address of a C function with ``native.SIGNATURE``, which takes ``function.table``."""
     return function.native.address if isinstance(function, Bound) else function.address

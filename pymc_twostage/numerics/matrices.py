@@ -72,3 +72,11 @@ def packed(matrix: Matrix) -> Matrix:
 def dense(matrix: Matrix) -> Array:
     """The matrix as a NumPy array, whether or not it is sparse."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def upper_factor(factor: Array) -> Array:
+    """The upper triangular ``U`` with ``U' U = factor factor'``, for one matrix.
+
+    In the coordinates that it whitens, a skew stays with few of them.
+    """
+    return np.asarray(np.linalg.qr(factor.T, mode="r"))

@@ -102,6 +102,10 @@ class Blueprint:
     def commons(self) -> list[Variable]:
         return [var for var in self.joint.variables.values() if var not in self.pooled]
 
+    def size(self, variables: Sequence[Variable]) -> int:
+        """The number of their raw values, in all groups together."""
+        return sum(self.joint.env.point[var.raw].size for var in variables)
+
     @property
     def has_data(self) -> bool:
         return NO_DATA not in self.joint.terms

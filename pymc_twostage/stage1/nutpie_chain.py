@@ -45,13 +45,21 @@ class RawChain:
     statistics: dict[str, Array]
 
 
-def header_of(layout: np.dtype, **fields: Array | int) -> Array:
-    """What a C function reads by ``layout``: sizes, and the addresses of contiguous arrays.
+class Callback:
+    """A log density for one chain of nutpie, with all that it reads.
 
-    The caller must keep the arrays alive while the chain runs.
+    ``logp(size, y, gradient, logp, header)`` fills ``gradient[size]`` and ``logp[0]`` at
+    ``y[size]``, and must add ``spare_logp``. It returns 0, or a positive code for a point that has
+    no density, which nutpie treats as a divergence. Its header has the ``fields`` in the order of
+    ``layout``: sizes, and the addresses of arrays, which this object keeps alive.
     """
-    values = [fields[name] for name in layout.names or ()]
-    return np.array([v.ctypes.data if isinstance(v, np.ndarray) else v for v in values], np.int64)
+
+    def __init__(self, logp: Callable[..., int], layout: np.dtype, **fields: Array | int) -> None:
+        self.logp = logp
+        values = [fields[name] for name in layout.names or ()]
+        self._kept = [np.ascontiguousarray(v) if isinstance(v, np.ndarray) else v for v in values]
+        entries = [v.ctypes.data if isinstance(v, np.ndarray) else v for v in self._kept]
+        self.header = np.array(entries, np.int64)
 
 
 @numba.njit(forceinline=True)
@@ -81,8 +89,7 @@ def _callbacks(logp: Callable[..., int]) -> tuple[CFunc, CFunc]:
 
 
 def nutpie_chain(
-    logp: Callable[..., int],
-    header: Array,
+    callback: Callback,
     start: Callable[[np.random.Generator], Array],
     run: ChainSettings,
     *,
@@ -92,15 +99,14 @@ def nutpie_chain(
     statistics: Sequence[str] = (),
     on_progress: Callable[[int], None] | None = None,
 ) -> RawChain:
-    """``logp(size, y, gradient, logp, header)`` is the callback. It must add ``spare_logp``.
+    """``start`` gives an initial point of length ``size``, and the draws are ``[draw, size]``.
 
-    ``start`` gives an initial point of length ``size``, and the draws are ``[draw, size]``.
     ``on_progress`` gets the number of finished iterations now and then, if nutpie tells it.
     """
     with _FIRST_USE:
         import nutpie
 
-        callbacks = _callbacks(logp)
+        callbacks = _callbacks(callback.logp)
     spare = np.full(max(FEWEST_COORDINATES - size, 0), 0.5)
 
     def initial_point(seed: int) -> Array:
@@ -112,7 +118,7 @@ def nutpie_chain(
     if run.cancelled.is_set():
         raise CancelledError
     sampler = nutpie.sample(
-        nutpie_model(size + len(spare), *callbacks, header, initial_point),
+        nutpie_model(size + len(spare), *callbacks, callback.header, initial_point),
         draws=run.draws,
         tune=run.tune,
         target_accept=run.target_accept,

@@ -8,9 +8,9 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.polynomial import Polynomials, at_each, log_density, scratch
 from pymc_twostage.stage1.exact_nuts import Chain
 from pymc_twostage.stage1.nutpie_chain import (
+    Callback,
     ChainSettings,
     blamed,
-    header_of,
     nutpie_chain,
     spare_logp,
 )
@@ -46,15 +46,17 @@ def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int) -> C
     """One chain, whose draws are standard coordinates as ``[draw, coordinate, group]``."""
     split_width, width, groups = polynomials.whitener.shape
     work = scratch(polynomials)
-    arrays = polynomials._asdict() | {"logps": np.empty(groups), "work": work}
-    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    header = header_of(
+    arrays = {name: np.asarray(array) for name, array in polynomials._asdict().items()}
+    callback = Callback(
+        _logp,
         _HEADER,
         groups=groups,
         width=width,
         split_width=split_width,
         terms=len(polynomials.parent),
         rows=len(work),
+        logps=np.empty(groups),
+        work=work,
         **arrays,
     )
 
@@ -64,5 +66,5 @@ def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int) -> C
     def logps(y: Array) -> Array:
         return at_each(polynomials, y.reshape(1, width, groups))[0][0]
 
-    chain = nutpie_chain(_logp, header, start, run, size=width * groups, maxdepth=6, seed=seed)
+    chain = nutpie_chain(callback, start, run, size=width * groups, maxdepth=6, seed=seed)
     return Chain(chain.draws.reshape(-1, width, groups), blamed(chain, groups, logps))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.numerics.newton import Peak, climb, falls_away
-from pymc_twostage.stage1.exact_nuts import Frame
+from pymc_twostage.stage1.framed import Frame
 
 RIVAL = 15  # a mode this many nats below the best is not worth a chain
 SHRINKINGS = 30

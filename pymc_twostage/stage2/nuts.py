@@ -15,6 +15,7 @@ from pymc_twostage.aliases import Seed
 from pymc_twostage.compat import StepMethod
 from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.newton import rescaled
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.trajectory import STATS, trajectory
@@ -79,7 +80,7 @@ class NUTS(StepMethod):
             factor, settled = rescaled(density, x[None], factor)
             if settled.all():
                 self.factor = factor[0]
-                upper = np.asarray(np.linalg.qr(self.factor.T, mode="r"))  # transposed Cholesky
+                upper = upper_factor(self.factor)
                 self._restart(upper[: self.conditional.size].T, x)
                 return
 

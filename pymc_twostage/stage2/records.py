@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.monomials import fill_monomials
 from pymc_twostage.pools.expansion import TableExpansion
 from pymc_twostage.pools.pool import Pool
 
@@ -65,8 +66,8 @@ def weigh(
     candidates = rows.shape[1]
     all_rows = rows.reshape(-1)
     weights = np.empty(rows.size)
-    fields = np.empty((records.shape[1], CHUNK))
-    monomial = np.ones((len(parent), CHUNK))
+    fields = np.zeros((records.shape[1], CHUNK))
+    monomial = np.empty((len(parent), CHUNK))
     owner = np.empty(CHUNK, np.uint64)
     n, left = 0, candidates
     for low in range(0, rows.size, CHUNK):
@@ -86,10 +87,9 @@ def weigh(
                 factor = precision[i, j] * (0.5 if i == j else 1.0)
                 for c in range(len(out)):
                     out[c] -= factor * residual[c] * other[c]
+        fill_monomials(parent, variable, fields[1 + size :], monomial)
         for k in range(1, len(parent)):
-            own, earlier = monomial[k], monomial[parent[k]]
-            coordinate = fields[1 + size + variable[k]]
+            own = monomial[k]
             for c in range(len(out)):
-                own[c] = earlier[c] * coordinate[c]
                 out[c] += tilt[owner[c], k] * own[c]
     return weights.reshape(rows.shape)
