@@ -82,7 +82,7 @@ def nuts_chains(
     whole = Frame(np.append(centre, np.zeros(size - len(centre))), commons[None], factor.T[None])
     run = ChainSettings(
         draws=settings.draws * thinning,
-        tune=max(settings.tune, 1) * thinning,
+        tune=max(settings.tune, 1),
         chains=1,
         target_accept=target_accept,
         cancelled=threading.Event(),

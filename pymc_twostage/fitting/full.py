@@ -29,7 +29,8 @@ NAME = "full"
 
 # A run on a tape costs seconds, so one that is worse than this is repeated with more care.
 GOOD_R_HAT, GOOD_ESS_SHARE, GOOD_DIVERGENT = 1.02, 0.1, 0.001
-MOST_RUNS, MOST_THINNING, PILOT_LENGTH = 3, 3, 150
+MOST_RUNS, MOST_THINNING, PILOT_LENGTH = 3, 6, 150
+MARGIN = 1.4  # by which a repeat aims beyond its goal, as a poor run's ESS is unsure
 USUAL_ACCEPT, CAREFUL_ACCEPT = 0.85, 0.98
 DRAWS_PER_COORDINATE = 8  # from which a run's covariance is good enough to whiten the next by
 GRADIENTS_PER_DRAW = 40  # typical of mixed models, for the estimate of the wait
@@ -148,10 +149,14 @@ def _by_nutpie(
         whole, x = whole.adapted(x)
         starts = _last_positions(x, chains)
         had_frame, frame = frame is not None, _frame(x, density.work)
-        density = whole.density(starts) if whole.centred else density
+        density = whole.density(starts)
         if had_frame or frame is None:
+            before = target_accept, thinning
             target_accept = max(target_accept, CAREFUL_ACCEPT) if smooth < 1 else target_accept
-            thinning = min(ceil(thinning / min(mixed, 1)), MOST_THINNING)
+            if mixed < 1:
+                thinning = min(ceil(MARGIN * thinning / mixed), MOST_THINNING)
+            if (target_accept, thinning) == before:
+                break
     return best
 
 

@@ -1,4 +1,4 @@
-"""Coordinates without a funnel, for a variable whose prior ``N(m, s)`` has an unknown scale.
+"""Coordinates without a funnel, for a variable with a prior ``N(m, s)``, and for its unknown scale.
 
 Suppose that the rest of the model adds ``h x - H x² / 2`` to the log density of an element ``x``.
 With ``k = 1 / (1 + H s²)``, its conditional posterior is then ``N(m + k s² (h - H m), k s²)``, and
@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.walk import Array, Var
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+SKEWED = 1.5  # how many times longer than its upper tail the lower one of a logarithm must be
 
 
 class Placed(NamedTuple):
@@ -21,7 +22,7 @@ class Placed(NamedTuple):
 
     raw: Var
     log_jacobian: Var
-    logp: Var  # the prior and the Jacobian together, which stays accurate as ``s`` vanishes
+    logp: Var | None = None  # the prior and the Jacobian together, accurate as ``s`` vanishes
 
 
 class PartlyCentred(NamedTuple):
@@ -70,3 +71,29 @@ class NonCentred:
         return Placed(
             mean + (root * z[..., None, :]).sum(axis=-1), log_jacobian, -(z**2) / 2 - LOG_ROOT_2PI
         )
+
+
+class Softened(NamedTuple):
+    """A scale that may be near zero, as ``s = knee * softplus(z)``.
+
+    Its logarithm would have a long flat tail below and a wall above, and no step size suits both.
+    ``z`` is that logarithm under the knee, and ``s`` itself above it.
+    """
+
+    knee: Array
+
+    @classmethod
+    def fitted(cls, raw: Array) -> tuple["Softened | None", Array]:
+        """From draws of ``log s``. An element without that skew gets a knee far above them."""
+        low, middle, high = np.quantile(raw, [0.05, 0.5, 0.95], axis=0)
+        skewed, scale = middle - low > SKEWED * (high - middle), np.exp(raw)
+        knee = np.where(skewed, (np.exp(high) - np.exp(low)) / 10, 100 * scale.max(axis=0))
+        z = scale / knee + np.log(-np.expm1(-scale / knee))
+        return (cls(knee), z) if skewed.any() and np.isfinite(z).all() else (None, raw)
+
+    def placed(self, z: Var) -> Placed:
+        log_softplus = pt.log(pt.softplus(z))
+        return Placed(np.log(self.knee) + log_softplus, -pt.softplus(-z) - log_softplus)
+
+
+Coordinates = PartlyCentred | NonCentred | Softened

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_twostage.compat import without_c_compiler
-from pymc_twostage.fitting.funnels import NonCentred, PartlyCentred
+from pymc_twostage.fitting.funnels import Coordinates, NonCentred, PartlyCentred, Softened
 from pymc_twostage.graphs.binding import Evaluator, evaluator
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
@@ -44,7 +44,7 @@ class WholeModel:
     blueprint: Blueprint
     joint: Joint
     predicted: Joint
-    coordinates: Mapping[Variable, PartlyCentred | NonCentred] = field(default_factory=dict)
+    coordinates: Mapping[Variable, Coordinates] = field(default_factory=dict)
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "WholeModel":
@@ -96,16 +96,24 @@ class WholeModel:
         """The same posterior in coordinates without a funnel, and the draws ``x`` in those."""
         known = dict(zip((var.value for var in self.variables), self._graphs.values, strict=True))
         draws, new = self._by_input(x), x.copy()
-        coordinates: dict[Variable, PartlyCentred | NonCentred] = {}
+        coordinates: dict[Variable, Coordinates] = {}
         for var, place in zip(self.variables, self.packing.places.values(), strict=True):
-            if var in self.centred:
-                term = self.joint.terms[var.name]
-                graphs = substitute([var.forward, *term.params], known)
-                kind = NonCentred if term.family == "multivariate_normal" else PartlyCentred
+            if kind := self._kind_for(var):
+                graphs = substitute([var.forward, *self._parameters(var)], known)
                 own, z = kind.fitted(*computed_together(self.joint.env, graphs, draws, len(x)))
                 coordinates |= {} if own is None else {var: own}
                 new[:, place] = z.reshape(len(x), -1)
         return replace(self, coordinates=coordinates), new
+
+    def _kind_for(self, var: Variable) -> type[Coordinates] | None:
+        if var not in self.centred:
+            return Softened if var.scale == "log" else None
+        is_vector = self.joint.terms[var.name].family == "multivariate_normal"
+        return NonCentred if is_vector else PartlyCentred
+
+    def _parameters(self, var: Variable) -> list[Var]:
+        """Those of its prior, if its coordinates depend on them."""
+        return list(self.joint.terms[var.name].params) if var in self.centred else []
 
     def position(self, point: Mapping[Var, Array]) -> Array:
         """The position, as written, of a point in the blueprint's variables."""
@@ -121,16 +129,16 @@ class WholeModel:
         joint = self.joint
         inputs = [pt.tensor(dtype="float64", shape=entry.shape) for entry in self.packing.places]
         parts = {name: list(term.parts) for name, term in joint.terms.items()}
-        known, closed_forms = dict[Var, Var](), {}
+        known, closed_forms = dict[Var, Var](), dict[str, list[Var]]()
         with deep_graphs():
             for var, own in zip(self.variables, inputs, strict=True):
                 joint.env.declare(own, np.zeros(own.type.shape))
                 parts[var.name].append(var.jacobian)
                 if var in self.coordinates:
-                    params = substitute(joint.terms[var.name].params, known)
+                    params = substitute(self._parameters(var), known)
                     own, log_jacobian, logp = self.coordinates[var].placed(own, *params)
                     parts[var.name].append(log_jacobian)
-                    closed_forms[var.name] = [logp]
+                    closed_forms |= {} if logp is None else {var.name: [logp]}
                 known[var.raw] = own.astype(var.raw.dtype)
                 [known[var.value]] = substitute([var.backward], known)
             totals = [

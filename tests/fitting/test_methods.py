@@ -124,8 +124,10 @@ def test_non_centred_coordinates_keep_the_density():
         pm.Normal("y", theta, scale[:, None], observed=np.arange(6.0).reshape(3, 2))
     written = WholeModel.of(pts.split(model, "theta")._blueprint)
     draws = np.random.default_rng(0).normal(0, 1, (200, written.packing.size))
+    [spread] = [place for entry, place in written.packing.places.items() if entry.name == "spread"]
+    draws[:, spread] = np.log(abs(draws[:, spread]))  # a scale that may be zero
     whole, moved = written.adapted(draws)
-    assert [var.name for var in whole.coordinates] == ["theta", "scale"]
+    assert [var.name for var in whole.coordinates] == ["theta", "spread", "scale"]
     for name, values in whole.values(moved).items():
         np.testing.assert_allclose(values, written.values(draws)[name], atol=1e-8)
     assert whole.density(moved[:3]) is not None
