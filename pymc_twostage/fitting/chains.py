@@ -13,7 +13,6 @@ from pymc_twostage.errors import DeadEnd
 from pymc_twostage.graphs.binding import NativeDensity
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.interrupts import DaemonThreads
-from pymc_twostage.likelihood.priors import Priors
 from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.newton import climb, rescaled
 from pymc_twostage.stage1.framed import Frame, framed
@@ -94,7 +93,7 @@ def nuts_chains(
         own = deepcopy(density)
         widths = itertools.chain([0.0], itertools.repeat(0.5))  # nutpie asks again after a failure
         return nutpie_chain(
-            framed(own, whole, size, np.empty((1, 0), int), Priors.of([None], 0)),
+            framed(own, whole, size),
             lambda rng: starts[n] + next(widths) * rng.uniform(-1, 1, size),
             run,
             size=size,

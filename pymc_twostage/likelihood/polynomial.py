@@ -5,11 +5,16 @@ it goes on along each ray as a falling straight line, so no polynomial's wild ta
 The loops run over the groups innermost, where the processor can take several at a time.
 """
 
-from typing import NamedTuple
+import threading
+from functools import cache
+from typing import NamedTuple, cast
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
+from pymc_twostage.graphs.header import Header, layout_of
+from pymc_twostage.graphs.native import SIGNATURE, Pointer, call_at_each, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.priors import compiled_student_t
 from pymc_twostage.numerics.monomials import fill_monomials
@@ -35,20 +40,73 @@ class Polynomials(NamedTuple):
     radius: float
 
 
-def scratch(polynomials: Polynomials) -> Array:
-    """Room for ``log_density`` to work in."""
-    terms, groups = polynomials.coefficients.shape
-    return np.empty((2 * terms + polynomials.whitener.shape[1] + 2, groups))
+_HEADER = layout_of("groups", "width", "split_width", "terms", "work", *Polynomials._fields)
+_LOCK = threading.Lock()
 
 
-@numba.njit(cache=True, error_model="numpy")
-def log_density(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Array) -> None:
+class PolynomialDensity:
+    """The block's density as a C function of ``z[coordinate, group]``, for one thread at a time."""
+
+    def __init__(self, polynomials: Polynomials) -> None:
+        split_width, width, self.size = polynomials.whitener.shape
+        terms, self.length = len(polynomials.parent), width * self.size
+        self._header = Header(
+            _HEADER,
+            groups=self.size,
+            width=width,
+            split_width=split_width,
+            terms=terms,
+            work=np.empty((2 * terms + width + 2, self.size)),
+            **{name: np.asarray(array) for name, array in polynomials._asdict().items()},
+        )
+        self.polynomials, self.table = polynomials, self._header.table
+
+    def __reduce__(self) -> tuple[type, tuple[Polynomials]]:
+        return PolynomialDensity, (self.polynomials,)
+
+    @property
+    def address(self) -> int:
+        """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
+        with _LOCK:
+            return cast(int, _compiled().address)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        [logp], [gradient] = self.at_each(x[None])
+        return logp, gradient
+
+    def at_each(self, z: Array) -> tuple[Array, Array]:
+        """Log densities ``[point, group]`` and gradients at ``z[point, coordinate, group]``."""
+        points = np.require(z, float, ["C", "W"]).reshape(len(z), self.length)
+        logp, gradient = np.empty((len(z), self.size)), np.empty(points.shape)
+        call_at_each(self.address, self.table, points, logp, gradient)
+        return logp, gradient.reshape(z.shape)
+
+
+@cache
+def _compiled() -> CFunc:
+    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_log_density)
+
+
+def _log_density(z_: Pointer, table: Pointer, logp_: Pointer, gradient_: Pointer) -> int:
     """Fill ``logp[group]`` and ``gradient[coordinate, group]`` at ``z[coordinate, group]``.
 
-    ``work`` comes from ``scratch``. Each point is drawn in to the radius, the monomials are built
-    up, and their adjoints are passed back down. Then come the working prior and the tail.
+    Each point is drawn in to the radius, the monomials are built up, and their adjoints are passed
+    back down. Then come the working prior and the tail.
     """
-    (size, groups), terms = z.shape, len(p.parent)
+    h = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, _HEADER)[0]
+    size, groups, terms = h.width, h.groups, h.terms
+    p = Polynomials(
+        numba.carray(pointer(h.parent), terms, np.int64),
+        numba.carray(pointer(h.variable), terms, np.int64),
+        numba.carray(pointer(h.coefficients), (terms, groups), np.float64),
+        numba.carray(pointer(h.shift), (h.split_width, groups), np.float64),
+        numba.carray(pointer(h.whitener), (h.split_width, size, groups), np.float64),
+        numba.carray(pointer(h.power), (h.split_width, groups), np.float64),
+        numba.carray(pointer(h.radius), 1, np.float64)[0],
+    )
+    z, gradient = numba.carray(z_, (size, groups)), numba.carray(gradient_, (size, groups))
+    logp = numba.carray(logp_, groups)
+    work = numba.carray(pointer(h.work), (2 * terms + size + 2, groups), np.float64)
     monomial = work[:terms]
     adjoint = work[terms : 2 * terms]
     inside = work[2 * terms : -2]
@@ -105,17 +163,4 @@ def log_density(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Ar
             logp[g] += fall * (distance[g] - p.radius)
             for i in range(size):
                 gradient[i, g] += (fall - outward) * inside[i, g] / p.radius
-
-
-@numba.njit(cache=True, nogil=True)
-def _each(p: Polynomials, z: Array, logp: Array, gradient: Array, work: Array) -> None:
-    for n in range(len(z)):
-        log_density(p, z[n], logp[n], gradient[n], work)
-
-
-def at_each(polynomials: Polynomials, z: Array) -> tuple[Array, Array]:
-    """Log densities and gradients at ``z[point, coordinate, group]``."""
-    z = np.ascontiguousarray(z)
-    logp, gradient = np.empty((len(z), z.shape[2])), np.empty(z.shape)
-    _each(polynomials, z, logp, gradient, scratch(polynomials))
-    return logp, gradient
+    return 0

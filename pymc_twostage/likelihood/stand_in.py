@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.passes import Passes
-from pymc_twostage.likelihood.polynomial import Polynomials, at_each
+from pymc_twostage.likelihood.polynomial import PolynomialDensity, Polynomials
 from pymc_twostage.likelihood.priors import Priors
 from pymc_twostage.numerics.gaussians import Gaussians, closest
 from pymc_twostage.numerics.matrices import inverse, spectrum, times
@@ -172,7 +172,10 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     )
     # A polynomial that misses its own points may have peaks that would trap a whole block.
     misfit = (
-        at_each(polynomials, np.repeat(design.points[..., None], block.size, axis=2))[0] - total
+        PolynomialDensity(polynomials).at_each(
+            np.repeat(design.points[..., None], block.size, axis=2)
+        )[0]
+        - total
     )
     usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
     return StandIns(frame, polynomials, _unrivalled(passes, frame, mass, usable, rng))
@@ -239,7 +242,7 @@ def measured_error(passes: Passes, stand_ins: StandIns, chosen: Array, z: Array)
     for some in tested:
         points[chosen] = stand_ins.frame.at(some.T)
         true.append(passes.with_priors(points)[0][chosen])
-    errors = np.array(true) - at_each(stand_ins.polynomials, tested)[0]
+    errors = np.array(true) - PolynomialDensity(stand_ins.polynomials).at_each(tested)[0]
     errors -= errors[:TYPICAL_DRAWS].mean(axis=0)
     bulk = errors[:TYPICAL_DRAWS].var(axis=0, ddof=1)
     # Where the stand-in is too low, the pool lacks more draws than it shows.

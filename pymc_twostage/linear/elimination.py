@@ -15,6 +15,7 @@ from functools import partial
 import numba
 import numpy as np
 
+from pymc_twostage.graphs.header import layout_of
 from pymc_twostage.graphs.native import pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.sums import LevelSums
@@ -28,7 +29,7 @@ _SIZES = (
     "first",
 )  # the last is a place in a draw of all effects
 _ADDRESSES = "places", "values", "parent", "count", "fronts"
-LEVEL = np.dtype([(name, np.int64) for name in (*_SIZES, *_ADDRESSES)])
+LEVEL = layout_of(*_SIZES, *_ADDRESSES)
 _compiled = partial(
     numba.njit, cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy"
 )

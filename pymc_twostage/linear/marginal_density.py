@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numba.core.ccallback import CFunc
 
+from pymc_twostage.graphs.header import Header, layout_of
 from pymc_twostage.graphs.native import SIGNATURE, Pointer, call, pointer
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array
@@ -17,8 +18,7 @@ from pymc_twostage.linear.elimination import LEVEL, Forest, differentiate, elimi
 from pymc_twostage.linear.linear_model import LinearModel
 from pymc_twostage.linear.sums import Sums, condensed
 
-_FIELDS = "machine", "first", "second", "size", "weights", "slopes", "levels", "depth"
-_HEADER = np.dtype([(name, np.int64) for name in _FIELDS])
+_HEADER = layout_of("machine", "first", "second", "size", "weights", "slopes", "levels", "depth")
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
 _LOCK = threading.Lock()
 
@@ -71,17 +71,18 @@ class MarginalDensity:
         self.length = self.weights.length
         self.work = self.weights.work + self._rest.work + self._forest.work
         present, slopes = self._rest.arrays
-        fields = {
-            "machine": self.weights.address,
-            "first": self.weights.table.ctypes.data,
-            "second": self._rest.table.ctypes.data,
-            "size": self.weights.size,
-            "weights": present.ctypes.data,
-            "slopes": slopes.ctypes.data,
-            "levels": self._forest.table.ctypes.data,
-            "depth": len(self._forest.table),
-        }
-        self.table = np.array([fields[name] for name in _FIELDS], np.int64)
+        self._header = Header(
+            _HEADER,
+            machine=self.weights.address,
+            first=self.weights.table,
+            second=self._rest.table,
+            size=self.weights.size,
+            weights=present,
+            slopes=slopes,
+            levels=self._forest.table,
+            depth=len(self._forest.table),
+        )
+        self.table = self._header.table
 
     @property
     def address(self) -> int:

@@ -51,7 +51,7 @@ def _mixing(series: Array, r_hat: Array, ess: Array) -> None:
                 x[chain, t] -= mean
             total += mean
             squares += mean * mean
-        within = _autocovariance(x, 0) * length / (length - 1)
+        within = _autocovariance(x, np.int64(0)) * length / (length - 1)
         pooled = within * (length - 1) / length + (squares - total**2 / chains) / (chains - 1)
         if pooled == 0:
             r_hat[n], ess[n] = 1.0, x.size

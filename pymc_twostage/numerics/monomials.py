@@ -55,7 +55,8 @@ class Monomials:
 @numba.njit(cache=True, nogil=True)
 def fill_monomials(parent: Array, variable: Array, points: Array, out: Array) -> None:
     """Fill ``out[monomial, point]`` from ``points[variable, point]``, in compiled code."""
-    out[0] = 1.0
+    for n in range(out.shape[1]):
+        out[0, n] = 1.0
     for k in range(1, len(parent)):
         own, earlier, factor = out[k], out[parent[k]], points[variable[k]]
         for n in range(len(own)):

@@ -30,8 +30,8 @@ def exact_chain(
     ``start`` gives an initial point in the frame's coordinates. The shared scalars stay at the
     frame's origin.
     """
-    callback = framed(block.bound, frame, block.length, block.split, block.working)
+    header = framed(block.bound, frame, block.length, (block.split, block.working))
     maxdepth = 10 if block.size == 1 else 7
-    chain = nutpie_chain(callback, start, run, size=block.length, maxdepth=maxdepth, seed=seed)
+    chain = nutpie_chain(header, start, run, size=block.length, maxdepth=maxdepth, seed=seed)
     diverging = blamed(chain, block.size, lambda y: block(frame.positions(y[None])[0])[0])
     return Chain(frame.positions(chain.draws), diverging)

@@ -6,22 +6,19 @@ import numba
 import numpy as np
 
 from pymc_twostage.graphs.binding import NativeDensity, address_of
+from pymc_twostage.graphs.header import Header, layout_of
 from pymc_twostage.graphs.native import Pointer, call, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.priors import Priors, compiled_student_t
-from pymc_twostage.stage1.nutpie_chain import Callback, spare_logp
 
 # nutpie panics if it restarts its tuning where a gradient is exactly zero, as on the flat top of a
 # Laplace likelihood. Any force that depends on the position alone leaves NUTS exact.
 FLAT_FORCE = 0.05
 
-# What the C function needs: sizes, and the addresses of arrays.
-_SIZES = ("function", "table", "length", "free", "groups", "width", "split_width")
-_ARRAYS = (
-    *("whitened", "columns", "vectors", "own", "logps"),
-    *("split", "centre", "whitener", "power"),
+_HEADER = layout_of(
+    *("function", "table", "length", "free", "groups", "width", "split_width"),
+    *("whitened", "columns", "vectors", "own", "logps", "split", "centre", "whitener", "power"),
 )
-_HEADER = np.dtype([(name, np.int64) for name in (*_SIZES, *_ARRAYS)])
 
 
 class Frame(NamedTuple):
@@ -35,6 +32,11 @@ class Frame(NamedTuple):
     whitened: Array
     factor: Array
 
+    @classmethod
+    def plain(cls, length: int, groups: int) -> "Frame":
+        """The one with ``x = y``."""
+        return cls(np.zeros(length), np.empty((groups, 0), int), np.empty((groups, 0, 0)))
+
     def positions(self, y: Array) -> Array:
         shift = np.zeros((len(y), len(self.origin)))
         shift[:, : y.shape[1]] = y
@@ -44,16 +46,16 @@ class Frame(NamedTuple):
 
 
 def framed(
-    density: NativeDensity, frame: Frame, free: int, split: Array, priors: Priors
-) -> Callback:
-    """The sum of the density's groups and their working priors, for one chain.
+    density: NativeDensity, frame: Frame, free: int, working: tuple[Array, Priors] | None = None
+) -> Header:
+    """What ``callback`` needs for the sum of the density's groups. It serves one chain.
 
     NUTS moves the first ``free`` places of the vector, and the rest stay at the frame's origin.
-    The priors are those of the places ``split[group, coordinate]``.
+    ``working`` has places ``[group, coordinate]``, and the working priors to add for them.
     """
     groups, width = frame.whitened.shape
-    return Callback(
-        _logp,
+    split, priors = working or (np.empty((groups, 0), int), Priors.of([None] * groups, 0))
+    return Header(
         _HEADER,
         function=address_of(density),
         table=density.table,
@@ -82,8 +84,13 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-def _logp(size: int, y_: Pointer, gradient_: Pointer, logp_: Pointer, header_: Pointer) -> int:
-    """Leave the frame, call the density, add the working priors, and take the gradient back."""
+def callback(size: int, y_: Pointer, gradient_: Pointer, logp_: Pointer, header_: Pointer) -> int:
+    """Leave the frame, call the density, add the working priors, and take the gradient back.
+
+    It fills ``gradient_[size]`` and ``logp_[0]`` at ``y_[size]``. It returns 0, or a positive code
+    for a point that has no density, which nutpie treats as a divergence. Coordinates beyond the
+    free ones are standard Normal.
+    """
     h = numba.carray(header_, 1, _HEADER)[0]
     groups, d, s = h.groups, h.width, h.split_width
     whitened = numba.carray(pointer(h.whitened), (groups, d), np.int64)
@@ -112,7 +119,10 @@ def _logp(size: int, y_: Pointer, gradient_: Pointer, logp_: Pointer, header_: P
             x[whitened[g, i]] = own[i]
     if call(h.function, x.ctypes.data, h.table, logps.ctypes.data, grad.ctypes.data):
         return 1
-    logp = spare_logp(h.free, size, y_, gradient_)
+    logp = 0.0
+    for i in range(h.free, len(y)):
+        logp -= 0.5 * y[i] * y[i]
+        gradient[i] = -y[i]
     for g in range(groups):
         logp += logps[g]
         for i in range(s):

@@ -14,8 +14,10 @@ import pyarrow
 from numba.core.ccallback import CFunc
 
 from pymc_twostage.compat import nutpie_model
+from pymc_twostage.graphs.header import Header
 from pymc_twostage.graphs.native import Pointer
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.stage1.framed import callback
 
 # In one or two dimensions NUTS turns round at once and half its draws are wasted, so standard
 # Normal coordinates are added up to this number.
@@ -45,33 +47,6 @@ class RawChain:
     statistics: dict[str, Array]
 
 
-class Callback:
-    """A log density for one chain of nutpie, with all that it reads.
-
-    ``logp(size, y, gradient, logp, header)`` fills ``gradient[size]`` and ``logp[0]`` at
-    ``y[size]``, and must add ``spare_logp``. It returns 0, or a positive code for a point that has
-    no density, which nutpie treats as a divergence. Its header has the ``fields`` in the order of
-    ``layout``: sizes, and the addresses of arrays, which this object keeps alive.
-    """
-
-    def __init__(self, logp: Callable[..., int], layout: np.dtype, **fields: Array | int) -> None:
-        self.logp = logp
-        values = [fields[name] for name in layout.names or ()]
-        self._kept = [np.ascontiguousarray(v) if isinstance(v, np.ndarray) else v for v in values]
-        entries = [v.ctypes.data if isinstance(v, np.ndarray) else v for v in self._kept]
-        self.header = np.array(entries, np.int64)
-
-
-@numba.njit(forceinline=True)
-def spare_logp(used: int, size: int, y: Pointer, gradient: Pointer) -> float:
-    """For a callback: the log density of the added coordinates, whose gradient it fills in."""
-    logp = 0.0
-    for i in range(used, np.int64(size)):
-        logp -= 0.5 * y[i] * y[i]
-        gradient[i] = -y[i]
-    return logp
-
-
 def _copy(size: int, same_size: int, y: Pointer, out: Pointer, header: Pointer) -> int:
     for i in range(size):
         out[i] = y[i]
@@ -79,17 +54,17 @@ def _copy(size: int, same_size: int, y: Pointer, out: Pointer, header: Pointer) 
 
 
 @cache
-def _callbacks(logp: Callable[..., int]) -> tuple[CFunc, CFunc]:
+def _callbacks() -> tuple[CFunc, CFunc]:
     """nutpie's two C callbacks. They serve every model, and stay in Numba's cache."""
     options: dict[str, Any] = {"cache": True, "error_model": "numpy"}
     return (
-        numba.cfunc(numba.int64(_SIZE, _DOUBLES, _DOUBLES, _DOUBLES, _DATA), **options)(logp),
+        numba.cfunc(numba.int64(_SIZE, _DOUBLES, _DOUBLES, _DOUBLES, _DATA), **options)(callback),
         numba.cfunc(numba.int64(_SIZE, _SIZE, _DOUBLES, _DOUBLES, _DATA), **options)(_copy),
     )
 
 
 def nutpie_chain(
-    callback: Callback,
+    header: Header,
     start: Callable[[np.random.Generator], Array],
     run: ChainSettings,
     *,
@@ -99,14 +74,15 @@ def nutpie_chain(
     statistics: Sequence[str] = (),
     on_progress: Callable[[int], None] | None = None,
 ) -> RawChain:
-    """``start`` gives an initial point of length ``size``, and the draws are ``[draw, size]``.
+    """One chain on the density of a ``header`` from ``framed``.
 
+    ``start`` gives an initial point of length ``size``, and the draws are ``[draw, size]``.
     ``on_progress`` gets the number of finished iterations now and then, if nutpie tells it.
     """
     with _FIRST_USE:
         import nutpie
 
-        callbacks = _callbacks(callback.logp)
+        callbacks = _callbacks()
     spare = np.full(max(FEWEST_COORDINATES - size, 0), 0.5)
 
     def initial_point(seed: int) -> Array:
@@ -118,7 +94,7 @@ def nutpie_chain(
     if run.cancelled.is_set():
         raise CancelledError
     sampler = nutpie.sample(
-        nutpie_model(size + len(spare), *callbacks, callback.header, initial_point),
+        nutpie_model(size + len(spare), *callbacks, header.table, initial_point),
         draws=run.draws,
         tune=run.tune,
         target_accept=run.target_accept,

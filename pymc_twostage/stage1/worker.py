@@ -23,7 +23,7 @@ from pymc_twostage.likelihood import stand_in
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.passes import Passes
-from pymc_twostage.likelihood.polynomial import at_each
+from pymc_twostage.likelihood.polynomial import PolynomialDensity
 from pymc_twostage.likelihood.priors import WorkingPrior
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.pools.pool import Pool
@@ -213,7 +213,7 @@ class Worker:
         errors = np.full(block.size, np.inf)
         errors[chosen] = stand_in.measured_error(passes, stand_ins, chosen, z)
         by_group = np.ascontiguousarray(z.T)
-        score = np.ascontiguousarray(at_each(stand_ins.polynomials, z)[1].T)
+        score = np.ascontiguousarray(PolynomialDensity(stand_ins.polynomials).at_each(z)[1].T)
         weights = np.ones((block.size, len(z)), "float32")
         weights[chosen] = balancing_weights(by_group, score)
         points = origin[..., None] + rng.normal(size=(origin.shape[1], len(z)))

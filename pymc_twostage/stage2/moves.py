@@ -42,7 +42,9 @@ def independent_move(
     def offered(groups: Array, index: Array, count: int) -> tuple[Array, Array, Array]:
         draws = _candidates(target.sizes[groups], index, count, rng)
         weights = target.log_weights(weighting, groups, draws)
-        chosen, accepted = _metropolis(weights, rng.standard_exponential(draws.shape))
+        chosen, taken = np.empty((2, len(groups)), np.int64)
+        _metropolis(weights, rng.standard_exponential(draws.shape), chosen, taken)
+        accepted = taken / max(count, 1)
         return _picked(draws, chosen), _picked(weights, chosen), accepted
 
     index, logp, accepted = offered(target.groups, point[INDEX], proposals)
@@ -98,10 +100,9 @@ def _with_index(point: Point, index: Array) -> Point:
 
 
 @numba.njit(cache=True)
-def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
-    """Offer each group its candidates in turn: the last one taken, and the share accepted."""
+def _metropolis(log_weights: Array, exponentials: Array, chosen: Array, accepted: Array) -> None:
+    """Offer each group its candidates in turn, and note the last one taken and how many were."""
     groups, count = log_weights.shape
-    chosen, accepted = np.zeros(groups, np.int64), np.zeros(groups)
     for g in range(groups):
         current, best, taken = log_weights[g, 0], 0, 0
         for k in range(1, count):
@@ -109,5 +110,4 @@ def _metropolis(log_weights: Array, exponentials: Array) -> tuple[Array, Array]:
             current = log_weights[g, k] if take else current
             best = k if take else best
             taken += take
-        chosen[g], accepted[g] = best, taken / max(count - 1, 1)
-    return chosen, accepted
+        chosen[g], accepted[g] = best, taken

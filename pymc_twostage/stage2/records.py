@@ -66,8 +66,8 @@ def weigh(
     candidates = rows.shape[1]
     all_rows = rows.reshape(-1)
     weights = np.empty(rows.size)
-    fields = np.zeros((records.shape[1], CHUNK))
-    monomial = np.empty((len(parent), CHUNK))
+    fields = np.empty((records.shape[1], min(rows.size, CHUNK)))
+    monomial = np.empty((len(parent), fields.shape[1]))
     owner = np.empty(CHUNK, np.uint64)
     n, left = 0, candidates
     for low in range(0, rows.size, CHUNK):
