@@ -101,10 +101,14 @@ class DaemonThreads(Executor):
                 self._threads.append(thread)
         return future
 
+    def close(self) -> None:
+        """Let the threads end after the calls so far, without waiting for them."""
+        for _ in self._threads:
+            self._calls.put(None)
+
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._abandoned = kind is not None
-        for _thread in self._threads:
-            self._calls.put(None)
+        self.close()
         deadline = time.monotonic() + GRACE
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0) if self._abandoned else None)

@@ -22,7 +22,7 @@ from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.results.exact import Draws, exact_result
+from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
 
 NAME = "full"
@@ -53,9 +53,7 @@ def sample(run: Run) -> Result:
         found = _by_nutpie(run, whole, np.array(starts)) if whole.is_smooth else None
         values, stats = found or _by_pymc(run, whole, starts)
     draws = Draws(values, stats, run.second.chains, whole.joint, whole.predicted)
-    return exact_result(
-        run.blueprint, draws, request=run.request, rng=run.rng, progress=run.progress
-    )
+    return run.result(draws)
 
 
 def expected_seconds(run: Run) -> float:

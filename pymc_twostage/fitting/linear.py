@@ -20,7 +20,7 @@ from pymc_twostage.linear.terms import NotLinear
 from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.newton import climb
-from pymc_twostage.results.exact import Draws, exact_result
+from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
 
@@ -66,9 +66,7 @@ def sample(run: Run) -> Result:
         _check(marginal, run.rng.choice(x, CHECKED_DRAWS), run.rng)
         groups = marginal.groups(x, int(run.rng.integers(2**63)), run.second.cores)
     draws = Draws(groups.values(), stats, run.second.chains)
-    result = exact_result(
-        run.blueprint, draws, request=run.request, rng=run.rng, progress=run.progress
-    )
+    result = run.result(draws)
     if result.problems:
         run.hand_over_if_possible(Trouble.MIXING, as_clause(result.problems[0]), None)
     return result

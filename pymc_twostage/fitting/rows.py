@@ -12,7 +12,7 @@ import numpy as np
 from pymc_twostage.errors import as_clause
 from pymc_twostage.fitting.run import Run, Trouble
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.results.exact import Draws, exact_result
+from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
 from pymc_twostage.rows.chain import Runner, SweepChain
 from pymc_twostage.rows.draws import variable_draws
@@ -55,9 +55,7 @@ def sample(run: Run) -> Result:
         stats = {"lp": lp, "diverging": np.zeros(len(lp), bool), "sweeps": np.full(len(lp), sweeps)}
         with run.progress.timing("result"):
             draws = Draws(variable_draws(model, chains), stats, len(chains))
-        result = exact_result(
-            run.blueprint, draws, request=run.request, rng=run.rng, progress=run.progress
-        )
+        result = run.result(draws)
     if result.problems:
         run.hand_over_if_possible(Trouble.MIXING, as_clause(result.problems[0]), None)
     return result

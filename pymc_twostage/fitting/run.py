@@ -9,7 +9,9 @@ import numpy as np
 from pymc_twostage.display import Progress
 from pymc_twostage.fitting.state import Fit, State
 from pymc_twostage.report.diagnostics import Attempt
+from pymc_twostage.results.exact import Draws, exact_result
 from pymc_twostage.results.request import Request
+from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage1.settings import Stage1Settings
 from pymc_twostage.stage2.sampling import Stage2Settings
@@ -62,6 +64,17 @@ class Run:
     abandoned: tuple[Attempt, ...] = ()
     learnt: Learnt | None = None
     has_successor: Callable[[Trouble, Learnt | None], bool] = lambda *_: False
+
+    def result(self, draws: Draws) -> Result:
+        """That of a method without pools."""
+        return exact_result(
+            self.blueprint,
+            draws,
+            request=self.request,
+            rng=self.rng,
+            progress=self.progress,
+            cores=self.second.cores,
+        )
 
     def hand_over_if_possible(self, trouble: Trouble, reason: str, learnt: Learnt | None) -> None:
         """Raise ``Abandoned`` if another method will take over. Otherwise the caller goes on."""

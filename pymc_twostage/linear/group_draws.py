@@ -1,6 +1,8 @@
 """Exact draws of the groups' variables, given draws of the common ones."""
 
 from collections.abc import Mapping
+from concurrent.futures import Future
+from contextlib import closing
 from copy import deepcopy
 from dataclasses import dataclass
 from math import prod
@@ -52,7 +54,7 @@ class GroupDraws:
         self._program = over_draws(inputs, [], model.joint.env.folded([*graphs.values()]))
         self._places = _places(model, forest)
         self._step = max(1, BATCH // forest.length)
-        self._batches: dict[int, list[Array]] = {}
+        self._batches: dict[int, Future[list[Array]]] = {}
 
     def values(self) -> dict[str, "Array | Drawn"]:
         """The draws of each variable of the blueprint."""
@@ -77,14 +79,15 @@ class GroupDraws:
         return float((log_determinant - used @ used) / 2 - len(used) * LOG_ROOT_TWO_PI)
 
     def _batch(self, number: int) -> list[Array]:
-        """It is drawn together with the next ones, each in a thread. Only recent ones are kept."""
-        if number not in self._batches:
-            recent = range(number - 2 * self.cores, number)
-            self._batches = {n: b for n, b in self._batches.items() if n in recent}
-            numbers = range(number, min(number + self.cores, -(-len(self.weights) // self._step)))
-            with DaemonThreads(self.cores) as threads:
-                self._batches |= zip(numbers, threads.map(self._drawn, numbers), strict=True)
-        return self._batches[number]
+        """The next ones are drawn in threads while this one is read. Only recent ones are kept."""
+        coming = range(number, min(number + self.cores, -(-len(self.weights) // self._step)))
+        recent = range(number - 2 * self.cores, coming.stop)
+        self._batches = {n: batch for n, batch in self._batches.items() if n in recent}
+        with closing(DaemonThreads(self.cores)) as threads:
+            for n in coming:
+                if n not in self._batches:
+                    self._batches[n] = threads.submit(self._drawn, n)
+        return self._batches[number].result()
 
     def _noise(self, number: int) -> Array:
         count = min(self._step, len(self.weights) - number * self._step)

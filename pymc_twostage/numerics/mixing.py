@@ -4,19 +4,25 @@ import numba
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.interrupts import DaemonThreads
 
 COLUMNS_AT_ONCE = 256
 
 
-def mixing(draws: Array) -> tuple[Array, Array]:
+def mixing(draws: Array, cores: int = 1) -> tuple[Array, Array]:
     """R-hat and ESS of each element of ``draws[chain, draw, ...]``. ESS is at most the count."""
     chains, length, *shape = draws.shape
     flat, half = draws.reshape(chains, length, -1), length // 2
     r_hat, ess = np.full((2, flat.shape[2]), np.nan)
-    for at in range(0, flat.shape[2] if half > 1 else 0, COLUMNS_AT_ONCE):
+
+    def fill(at: int) -> None:
         some = slice(at, at + COLUMNS_AT_ONCE)
         series = np.array(flat[:, : 2 * half, some].transpose(2, 0, 1), float, order="C")
         _mixing(series.reshape(-1, 2 * chains, half), r_hat[some], ess[some])
+
+    starts = range(0, flat.shape[2] if half > 1 else 0, COLUMNS_AT_ONCE)
+    with DaemonThreads(cores) as threads:
+        list((threads.map if min(cores, len(starts)) > 1 else map)(fill, starts))
     return r_hat.reshape(shape), ess.reshape(shape)
 
 

@@ -42,6 +42,7 @@ def exact_result(
     request: Request,
     rng: np.random.Generator,
     progress: Progress,
+    cores: int,
 ) -> Result:
     """Compute the user's variables, and check the chains as any run of NUTS is checked."""
     progress.phase("Assembling the result", 1)
@@ -61,14 +62,14 @@ def exact_result(
             name: values.reshape(draws.chains, count // draws.chains, *values.shape[1:])
             for name, values in (sampled | flat).items()
         }
-        figures = {name: mixing(by_chain[name]) for name in sampled}
+        figures = {name: mixing(by_chain[name], cores) for name in sampled}
         named = {_users_name(joint, name): own for name, own in figures.items()}
         found = problems.chain_problems(named, draws.stats["diverging"], exact=True)
 
         unlimited = {name: np.full(values.shape[1:], np.inf) for name, values in flat.items()}
         stats = {name: values.reshape(draws.chains, -1) for name, values in draws.stats.items()}
         groups = result_groups(blueprint, request, by_chain, unlimited, stats)
-        groups[diagnostics.GROUPS] = exact_group_table(blueprint, by_chain, figures)
+        groups[diagnostics.GROUPS] = exact_group_table(blueprint, by_chain, figures, cores)
     progress.advance(1)
     return Result(groups, found)
 

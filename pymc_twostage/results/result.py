@@ -104,7 +104,7 @@ def result_of(
         flat = assemble(blueprint.predicted, values, graphs, len(trace), rng)
         ess = {name: pool_ess(blueprint, coverage, name, graphs[name], flat[name]) for name in flat}
         draws = {name: trace.by_chain(values) for name, values in flat.items()}
-        found = _problems(blueprint, outcome, coverage, draws, ess)
+        found = _problems(blueprint, outcome, coverage, draws, ess, settings.cores)
 
         stats = {name: trace.by_chain(values) for name, values in trace.stats.items()}
         groups = result_groups(blueprint, request, draws, ess, stats)
@@ -131,6 +131,7 @@ def _problems(
     coverage: Coverage,
     draws: Mapping[str, Array],
     ess: Mapping[str, Array],
+    cores: int,
 ) -> list[str]:
     """Of the pools, of their error in the common variables, of the chains, of the expansion."""
     found = []
@@ -139,7 +140,7 @@ def _problems(
         found += problems.pool_problems(by_label, coverage.ess, coverage.share, coverage.pareto_k)
     found += problems.common_problems({var.name: ess[var.name] for var in blueprint.commons})
     free = {*blueprint.snapshot.free, *blueprint.joint.variables}
-    figures = {name: mixing(values) for name, values in draws.items() if name in free}
+    figures = {name: mixing(values, cores) for name, values in draws.items() if name in free}
     found += problems.chain_problems(figures, outcome.trace.stats["diverging"])
     shared = [var.name for var in blueprint.roles.shared]
     return found + problems.approximation_problems(shared, _shared_figures(blueprint, outcome))

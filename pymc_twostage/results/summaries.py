@@ -44,7 +44,10 @@ def group_table(blueprint: Blueprint, pools: Sequence[Pool], coverage: Coverage)
 
 
 def exact_group_table(
-    blueprint: Blueprint, draws: Mapping[str, Array], figures: Mapping[str, tuple[Array, Array]]
+    blueprint: Blueprint,
+    draws: Mapping[str, Array],
+    figures: Mapping[str, tuple[Array, Array]],
+    cores: int,
 ) -> xr.Dataset:
     """The same without pools, from ``draws[chain, draw, ...]`` and their R-hat and ESS.
 
@@ -57,7 +60,8 @@ def exact_group_table(
         shape, dim = blueprint.joint.env.shape(var.value), blueprint.layout(var).dim
         names = [name for name in (var.name, var.origin or var.name) if name in draws]
         for name in [name for name in names if draws[name].shape[2:] == shape][:1]:
-            arrays = *(figures.get(name) or mixing(draws[name])), draws[name].mean(axis=(0, 1))
+            r_hat, ess = figures.get(name) or mixing(draws[name], cores)
+            arrays = r_hat, ess, draws[name].mean(axis=(0, 1))
             for found, array in zip((r_hats, sizes, means), arrays, strict=True):
                 found.append(np.moveaxis(array, dim, 0).reshape(count, -1))
             elements += _elements(name, shape[:dim] + shape[dim + 1 :])

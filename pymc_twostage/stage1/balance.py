@@ -15,6 +15,7 @@ from pymc_twostage.graphs.walk import Array
 
 LEAST_WEIGHT, LEAST_FINAL_WEIGHT = 0.1, 0.02
 DRAWS_PER_CONTROL = 100
+GROUPS_AT_ONCE = 16  # so that their controls stay in the processor's cache
 
 
 def balancing_weights(z: Array, score: Array) -> Array:
@@ -26,9 +27,14 @@ def balancing_weights(z: Array, score: Array) -> Array:
     first, second = np.triu_indices(size)
     if (size + len(first)) * DRAWS_PER_CONTROL > draws:
         return np.ones((groups, draws))
-    products = z[:, first] * score[:, second] + z[:, second] * score[:, first]
-    controls = np.concatenate([score, products / 2 + (first == second)[:, None]], axis=1)
-    return np.hstack([_balanced(half) for half in _halves(controls)])
+    weights = np.empty((groups, draws))
+    for at in range(0, groups, GROUPS_AT_ONCE):
+        some = slice(at, at + GROUPS_AT_ONCE)
+        own_z, own_score = z[some], score[some]
+        products = own_z[:, first] * own_score[:, second] + own_z[:, second] * own_score[:, first]
+        controls = np.concatenate([own_score, products / 2 + (first == second)[:, None]], axis=1)
+        weights[some] = np.hstack([_balanced(half) for half in _halves(controls)])
+    return weights
 
 
 def _halves(controls: Array) -> list[Array]:
