@@ -34,27 +34,27 @@ def reference(name, model, draws=DRAWS):
     )
 
 
-def recorded(name, sample):
+def recorded(name, sample, least_ess=500):
     """The summary of each variable whose name does not start or end with an underscore."""
     path = FOLDER / f"{name}.json"
     if os.environ.get("RECORD"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            path.write_text(json.dumps(_summaries(sample())) + "\n")
+            path.write_text(json.dumps(_summaries(sample(), least_ess)) + "\n")
     return {
         variable: {key: np.array(values) for key, values in figures.items()}
         for variable, figures in json.loads(path.read_text()).items()
     }
 
 
-def _summaries(idata):
+def _summaries(idata, least_ess):
     assert idata.sample_stats["diverging"].mean() < 0.002
     found = {}
     for name, array in idata.posterior.data_vars.items():
         if name == name.strip("_"):
             figures = summary(np.concatenate(array.values))
             figures["ess"] = mixing(array.values)[1].ravel()
-            assert figures["ess"].min() > 500, (name, figures["ess"].min())
+            assert figures["ess"].min() > least_ess, (name, figures["ess"].min())
             found[name] = {key: [float(f"{x:.6g}") for x in xs] for key, xs in figures.items()}
             found[name]["dims"] = array.dims
     return found

@@ -1,13 +1,12 @@
 """HSSM models in, and what ``HSSM.sample`` returns out."""
 
-import warnings
-
 import arviz as az
 import numpy as np
 import pytest
 
 import pymc_twostage as pts
-from tests.harness import fit
+from tests.harness import QUIET, assert_same_result, fit
+from tests.recorded import recorded
 
 hssm = pytest.importorskip("hssm")
 
@@ -72,12 +71,7 @@ def test_a_black_box_is_refused():
         pts.split(hssm.HSSM(trials(), model="ddm", loglik_kind="blackbox"))
 
 
-@pytest.mark.slow
 def test_agrees_with_hssms_own_sampler(idata):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        theirs = diffusion().sample(
-            "nutpie", draws=500, tune=500, chains=2, random_seed=1, progressbar=False
-        )
-    assert set(theirs.posterior.data_vars) == set(idata.posterior.data_vars)
-    assert pts.compare(idata, theirs).diff_mcse.abs().max() < 4.5
+    options = {"draws": 600, "tune": 400, "chains": 2, "target_accept": 0.9} | QUIET
+    theirs = recorded("hssm", lambda: diffusion().sample("nutpie", **options), least_ess=100)
+    assert_same_result(idata, theirs)
