@@ -29,7 +29,7 @@ from benchmarks.tables import markdown, number
 from pymc_twostage.numerics.mixing import mixing
 
 GOOD_ESS = 400
-PATIENCE = 1.5  # times the plain run's seconds, after which the low-rank one is given up
+PATIENCE = 1.5  # times what the plain run needs for that ESS; the low-rank one is then given up
 COMMON = 50  # variables with fewer values count as common
 
 
@@ -79,10 +79,11 @@ def by_nutpie(model, share, patience=None, **options):
     tuning, drawing = (int(idata[g].n_steps.sum()) for g in ("warmup_sample_stats", "sample_stats"))
     ess = min(mixing(idata.posterior[name].values)[1].min() for name in common_names(model)) / share
     # The first steps of tuning are the dearest, and a longer run has no more of them.
-    gradients = tuning + drawing * ((1 - share) + max(1, GOOD_ESS / ess)) / share
+    longer = max(1, GOOD_ESS / ess)
+    gradients = tuning + drawing * ((1 - share) + longer) / share
     seconds = meter.figures["wall"]
     wall = compiling + seconds * gradients / (tuning + drawing)
-    return {"wall": wall, "gradients": gradients, "sampling": seconds}
+    return {"wall": wall, "gradients": gradients, "sampling": seconds * (1 + longer) / 2}
 
 
 def point_estimate(table, call):

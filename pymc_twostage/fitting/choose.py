@@ -39,6 +39,7 @@ WORK_OF_A_POOL = 1_000  # operations in the integral's gradient that cost as muc
 LINEAR_CROSSED = 64  # values of other factors, beyond which sweeps are quicker than the integral
 # A pool costs as much as all sweeps over so many rows: in general, and if a sweep takes two passes.
 SWEPT_ROWS, TWO_PASS_ROWS = 5, 15
+TWO_PASS_GROUPS = 100  # from so many groups of SWEPT_ROWS, pools also tend to be given up
 # A run with fewer draws in all was asked to be rough, so its slow mixing is told and not mended.
 SHORT_RUN = 1_000
 LONG_WAIT = 60  # seconds, from which a handover is announced with its estimate
@@ -165,10 +166,14 @@ def _suits_sweeps(run: Run) -> bool:
     blueprint = run.blueprint
     if is_crossed(blueprint):
         return rows.why_not(run) is None
-    size = blueprint.rows.mean()
-    if len(blueprint.labels) < MANY_GROUPS or not 0 < size <= TWO_PASS_ROWS or rows.why_not(run):
+    size, groups = blueprint.rows.mean(), len(blueprint.labels)
+    if 0 < size <= SWEPT_ROWS:
+        any_sweep, two_passes = groups >= MANY_GROUPS, groups >= TWO_PASS_GROUPS
+    else:
+        any_sweep, two_passes = False, groups >= MANY_GROUPS and 0 < size <= TWO_PASS_ROWS
+    if not two_passes or rows.why_not(run):
         return False
-    return bool(size <= SWEPT_ROWS) or rows.takes_two_passes(run)
+    return any_sweep or rows.takes_two_passes(run)
 
 
 def _is_small(run: Run) -> bool:

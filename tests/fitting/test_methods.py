@@ -204,3 +204,22 @@ def test_a_finished_fit_does_not_keep_its_model_alive(method):
     gc.collect()
     gc.collect()  # the first pass only drops what was cached for the model
     assert model() is None
+
+
+@pytest.mark.parametrize(
+    ("groups", "rows", "first"),
+    [(99, 4, "pools"), (100, 4, "rows"), (100, 10, "pools"), (1000, 10, "rows")],
+)
+def test_many_tiny_groups_start_with_sweeps(groups, rows, first, monkeypatch):
+    class Started(Exception):
+        pass
+
+    def stop(run):
+        raise Started
+
+    monkeypatch.setattr(choose.METHODS[first], "sample", stop)
+    with pm.Model(), pytest.raises(Started):
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=groups)
+        idx = np.repeat(np.arange(groups), rows)
+        pm.Poisson("y", pm.math.exp(theta[idx]), observed=idx % 7)
+        pts.sample(split="theta", **QUIET)
