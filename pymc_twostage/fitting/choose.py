@@ -167,13 +167,12 @@ def _suits_sweeps(run: Run) -> bool:
     if is_crossed(blueprint):
         return rows.why_not(run) is None
     size, groups = blueprint.rows.mean(), len(blueprint.labels)
-    if 0 < size <= SWEPT_ROWS:
-        any_sweep, two_passes = groups >= MANY_GROUPS, groups >= TWO_PASS_GROUPS
-    else:
-        any_sweep, two_passes = False, groups >= MANY_GROUPS and 0 < size <= TWO_PASS_ROWS
-    if not two_passes or rows.why_not(run):
-        return False
-    return any_sweep or rows.takes_two_passes(run)
+    is_tiny, are_many = 0 < size <= SWEPT_ROWS, groups >= MANY_GROUPS
+    if is_tiny and are_many:
+        return rows.why_not(run) is None
+    if (is_tiny and groups >= TWO_PASS_GROUPS) or (are_many and 0 < size <= TWO_PASS_ROWS):
+        return rows.why_not(run) is None and rows.takes_two_passes(run)
+    return False
 
 
 def _is_small(run: Run) -> bool:

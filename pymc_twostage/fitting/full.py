@@ -52,8 +52,7 @@ def sample(run: Run) -> Result:
         starts = [_start(run, whole, chain) for chain in range(run.second.chains)]
         found = _by_nutpie(run, whole, np.array(starts)) if whole.is_smooth else None
         values, stats = found or _by_pymc(run, whole, starts)
-    draws = Draws(values, stats, run.second.chains, whole.joint, whole.predicted)
-    return run.result(draws)
+    return run.result(Draws(values, stats, run.second.chains, whole.joint, whole.predicted))
 
 
 def expected_seconds(run: Run) -> float:
@@ -153,7 +152,7 @@ def _by_nutpie(
             target_accept = max(target_accept, CAREFUL_ACCEPT) if smooth < 1 else target_accept
             if mixed < 1:
                 thinning = min(ceil(MARGIN * thinning / mixed), MOST_THINNING)
-            if (target_accept, thinning) == before:
+            if (target_accept, thinning) == before and runs_left == 1:  # a third would be alike
                 break
     return best
 

@@ -65,8 +65,7 @@ def sample(run: Run) -> Result:
         x, stats = _chains(run, marginal, frame, starts)
         _check(marginal, run.rng.choice(x, CHECKED_DRAWS), run.rng)
         groups = marginal.groups(x, int(run.rng.integers(2**63)), run.second.cores)
-    draws = Draws(groups.values(), stats, run.second.chains)
-    result = run.result(draws)
+    result = run.result(Draws(groups.values(), stats, run.second.chains))
     if result.problems:
         run.hand_over_if_possible(Trouble.MIXING, as_clause(result.problems[0]), None)
     return result

@@ -1,8 +1,29 @@
-"""How a compiled function that serves every model is told the sizes and arrays of one."""
+"""Compiled densities that serve every model, and the header that tells them of one."""
 
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import cast
+
+import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
+from pymc_twostage.graphs.native import SIGNATURE
 from pymc_twostage.graphs.walk import Array
+
+_LOCK = threading.Lock()
+
+
+def compiled_address(density: Callable[..., int]) -> int:
+    """Of ``density`` as a C function with ``SIGNATURE``. It is compiled once per installation."""
+    with _LOCK:
+        return cast(int, _compiled(density).address)
+
+
+@cache
+def _compiled(density: Callable[..., int]) -> CFunc:
+    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(density)
 
 
 def layout_of(*names: str) -> np.dtype:

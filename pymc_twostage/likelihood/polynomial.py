@@ -5,16 +5,13 @@ it goes on along each ray as a falling straight line, so no polynomial's wild ta
 The loops run over the groups innermost, where the processor can take several at a time.
 """
 
-import threading
-from functools import cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numba
 import numpy as np
-from numba.core.ccallback import CFunc
 
-from pymc_twostage.graphs.header import Header, layout_of
-from pymc_twostage.graphs.native import SIGNATURE, Pointer, call_at_each, pointer
+from pymc_twostage.graphs.header import Header, compiled_address, layout_of
+from pymc_twostage.graphs.native import Pointer, call_at_each, pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.priors import compiled_student_t
 from pymc_twostage.numerics.monomials import fill_monomials
@@ -41,7 +38,6 @@ class Polynomials(NamedTuple):
 
 
 _HEADER = layout_of("groups", "width", "split_width", "terms", "work", *Polynomials._fields)
-_LOCK = threading.Lock()
 
 
 class PolynomialDensity:
@@ -67,8 +63,7 @@ class PolynomialDensity:
     @property
     def address(self) -> int:
         """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
-        with _LOCK:
-            return cast(int, _compiled().address)
+        return compiled_address(_log_density)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         [logp], [gradient] = self.at_each(x[None])
@@ -80,11 +75,6 @@ class PolynomialDensity:
         logp, gradient = np.empty((len(z), self.size)), np.empty(points.shape)
         call_at_each(self.address, self.table, points, logp, gradient)
         return logp, gradient.reshape(z.shape)
-
-
-@cache
-def _compiled() -> CFunc:
-    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_log_density)
 
 
 def _log_density(z_: Pointer, table: Pointer, logp_: Pointer, gradient_: Pointer) -> int:

@@ -171,12 +171,8 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
         radius=design.radius,
     )
     # A polynomial that misses its own points may have peaks that would trap a whole block.
-    misfit = (
-        PolynomialDensity(polynomials).at_each(
-            np.repeat(design.points[..., None], block.size, axis=2)
-        )[0]
-        - total
-    )
+    own_points = np.repeat(design.points[..., None], block.size, axis=2)
+    misfit = PolynomialDensity(polynomials).at_each(own_points)[0] - total
     usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
     return StandIns(frame, polynomials, _unrivalled(passes, frame, mass, usable, rng))
 

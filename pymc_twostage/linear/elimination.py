@@ -21,13 +21,8 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.sums import LevelSums
 
 LANES = 64
-_SIZES = (
-    "blocks",
-    "effects",
-    "size",
-    "sums",
-    "first",
-)  # the last is a place in a draw of all effects
+# The last is a place in a draw of all effects.
+_SIZES = "blocks", "effects", "size", "sums", "first"
 _ADDRESSES = "places", "values", "parent", "count", "fronts"
 LEVEL = layout_of(*_SIZES, *_ADDRESSES)
 _compiled = partial(

@@ -1,17 +1,13 @@
 """The log density of the common variables with the groups integrated out, as a C function."""
 
 import ctypes
-import threading
-from functools import cache
-from typing import cast
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from numba.core.ccallback import CFunc
 
-from pymc_twostage.graphs.header import Header, layout_of
-from pymc_twostage.graphs.native import SIGNATURE, Pointer, call, pointer
+from pymc_twostage.graphs.header import Header, compiled_address, layout_of
+from pymc_twostage.graphs.native import Pointer, call, pointer
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.elimination import LEVEL, Forest, differentiate, eliminate
@@ -20,7 +16,6 @@ from pymc_twostage.linear.sums import Sums, condensed
 
 _HEADER = layout_of("machine", "first", "second", "size", "weights", "slopes", "levels", "depth")
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
-_LOCK = threading.Lock()
 
 
 def _logp(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
@@ -39,11 +34,6 @@ def _logp(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
         return 1
     logp[0] -= (log_determinant + least) / 2
     return 0
-
-
-@cache
-def _compiled() -> CFunc:
-    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_logp)
 
 
 class MarginalDensity:
@@ -87,8 +77,7 @@ class MarginalDensity:
     @property
     def address(self) -> int:
         """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
-        with _LOCK:
-            return cast(int, _compiled().address)
+        return compiled_address(_logp)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density, in an array of one element, and its gradient. NaN after a failure."""

@@ -12,7 +12,7 @@ import pytest
 import pymc_twostage as pts
 from pymc_twostage.graphs import native
 from tests.harness import QUIET, assert_matches, fit, normal_normal
-from tests.models import known_noise, noisy_groups
+from tests.models import known_noise, noisy_groups, ragged
 from tests.recorded import reference
 
 
@@ -25,6 +25,13 @@ def test_pools_are_the_flat_prior_posteriors_and_nothing_is_compiled(monkeypatch
     assert abs((draws.mean(axis=1) - y) / se).max() < 0.1
     assert abs(draws.std(axis=1) / se - 1).max() < 0.1
     assert pools[0].posterior["theta"].dims == ("chain", "draw")
+
+
+def test_pools_keep_no_more_memory_than_their_draws():
+    pools = pts.sample_stage1(pts.split(ragged(), "theta"), **QUIET)
+    arrays = [draws for pool in pools._pools.values() for draws in pool.draws.values()]
+    held = {id(array.base): array.base.nbytes for array in arrays}
+    assert sum(held.values()) == sum(array.nbytes for array in arrays)
 
 
 def test_one_hard_group_is_named_and_spares_its_block():

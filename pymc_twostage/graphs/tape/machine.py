@@ -5,19 +5,17 @@ ufuncs of NumPy and SciPy, which need no compiling. It uses no fast-math, so its
 depend on how it was compiled.
 """
 
-import threading
-from functools import cache
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core.base import BaseContext
-from numba.core.ccallback import CFunc
 from numba.core.types import Type
 from numba.core.typing import Context, Signature
 
-from pymc_twostage.graphs.native import SIGNATURE, Intrinsic, Pointer, call, pointer
+from pymc_twostage.graphs.header import compiled_address
+from pymc_twostage.graphs.native import Intrinsic, Pointer, call, pointer
 
 # Elementwise: out[i] from a[i], b[i] and, for SELECT, c[i]. TIMES is the product `times`.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT, TIMES = range(9)
@@ -83,7 +81,6 @@ HEADER = np.dtype(
         ("size", np.int64),
     ]
 )
-_LOCK = threading.Lock()
 
 
 @numba.extending.intrinsic
@@ -213,12 +210,6 @@ def times(adjoint: float, partial: float) -> float:
     return 0.0 if (adjoint == 0) | (partial == 0) else product
 
 
-@cache
-def _compiled() -> CFunc:
-    return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(_run)
-
-
 def address() -> int:
     """Of the machine, as a C function whose table is a ``HEADER``."""
-    with _LOCK:
-        return cast(int, _compiled().address)
+    return compiled_address(_run)
