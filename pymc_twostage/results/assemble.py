@@ -19,7 +19,7 @@ from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
 CHUNK = 5e5  # values computed at once
-DRAWS_AHEAD = 200  # taken from a pool at once
+DRAWS_AHEAD = 400  # taken from a pool at once
 
 
 class Sliceable(Protocol):
