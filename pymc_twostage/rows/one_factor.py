@@ -19,6 +19,8 @@ from pymc_twostage.numerics.matrices import concave
 from pymc_twostage.rows.by_level import Spread, inverse_roots, restore
 from pymc_twostage.rows.geometry import curvature_at
 from pymc_twostage.rows.hamiltonian import Place, chance, level_momenta, momentum_gains, transition
+from pymc_twostage.rows.scale_moves import powers_of
+from pymc_twostage.rows.soft_scales import SoftScales
 from pymc_twostage.rows.sweep import SweepTuning
 from pymc_twostage.rows.sweep_density import Pass, SweepDensity, SweepState
 
@@ -185,7 +187,11 @@ class OneFactorSweep:
         self.density, self.tuning = density, tuning
         self.size, [self.reach] = density.arrangement.common_size, density.reaches
         self.target = Transported(density, gaussians_at(density, tuning.reference))
-        self.root = self.target.root(tuning.reference[: self.size], _typical_noise(density))
+        commons, powers = tuning.reference[: self.size], powers_of(density, 0)
+        root = self.target.root(commons, _typical_noise(density))
+        sds = density.prior.scales_of[0][powers != 0]
+        self.soft = SoftScales.around(commons, root, sds, powers[powers != 0])
+        self.root = root / self.soft.slopes(self.soft.coordinates(commons))[:, None]
         ones = 1.0 * (np.arange(len(tuning.reference)) >= self.size)
         weights = density.likelihood.design.added(0.0, ones)[None]
         count = density.arrangement.factors[0].count
@@ -195,12 +201,15 @@ class OneFactorSweep:
     @np.errstate(all="ignore")
     def __call__(self, state: SweepState, rng: np.random.Generator, tune: bool) -> SweepState:
         state = self._new_levels(state, rng, tune)
-        start, noise = self.target.of(state.fresh())
-        end = transition(
-            lambda distance: self.target.at(state.x[: self.size] + distance, noise),
-            *(start, self.root, self.tuning.common_angles, MOST_PASSES, rng, tune),
-        )
-        return end.payload
+        soft, (start, noise) = self.soft, self.target.of(state.fresh())
+        origin = soft.coordinates(state.x[: self.size])
+
+        def evaluate(distance: Array) -> Place[SweepState]:
+            z = origin + distance
+            return soft.place(self.target.at(soft.commons(z), noise), z)
+
+        start, angles = soft.place(start, origin), self.tuning.common_angles
+        return transition(evaluate, start, self.root, angles, MOST_PASSES, rng, tune).payload
 
     def _new_levels(self, state: SweepState, rng: np.random.Generator, tune: bool) -> SweepState:
         """A Langevin proposal for each level, accepted by its own rows and prior."""

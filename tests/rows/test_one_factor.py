@@ -11,7 +11,9 @@ from scipy.special import expit, logsumexp, softmax
 import pymc_twostage as pts
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.rows import one_factor
+from pymc_twostage.rows.hamiltonian import Place
 from pymc_twostage.rows.row_model import row_model
+from pymc_twostage.rows.soft_scales import SoftScales
 from pymc_twostage.rows.sweep import SweepTuning
 from tests.harness import fit
 
@@ -96,6 +98,24 @@ def test_gradient_follows_the_levels():
     ]
     np.testing.assert_allclose(place.grad, np.array(slopes) / 2e-6, atol=1e-4)
     np.testing.assert_allclose(target.of(place.payload)[1], noise, atol=1e-9)
+
+
+def test_soft_scales_keep_the_density():
+    """An sd and a precision, beside a plain variable, all standard Normal as they are written."""
+    commons = np.array([0.3, -1.0, 2.0])
+    soft = SoftScales.around(commons, np.eye(3), np.array([1, 2]), np.array([1.0, -0.5]))
+
+    def place(z):
+        x = soft.commons(z)
+        return soft.place(Place(-x @ x / 2, -x, None), z)
+
+    z, steps = soft.coordinates(commons), 1e-6 * np.eye(3)
+    np.testing.assert_allclose(soft.commons(z), commons)
+    jacobian = np.array([soft.commons(z + h) - soft.commons(z - h) for h in steps]) / 2e-6
+    volume = np.linalg.slogdet(jacobian)[1]
+    assert place(z).logp == pytest.approx(volume - commons @ commons / 2)
+    slopes = [place(z + h).logp - place(z - h).logp for h in steps]
+    np.testing.assert_allclose(place(z).grad, np.array(slopes) / 2e-6, atol=1e-6)
 
 
 def test_it_takes_only_a_gaussian_prior(binary):
