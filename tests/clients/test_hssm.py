@@ -11,6 +11,14 @@ from tests.recorded import recorded
 hssm = pytest.importorskip("hssm")
 
 DRIFT = "v ~ 1 + conflict + (1 + conflict | participant_id)"
+DRIFT_PRIORS = {  # their defaults differ between the versions of HSSM
+    "Intercept": {"name": "Normal", "mu": 0.0, "sigma": 0.25},
+    "conflict|participant_id": {
+        "name": "Normal",
+        "mu": 0.0,
+        "sigma": {"name": "Weibull", "alpha": 1.5, "beta": 0.3},
+    },
+}
 
 
 def trials():
@@ -21,6 +29,7 @@ def trials():
 def diffusion():
     formulas = {name: f"{name} ~ 1 + (1 | participant_id)" for name in "azt"} | {"v": DRIFT}
     include = [{"name": name, "formula": formula} for name, formula in formulas.items()]
+    include[-1]["prior"] = DRIFT_PRIORS
     return hssm.HSSM(trials(), model="ddm", include=include, link_settings="log_logit")
 
 
