@@ -81,7 +81,8 @@ def plot(results, path):
     for row, result, *times in zip(rows, results.values(), ours, peers, strict=True):
         ax.annotate(speed_up(result), (max(times), row), (8, -3), textcoords="offset points")
     ax.set_yticks(rows, [WORKLOADS[name].title for name in results])
-    ax.set(xscale="log", xlabel="first fit, seconds († extrapolated)", xlim=(1, 4 * max(peers)))
+    limits = min(ours) / 2, 4 * max(peers)
+    ax.set(xscale="log", xlabel="first fit, seconds († extrapolated)", xlim=limits)
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=3, frameon=False)

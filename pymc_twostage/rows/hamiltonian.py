@@ -18,6 +18,7 @@ TARGET_ACCEPT = 0.75
 TURN = 1.4  # the angle that the steps of a trajectory add up to, roughly
 TIMID = 0.1  # the share of proposals with a much smaller angle, which get a chain out of a tail
 PERSISTENCE = 0.7
+STRONGEST = 4.0  # force on a level, in sds
 Payload = TypeVar("Payload")
 
 
@@ -84,6 +85,15 @@ def momentum_gains(first: Array, last: Array) -> Array:
     width = first.shape[1]
     before, after = (_freedom(width) + np.einsum("ji,ji->j", own, own) for own in (first, last))
     return (_freedom(width) + width) / 2 * np.log(before / after)
+
+
+def tamed(grad: Array) -> Array:
+    """The force on a level, from its whitened gradient.
+
+    On a steep side, the whole gradient would throw the level far beyond the mode, in vain. A
+    leapfrog step is reversible under any force that depends on the position alone.
+    """
+    return np.minimum(np.maximum(grad, -STRONGEST), STRONGEST)
 
 
 def _freedom(width: int) -> int:

@@ -9,7 +9,14 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.matrices import times
 from pymc_twostage.rows.by_level import inverse_roots, restore, scatter
 from pymc_twostage.rows.geometry import Levels
-from pymc_twostage.rows.hamiltonian import Angles, chance, drift_of, level_momenta, momentum_gains
+from pymc_twostage.rows.hamiltonian import (
+    Angles,
+    chance,
+    drift_of,
+    level_momenta,
+    momentum_gains,
+    tamed,
+)
 from pymc_twostage.rows.sweep_density import Pass, SweepDensity, SweepState
 
 HALVINGS = 8  # of a Newton step that goes downhill
@@ -38,9 +45,9 @@ class LevelMove:
         caution = angles.caution(rng)
         kick = caution * angles.kicks[:, None]
         first = level_momenta(len(roots), old.grad.shape[1], rng)
-        halfway = first + kick * times(roots.mT, old.grad)
+        halfway = first + kick * tamed(times(roots.mT, old.grad))
         new = self._moved(old, times(roots, drift_of(kick) * halfway))
-        last = halfway + kick * times(roots.mT, new.grad)
+        last = halfway + kick * tamed(times(roots.mT, new.grad))
         accept = chance(self._gains(new, old) + momentum_gains(first, last))
         if tune and caution == 1:
             angles.adapt(accept)

@@ -18,7 +18,15 @@ from pymc_twostage.likelihood.kernels import OPTIONS, vector_log
 from pymc_twostage.numerics.matrices import concave
 from pymc_twostage.rows.by_level import Spread, inverse_roots, restore
 from pymc_twostage.rows.geometry import curvature_at
-from pymc_twostage.rows.hamiltonian import Place, chance, level_momenta, momentum_gains, transition
+from pymc_twostage.rows.hamiltonian import (
+    Place,
+    chance,
+    drift_of,
+    level_momenta,
+    momentum_gains,
+    tamed,
+    transition,
+)
 from pymc_twostage.rows.scale_moves import powers_of
 from pymc_twostage.rows.soft_scales import SoftScales
 from pymc_twostage.rows.sweep import SweepTuning
@@ -215,20 +223,14 @@ class OneFactorSweep:
         """A Langevin proposal for each level, accepted by its own rows and prior."""
         [angles], old, levels = self.tuning.level_angles, state.data, state.x[self.size :]
         caution, first = angles.caution(rng), level_momenta(len(levels), 1, rng)
-        prior = _by_level(state.precisions, len(levels))
-        grad = old.grad_x[self.size :]
-        kick, halfway, step = _proposed(
-            levels,
-            grad,
-            prior,
-            self.target.gaussians.curvature,
-            caution * angles.kicks,
-            first[:, 0],
-        )
+        prior, kick = _by_level(state.precisions, len(levels)), caution * angles.kicks
+        sd = 1 / np.sqrt(self.target.gaussians.curvature + prior)
+        halfway = first[:, 0] + kick * tamed(sd * (old.grad_x[self.size :] - prior * levels))
+        step = sd * drift_of(kick) * halfway
         new = Pass.at(self.density.likelihood, self.to_eta.added(old.eta, step[:, None]))
         gains = self.to_rows.pulled_back(new.rows - old.rows)[:, 0]
         grad = self.to_eta.pulled_back(new.grad)[:, 0]
-        last = halfway + kick * (grad - prior * (levels + step))
+        last = halfway + kick * tamed(sd * (grad - prior * (levels + step)))
         gains += momentum_gains(first, last[:, None]) - prior * step * (levels + step / 2)
         if tune and caution == 1:
             angles.adapt(chance(gains))
@@ -240,13 +242,3 @@ class OneFactorSweep:
         x = state.x.copy()
         np.add(levels, step, out=x[self.size :], where=accepted)
         return SweepState(x, state.precisions, replace(new, stale=self.reach.unowned))
-
-
-@_compiled
-def _proposed(
-    levels: Array, grad: Array, prior: Array, curvature: Array, kicks: Array, first: Array
-) -> tuple[Array, Array, Array]:
-    """Half a leapfrog step from the momenta ``first``: the kicks in sds, the momenta, the steps."""
-    scaled = kicks / np.sqrt(curvature + prior)
-    halfway = first + scaled * (grad - prior * levels)
-    return scaled, halfway, 2 * scaled / (1 + kicks * kicks) * halfway
