@@ -1,5 +1,6 @@
 """``method="pools"``: the paper's two stages, from a blueprint to a result."""
 
+import gc
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
@@ -146,6 +147,7 @@ def _mended(fit: Fit, state: State, in_trouble: Callable[[Trouble, str, State], 
         if not review.tasks:
             break
         state = rounds.cleared_for(fit, state, review)
+        gc.collect()  # a PyMC model is a cycle, and the old one holds a record of every draw
         state = with_pools(fit, state, review.tasks, "Stage 1, again")
     return state
 
