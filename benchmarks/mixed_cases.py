@@ -16,7 +16,10 @@ from benchmarks.workloads import normal
 
 @dataclass(frozen=True)
 class Case:
-    """``build`` gives the model, and the table that ``r_call`` reads as ``d``."""
+    """``build`` gives the model, and the table that ``r_call`` reads as ``d``.
+
+    In that call, ``{x}`` stands for all columns but the outcome, the factors and the offset.
+    """
 
     title: str
     build: Callable[[], tuple[pm.Model, pd.DataFrame | None]]
@@ -112,25 +115,25 @@ def simulated(groups, rows, family="normal", outer=(), slopes=False):
 
 
 FEW = [2, 3, 4, 5]
-ONE = "y ~ x0 + x1 + x2 + x3 + x4 + (1 | g)"
-TWO = "lmer(y ~ . - g - h + (1 | g) + (1 | h), d)"
-SLOPES = "lmer(y ~ . - g + (t | g), d)"
+ONE = "y ~ {x} + (1 | g)"
+TWO = "lmer(y ~ {x} + (1 | g) + (1 | h), d)"
+SLOPES = "lmer(y ~ {x} + (t | g), d)"
 CASES = {
     "departures": Case(
         "Departures",
         partial(real, mixed.departures, mixed.departure_rows),
-        "glmmTMB(y ~ . - g + (1 | g), d, family = binomial)",
+        "glmmTMB(y ~ {x} + (1 | g), d, family = binomial)",
     ),
     "ratings": Case("Ratings", partial(real, mixed.ratings)),
     "votes": Case(
         "Votes",
         partial(real, mixed.votes, mixed.vote_rows),
-        "glmmTMB(y ~ . - g + (age + ideo | g), d, family = binomial)",
+        "glmmTMB(y ~ {x} + (age + ideo | g), d, family = binomial)",
     ),
     "murders": Case(
         "Murders",
         partial(real, mixed.murders, mixed.murder_rows),
-        "glmmTMB(y ~ . - g - h - o + (1 | g) + (1 | h), d, family = nbinom2, offset = o)",
+        "glmmTMB(y ~ {x} + (1 | g) + (1 | h), d, family = nbinom2, offset = o)",
     ),
     "wages": Case("Wages", partial(real, mixed.wages, mixed.wage_rows), SLOPES),
     "classrooms": Case("Classrooms", partial(real, mixed.classrooms, mixed.classroom_rows), TWO),
@@ -138,7 +141,7 @@ CASES = {
     "three": Case(
         "Normal, 100,000 rows, 20,000 groups in 1,000 in 50",
         lambda: simulated(20_000, [3, 4, 5, 6, 7], outer=(1000, 50)),
-        "lmer(y ~ . - g - h - k + (1 | g) + (1 | h) + (1 | k), d)",
+        "lmer(y ~ {x} + (1 | g) + (1 | h) + (1 | k), d)",
     ),
     "slopes": Case(
         "Normal, correlated slopes, 20,000 x 5",

@@ -90,6 +90,7 @@ def point_estimate(table, call):
     """The seconds that R reports for the fit alone, or None without R."""
     if not shutil.which("Rscript"):
         return None
+    call = call.format(x=" + ".join(table.columns.difference(list("yghko"))))
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder, "rows.csv"), index=False)
         package = "glmmTMB" if call.startswith("glmmTMB") else "lme4"
