@@ -152,6 +152,7 @@ def test_labels_as_people_have_them(kind, tmp_path):
     assert "<b>$" not in plan._repr_html_() + pools._repr_html_() + report._repr_html_()
 
 
+@pytest.mark.long
 def test_float32():
     with pytensor.config.change_flags(floatX="float32"):
         model = ragged()

@@ -108,6 +108,7 @@ def test_small_crossed_factor():
     )
 
 
+@pytest.mark.long
 def test_likelihood_that_no_expansion_fits_is_reported():
     rng = np.random.default_rng(3)
     idx, x = np.repeat(np.arange(6), 40), rng.uniform(size=240)
@@ -134,6 +135,7 @@ def test_step_by_step_and_from_a_store(tmp_path, caplog):
         pts.sample_stage2(plan, pts.Pools.load(tmp_path), 100, tune=100, **QUIET)
 
 
+@pytest.mark.long
 def test_binary_groups_of_four_rows_with_a_shared_slope_against_quadrature():
     """The reference weighs prior draws by the likelihood, with the groups integrated out."""
     rng, idx = np.random.default_rng(0), np.repeat(np.arange(10), 4)
@@ -156,6 +158,7 @@ def test_binary_groups_of_four_rows_with_a_shared_slope_against_quadrature():
     assert_matches(fit(model, draws=2000), exact, list(exact))
 
 
+@pytest.mark.long
 def test_a_dispersion_with_large_counts():
     """Two of the patients have dozens of seizures. The figures are from 6,000 draws of nutpie."""
     model = bmb.Model(

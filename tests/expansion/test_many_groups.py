@@ -64,6 +64,7 @@ def answer():
     return {"tau": tau, "sigma": sigma, "mu": coefficients[:, 0], "b": coefficients[:, 1:]}
 
 
+@pytest.mark.long
 def test_closed_form_in_a_few_hundred_passes(answer, monkeypatch):
     groups = []
     for kind, name in (

@@ -12,7 +12,8 @@ from tests.models import SCHOOLS, known_noise, known_noise_answer, noisy_groups,
 from tests.recorded import reference
 
 
-@pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.long), False])
+@pytest.mark.long
+@pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools(centred):
     with pm.Model() as model:
         mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)

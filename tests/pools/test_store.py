@@ -54,6 +54,7 @@ def test_save_and_load_keep_everything(tmp_path):
     assert xr.load_dataset(next(tmp_path.glob("*.nc")), group="posterior").theta.shape == (4, 1000)
 
 
+@pytest.mark.long
 def test_only_what_changed_is_sampled(store, caplog):
     assert rewritten(store, lambda: fit(ragged(), store=store, random_seed=5)) == set()
     idx, y = ragged_rows((30, 50, 20, 40, 25, 35))

@@ -31,6 +31,7 @@ def test_flat_working_prior_gives_the_closed_form():
     assert_matches(fit(known_noise(*data), draws=3000), known_noise_answer(*data), NAMES)
 
 
+@pytest.mark.long
 def test_working_prior_is_divided_out_and_forgetting_it_is_caught():
     data = noisy_groups()
     plan = pts.split(known_noise(*data), "theta", stage1_prior={"theta": pm.Normal.dist(0, 2)})
