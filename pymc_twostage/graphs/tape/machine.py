@@ -14,7 +14,7 @@ from numba.core.base import BaseContext
 from numba.core.types import Type
 from numba.core.typing import Context, Signature
 
-from pymc_twostage.graphs.header import compiled_address
+from pymc_twostage.graphs.header import compiled_address, layout_of
 from pymc_twostage.graphs.native import Intrinsic, Pointer, call, pointer
 
 # Elementwise: out[i] from a[i], b[i] and, for SELECT, c[i]. TIMES is the product `times`.
@@ -67,19 +67,17 @@ LOOP = np.dtype(
         ("steps", np.int64, 9),
     ]
 )
-HEADER = np.dtype(
-    [
-        ("registers", np.int64),  # the address of register 0; constants lie below it
-        ("instructions", np.int64),
-        ("instruction_count", np.int64),
-        ("loops", np.int64),
-        ("loop_count", np.int64),
-        ("x", np.int64),  # the first register of the parameters
-        ("gradient", np.int64),
-        ("length", np.int64),
-        ("logp", np.int64),
-        ("size", np.int64),
-    ]
+HEADER = layout_of(
+    "registers",  # the address of register 0; constants lie below it
+    "instructions",
+    "instruction_count",
+    "loops",
+    "loop_count",
+    "x",  # the first register of the parameters
+    "gradient",
+    "length",
+    "logp",
+    "size",
 )
 
 

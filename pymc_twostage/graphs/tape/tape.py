@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_twostage.graphs.header import Header
 from pymc_twostage.graphs.native import call_at_each
 from pymc_twostage.graphs.tape import machine
 from pymc_twostage.graphs.tape.adjoints import Adjoints
@@ -188,7 +189,7 @@ class Tape:
     def __setstate__(self, state: tuple[Recording, list[Array]]) -> None:
         """Make the registers anew, with views and tables that point into them."""
         recording, changing = state
-        self._recording, self._kept = recording, list[Array]()
+        self._recording, self._kept = recording, list[Header]()
         self._registers = np.zeros(len(recording.constants) + recording.end)
         self._registers[: len(recording.constants)] = recording.constants
         self.arrays = [self._view(region) for region in recording.changing]
@@ -210,21 +211,21 @@ class Tape:
         recording = self._recording
         registers = self._registers.ctypes.data + recording.constants.nbytes
         loops = linked(routine.calls, registers)
-        fields = {
-            "registers": registers,
-            "instructions": routine.instructions.ctypes.data,
-            "instruction_count": len(routine.instructions),
-            "loops": loops.ctypes.data,
-            "loop_count": len(loops),
-            "x": recording.x.start,
-            "gradient": recording.gradient.start,
-            "length": length,
-            "logp": recording.outputs[0].start,
-            "size": size,
-        }
-        table = np.array([fields[name] for name in machine.HEADER.names or ()], np.int64)
-        self._kept += [loops, table]
-        return table
+        header = Header(
+            machine.HEADER,
+            registers=registers,
+            instructions=routine.instructions,
+            instruction_count=len(routine.instructions),
+            loops=loops,
+            loop_count=len(loops),
+            x=recording.x.start,
+            gradient=recording.gradient.start,
+            length=length,
+            logp=recording.outputs[0].start,
+            size=size,
+        )
+        self._kept.append(header)
+        return header.table
 
     def _in_place(self, routine: Routine) -> Callable[[], int]:
         function = _PROTOTYPE(self.address)
