@@ -146,7 +146,6 @@ def _by_nutpie(
         whole, x = whole.adapted(x)
         starts = _last_positions(x, chains)
         had_frame, frame = frame is not None, _frame(x, density.work)
-        density = whole.density(starts)
         if had_frame or frame is None:
             before = target_accept, thinning
             target_accept = max(target_accept, CAREFUL_ACCEPT) if smooth < 1 else target_accept
@@ -154,6 +153,7 @@ def _by_nutpie(
                 thinning = min(ceil(MARGIN * thinning / mixed), MOST_THINNING)
             if (target_accept, thinning) == before and runs_left == 1:  # a third would be alike
                 break
+        density = whole.density(starts)
     return best
 
 
