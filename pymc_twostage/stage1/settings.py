@@ -28,6 +28,7 @@ class Stage1Settings:
     data: Loader | None = None
     fingerprints: bool = False
     reduced: bool = False  # whether ``draws`` is our choice, and below the usual
+    max_treedepth: int | None = None  # if the user gave it
 
 
 def default_draws(draws: int, groups: int) -> int:

@@ -39,7 +39,11 @@ KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
 
 @dataclass(frozen=True)
 class Stage2Settings:
-    """What the user asked of stage 2."""
+    """What the user asked of the chains whose draws are returned.
+
+    ``target_accept`` and ``max_treedepth`` are None unless the user gave them. ``starts`` is empty,
+    or has for each chain the raw values that the user gave, by the names of PyMC's value variables.
+    """
 
     draws: int
     tune: int
@@ -47,6 +51,9 @@ class Stage2Settings:
     cores: int
     mp_ctx: ProcessContext | None = None
     default_tune: bool = False  # whether ``tune`` is our choice, which a method may revise
+    target_accept: float | None = None
+    max_treedepth: int | None = None
+    starts: Sequence[Point] = ()
 
 
 @dataclass(frozen=True)
