@@ -16,6 +16,7 @@ from pymc_twostage.graphs.linearity import tangents
 from pymc_twostage.graphs.stable import gradients, stabilised
 from pymc_twostage.graphs.walk import Array, Var, made_by, substitute
 from pymc_twostage.rewrite.joint import Environment
+from pymc_twostage.rewrite.linear_form import LinearForm, end_to_end
 from pymc_twostage.rows.design import BlockDesign
 from pymc_twostage.rows.factors import Arrangement
 from pymc_twostage.rows.slices import Slices
@@ -38,16 +39,11 @@ class Likelihood:
         """Each row's log density, and the gradient of their sum in ``eta``."""
         results = self.program(*(eta[place].reshape(shape) for place, shape in self.places))
         count = len(self.places)
-        return _end_to_end(results[:-count]), _end_to_end(results[-count:])
+        return end_to_end(results[:-count]), end_to_end(results[-count:])
 
     def touched(self, change: Array) -> Array:
         """For each predictor, whether it has a part in changes of ``eta[..., element]``."""
         return np.array([change[..., place].any() for place, _ in self.places])
-
-
-def _end_to_end(arrays: Sequence[Array]) -> Array:
-    """A new vector, which the caller may change."""
-    return np.concatenate(arrays, axis=None, dtype=float)
 
 
 def likelihood_of(
@@ -70,7 +66,7 @@ def likelihood_of(
     for shape in map(env.shape, inputs):
         places.append((slice(at, at + prod(shape)), shape))
         at += prod(shape)
-    likelihood = Likelihood(*_design(arrangement, predictors), places, program)
+    likelihood = Likelihood(*_design(env, arrangement, predictors), places, program)
     slices = [Slices.of(env, var, cut) for var in inputs]
     return likelihood, [(own, own.owners(cut)) for own in slices]
 
@@ -94,18 +90,20 @@ def _predictors(parts: Sequence[Var], variables: Sequence[Var]) -> list[Var]:
     return list(dict.fromkeys(source(var) for var in used if var in linear))
 
 
-def _design(arrangement: Arrangement, predictors: Sequence[Var]) -> tuple[Array, BlockDesign]:
+def _design(
+    env: Environment, arrangement: Arrangement, predictors: Sequence[Var]
+) -> tuple[Array, BlockDesign]:
     """The offset and ``A``. One evaluation finds a column for each of a factor's levels."""
     size = arrangement.size
-    program = Interpreter(list(arrangement.positions), predictors)
-    offset = _end_to_end(program(*arrangement.unpack(np.zeros(size)).values()))
+    form = LinearForm(env, predictors, arrangement.positions)
+    offset = form.offset()
 
     def response(moved: Array | int) -> tuple[Array, Array]:
         """The elements of ``eta`` that change with these elements of ``x``, and by how much."""
         x = np.zeros(size)
         x[moved] = 1.0
-        change = _end_to_end(program(*arrangement.unpack(x).values())) - offset
-        rows = np.flatnonzero(abs(change) > 1e-13 * abs(change).max())
+        change = form.change(arrangement.unpack(x))
+        rows = np.flatnonzero(change)
         return rows.astype(np.int32), change[rows]
 
     entries, groups = [], [np.arange(arrangement.common_size)]

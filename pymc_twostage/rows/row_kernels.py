@@ -162,7 +162,7 @@ def _ordinal(term: Term, y: Array, env: Environment) -> list[Var] | None:
 
     With the logistic function ``s``, ``s(b) - s(a) = s(b) s(-a) (1 - exp(a - b))``, and the last
     factor is the same in all the rows of a category. The graph is only searched for a predictor
-    and cutpoints. The check of the whole density shows whether it combines them in this way.
+    and cutpoints. The check of this term shows whether it combines them in this way.
     """
     sigmoids = [var for var in value_ancestors(term.params) if made_by(var, ps.Sigmoid)]
     gaps = {var.owner.inputs[0] for var in sigmoids}

@@ -1,7 +1,10 @@
 """From a blueprint to the density of the sweeps, which is checked against the model's own."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from math import prod
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,6 +14,7 @@ from pymc_twostage.errors import listing
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.tape import Unsupported
 from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.numerics.agreement import disagreeing, probes, rounding_of
 from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.poolable import MOST_SHARED, why_no_pools
@@ -23,6 +27,8 @@ from pymc_twostage.rows.row_kernels import kernel_parts
 from pymc_twostage.rows.sweep_density import SweepDensity
 from pymc_twostage.thresholds import FEW_VALUES
 
+PRIORS = "the priors"  # which move between variables, so that only their sum can be checked
+
 
 class _NoSweeps(Exception):
     """The sweeps cannot take the model. The message is the reason, as a clause for users."""
@@ -30,11 +36,15 @@ class _NoSweeps(Exception):
 
 @dataclass(frozen=True, eq=False)
 class RowModel:
-    """A model restated as ``effects``. ``values`` gives the blueprint's variables from these."""
+    """A model restated as ``effects``. ``values`` gives the blueprint's variables from these.
+
+    ``terms`` says where each term of the likelihood lies among the rows of the ``density``.
+    """
 
     effects: Joint
     density: SweepDensity
     values: dict[str, Var]
+    terms: dict[str, slice]
 
 
 _KNOWN: WeakKeyDictionary[Blueprint, dict[bool, RowModel | str]] = WeakKeyDictionary()
@@ -84,21 +94,25 @@ def _row_model(blueprint: Blueprint, kernels: bool) -> RowModel:
     effects = as_effects(blueprint)
     arrangement = arranged(effects)
     _ensure_factors(arrangement)
-    try:
-        density = _checked(blueprint, effects, _density(effects, arrangement, kernels))
-        if density is None and kernels:
-            density = _checked(blueprint, effects, _density(effects, arrangement, kernels=False))
-    except Unsupported as error:
-        raise _NoSweeps(f"it cannot evaluate the priors quickly ({error})") from error
-    except (NullTypeGradError, NotImplementedError) as error:
-        raise _NoSweeps("the likelihood has an op without a gradient") from error
-    if density is None:
-        raise _NoSweeps("its form of the log density disagrees with the model's own")
     naturals = joint.naturals(joint.variables.values())
     raws = {var.raw: effects.outputs[name] for name, var in joint.variables.items()}
     graphs = substitute([naturals.get(v.value, v.value) for v in joint.variables.values()], raws)
     values = dict(zip(joint.variables, effects.env.folded(graphs), strict=True))
-    return RowModel(effects, density, values)
+    with_kernel = set(joint.terms if kernels else ())
+    while True:
+        try:
+            density, terms = _density(effects, arrangement, with_kernel)
+        except Unsupported as error:
+            raise _NoSweeps(f"it cannot evaluate the priors quickly ({error})") from error
+        except (NullTypeGradError, NotImplementedError) as error:
+            raise _NoSweeps("the likelihood has an op without a gradient") from error
+        model = RowModel(effects, density, values, terms)
+        wrong, constant = _check_near_start(blueprint, model)
+        if not wrong:
+            return replace(model, density=replace(density, constant=constant))
+        if not with_kernel.issuperset(wrong):
+            raise _NoSweeps(f"its log density of {listing(wrong)} disagrees with the model's own")
+        with_kernel.difference_update(wrong)
 
 
 def _ensure_factors(arrangement: Arrangement) -> None:
@@ -112,7 +126,10 @@ def _ensure_factors(arrangement: Arrangement) -> None:
     raise _NoSweeps(reason)
 
 
-def _density(joint: Joint, arrangement: Arrangement, kernels: bool) -> SweepDensity:
+def _density(
+    joint: Joint, arrangement: Arrangement, with_kernel: Collection[str]
+) -> tuple[SweepDensity, dict[str, slice]]:
+    """The density, and the rows of each term. Those named get a kernel if one seems to fit."""
     env, factors = joint.env, arrangement.factors
     gaussians = {
         var: gaussian
@@ -122,53 +139,74 @@ def _density(joint: Joint, arrangement: Arrangement, kernels: bool) -> SweepDens
     }
     levels = {var.value for factor in factors for var in factor.members}
     rows: list[Var] = []
+    terms, count = {}, 0
     rest = [part for gaussian in gaussians.values() for part in gaussian.rest]
     for name, term in joint.terms.items():
         if term.kind == "observed" or (
             term.kind == "potential" and env.reads(*term.parts) & levels
         ):
-            rows += env.folded(kernel_parts(term, env) if kernels else term.parts)
+            parts = kernel_parts(term, env) if name in with_kernel else term.parts
+            rows += env.folded(parts)
+            terms[name] = slice(count, count + sum(prod(env.shape(part)) for part in parts))
+            count = terms[name].stop
         elif joint.variables.get(name) not in gaussians:
             rest += term.parts
     likelihood, predictors = likelihood_of(env, arrangement, rows)
     in_rows = [factor.owners(rows) for factor in factors]
     in_rest = [factor.owners(rest) for factor in factors]
-    return SweepDensity(
+    density = SweepDensity(
         arrangement,
         likelihood,
         Prior(joint, arrangement, gaussians, rest),
         reaches(factors, arrangement.size, in_rows, in_rest, predictors),
         start=arrangement.pack(env.point),
     )
+    return density, terms
+
+
+def wrong_terms(blueprint: Blueprint, model: RowModel, draws: Array) -> list[str]:
+    """The terms in which the sweeps' density is not the model's own, at some ``draws[draw, n]``."""
+    with deep_graphs():
+        return _compared(model, draws, [_reference(blueprint, model, x) for x in draws])[0]
+
+
+def _check_near_start(blueprint: Blueprint, model: RowModel) -> tuple[list[str], float]:
+    """The terms that are wrong at three points, and the constant that the density lacks.
+
+    A coordinate's own scale is the step that moves some predictor by 1. That can be far beyond
+    what its prior allows, so the first two points take no step longer than 1.
+    """
+    largest = model.density.likelihood.design.largest
+    own = 1 / np.where(largest > 0, largest, 1)
+    scales = np.array([np.minimum(own, 1), np.minimum(own, 1), own]) / 2
+    exact = partial(_reference, blueprint, model)
+    found = list(probes(exact, model.density.start, scales, np.random.default_rng(0)))
+    if len(found) < 2:
+        raise _NoSweeps("the log density is not finite near the initial point")
+    return _compared(model, *zip(*found, strict=True))
 
 
 @np.errstate(all="ignore")
-def _checked(blueprint: Blueprint, effects: Joint, density: SweepDensity) -> SweepDensity | None:
-    """The density with its constant, if that is all by which it differs from the blueprint's."""
-    rng = np.random.default_rng(0)
-    single = any(var.value.dtype == "float32" for var in effects.variables.values())
-    ours, theirs = [], []
-    for scale in (0.5, 0.5, 0.1, 0.1, 0.01, 0.01, 1e-4, 1e-4, 1e-6, 1e-6):
-        x = density.scattered(scale, rng)
-        expected = _reference(blueprint, effects, density.arrangement.unpack(x))
-        found, _ = density.logp_and_grad(density.at(x))
-        if np.isfinite(expected) and abs(expected) < 1e12:
-            ours.append(found)
-            theirs.append(expected)
-        if len(ours) == 3:
-            gaps = np.subtract(theirs, ours)
-            if np.ptp(gaps) <= (1e-4 if single else 1e-8) * (100 + np.abs(theirs).max()):
-                return replace(density, constant=gaps[-1])
-            return None
-    raise _NoSweeps("the log density is not finite near the initial point")
+def _compared(
+    model: RowModel, points: Iterable[Array], expected: Sequence[Array]
+) -> tuple[list[str], float]:
+    """The terms that differ by more than a constant, and the total gap at the first point."""
+    found = []
+    for state in map(model.density.at, points):
+        rows = [state.data.rows[place].sum() for place in model.terms.values()]
+        found.append([*rows, model.density.prior_at(state)[0]])
+    rounding = rounding_of(model.density.arrangement.positions)
+    wrong = compress([*model.terms, PRIORS], disagreeing(found, expected, rounding=rounding))
+    return list(wrong), (expected[0] - found[0]).sum()
 
 
-def _reference(blueprint: Blueprint, effects: Joint, point: dict[Var, Array]) -> float:
-    """The blueprint's log density, as a density of the effects."""
-    joint = blueprint.joint
+def _reference(blueprint: Blueprint, model: RowModel, x: Array) -> Array:
+    """The blueprint's log density at ``x``: each of the model's ``terms``, and then all the rest."""
+    joint, effects = blueprint.joint, model.effects
+    point = model.density.arrangement.unpack(x)
 
     def total(of: Joint, graphs: Sequence[Var], at: dict[Var, Array]) -> float:
-        return float(sum(map(np.sum, of.env.at(graphs, at))))
+        return sum(np.sum(values, dtype=float) for values in of.env.at(graphs, at))
 
     volume = total(effects, list(effects.log_volume.values()), point)
     raws = effects.env.at([effects.outputs[name] for name in joint.variables], point)
@@ -177,7 +215,7 @@ def _reference(blueprint: Blueprint, effects: Joint, point: dict[Var, Array]) ->
     )
     shared = joint.env.at([parameter.value for parameter in blueprint.shared], point)
     point |= dict(zip([p.placeholder for p in blueprint.shared], shared, strict=True))
-    parts = [part for term in joint.terms.values() for part in term.parts]
-    return (
-        total(joint, [*parts, *(var.jacobian for var in joint.variables.values())], point) - volume
-    )
+    rest = [p for name, term in joint.terms.items() if name not in model.terms for p in term.parts]
+    rest += [var.jacobian for var in joint.variables.values()]
+    rows = [total(joint, joint.terms[name].parts, point) for name in model.terms]
+    return np.array([*rows, total(joint, rest, point) - volume])

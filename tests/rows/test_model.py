@@ -12,7 +12,7 @@ import pymc_twostage as pts
 from pymc_twostage.levels import blueprint_at
 from pymc_twostage.rows.chain import WarmUp
 from pymc_twostage.rows.row_kernels import RowKernel
-from pymc_twostage.rows.row_model import row_model
+from pymc_twostage.rows.row_model import row_model, wrong_terms
 from tests.harness import QUIET, model_logp
 from tests.rows.zoo import built
 
@@ -159,3 +159,51 @@ def test_a_discrete_variable_is_refused():
         pm.Normal("y", kind[ROWS[:20] % 5], observed=np.zeros(20))
         with pytest.raises(pts.SplitError, match="'kind' is discrete"):
             pts.sample(method="rows", **QUIET)
+
+
+def rated(chances, price=0.0):
+    """Ordinal ratings whose ``chances`` are changed from an ordered logistic's, and prices."""
+    with pm.Model() as model:
+        eta = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=40)[ROWS[:200] % 40]
+        cuts = pm.Normal("cuts", [-1, 1], 2, transform=pm.distributions.transforms.ordered)
+        plain = pm.OrderedLogistic.compute_p(eta, cuts)
+        pm.Categorical("rating", chances(plain), observed=ROWS[:200] % 3)
+        pm.Normal("price", pm.Normal("mean", 0, 1e6), 0.1, observed=np.full(100, price))
+    return blueprint_at(model, "u", None, False)
+
+
+def kernels_of(model):
+    nodes = applys_between([], model.density.likelihood.program.outputs)
+    return {node.op.kind for node in nodes if isinstance(node.op, RowKernel)}
+
+
+@pytest.mark.parametrize(
+    "chances", [lambda p: 0.7 * p + 0.1, lambda p: p[:, ::-1]], ids=["lapses", "reversed"]
+)
+def test_a_huge_term_does_not_hide_the_wrong_kernel_of_another(chances):
+    assert kernels_of(row_model(rated(chances, price=3e5))) == {"normal"}
+
+
+def test_a_kernel_that_is_right_only_near_the_start_fails_at_draws():
+    def floored(p):
+        return (raised := pm.math.maximum(p, 0.001)) / raised.sum(axis=1, keepdims=True)
+
+    blueprint = rated(floored)
+    model, rng = row_model(blueprint), np.random.default_rng(0)
+    assert kernels_of(model) == {"normal", "binomial"}
+    draws = np.tile(model.density.start, (3, 1))
+    draws[:, model.density.arrangement.factors[0].place] = rng.normal(0, 5, (3, 40))
+    assert wrong_terms(blueprint, model, draws) == ["rating"]
+    assert wrong_terms(blueprint, row_model(blueprint, kernels=False), draws) == []
+
+
+def test_a_small_covariate_beside_a_large_offset_keeps_its_column():
+    x = np.sin(ROWS[:200])
+    with pm.Model() as model:
+        u = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=40)[ROWS[:200] % 40]
+        pm.Normal("y", 1.7e9 + u + pm.Normal("b", 0, 2e8) * (1e-8 * x), observed=1.7e9 + x)
+    density = row_model(blueprint_at(model, "u", None, False)).density
+    [b] = [var.value for var in density.arrangement.commons if var.name == "b"]
+    step = np.zeros(density.arrangement.size)
+    step[density.arrangement.positions[b]] = 1e8
+    np.testing.assert_allclose(density.likelihood.design.added(0.0, step), x, rtol=1e-12)
