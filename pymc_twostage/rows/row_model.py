@@ -201,7 +201,7 @@ def _compared(
 
 
 def _reference(blueprint: Blueprint, model: RowModel, x: Array) -> Array:
-    """The blueprint's log density at ``x``: each of the model's ``terms``, and then all the rest."""
+    """The blueprint's log density at ``x``: each of the model's ``terms``, and then the rest."""
     joint, effects = blueprint.joint, model.effects
     point = model.density.arrangement.unpack(x)
 
