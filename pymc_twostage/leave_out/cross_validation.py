@@ -16,6 +16,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.leave_out.belonging import ensure_same_data, gradient_problems
 from pymc_twostage.leave_out.common_scalars import Columns, common_columns
 from pymc_twostage.leave_out.marginal_likelihood import MarginalLikelihood
+from pymc_twostage.leave_out.membership import label_order
 from pymc_twostage.leave_out.posterior import read_posterior
 from pymc_twostage.leave_out.weights import LeftOut, leave_each_out
 from pymc_twostage.levels import blueprint_at
@@ -24,6 +25,7 @@ from pymc_twostage.rewrite.blueprint import deep_graphs
 
 MOST_ERROR = 0.1  # nats, in a group's integrals
 FEWEST_DRAWS = 50
+LARGEST_EXPONENT = 700  # beyond it, exp underflows or overflows
 
 
 def loo(
@@ -54,8 +56,8 @@ def loo(
     Returns
     -------
     arviz.ELPDData
-        As from ``az.loo(pointwise=True)``, with one point for each group. It is zero for a group
-        without rows. ``az.compare`` and ``az.plot_khat`` take it.
+        As from ``az.loo(pointwise=True)``, with one point for each group, sorted by label. It is
+        zero for a group without rows. ``az.compare`` and ``az.plot_khat`` take it.
 
     Raises
     ------
@@ -68,6 +70,8 @@ def loo(
     -----
     TwoStageWarning
         Naming the groups whose Pareto k is too high, or whose integral errs by over 0.1 nats.
+    UserWarning
+        If a group's elpd is too large in size for the stacking weights of ``az.compare``.
 
     See Also
     --------
@@ -92,6 +96,12 @@ def loo(
         xr.DataArray(values, coords={dim: found.labels}, dims=[dim])
         for values in (figures.elpd, figures.pareto_k)
     )
+    if (largest := abs(figures.elpd).max()) > LARGEST_EXPONENT:
+        warn(
+            f"A group's elpd is {largest:,.0f} in size. az.compare takes its exponential for "
+            "stacking, so those weights will be wrong, though its ranks and differences are right. "
+            'For weights, use az.compare(..., method="BB-pseudo-BMA").'
+        )
     counted = figures.elpd[found.has_rows]
     return elpd_data(
         elpd_i,
@@ -189,10 +199,12 @@ def _analysed(
         if with_columns:
             columns = common_columns(blueprint, posterior, likelihood.density.links)
         figures = leave_each_out(likelihood, columns, progress)
-    labels = label_index(blueprint.labels, blueprint.dim)
+    order = label_order(blueprint.labels)  # az.compare pairs the points by position
+    labels = label_index(blueprint.labels, blueprint.dim)[order]
+    figures, has_rows = LeftOut(*(x[order] for x in figures)), likelihood.density.rows[order] > 0
     if problems := problems + _group_problems(figures, labels, _good_k(posterior.count)):
         warn("\n- ".join(["Leaving out groups cannot be trusted.", *problems]), TwoStageWarning)
-    return _Analysis(figures, labels, likelihood.density.rows > 0, columns.names, posterior.count)
+    return _Analysis(figures, labels, has_rows, columns.names, posterior.count)
 
 
 def _good_k(draws: int) -> float:

@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from pymc_twostage.compat import has_default_transform
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, made_by, substitute
 from pymc_twostage.leave_out.batched import Batched
 from pymc_twostage.leave_out.links import links_of
+from pymc_twostage.leave_out.membership import without_strays
 from pymc_twostage.leave_out.posterior import CELLS, Posterior
+from pymc_twostage.leave_out.priors import ensure_integrable, integrates_to_one
 from pymc_twostage.leave_out.quadrature import LOG_2PI, LogDensity
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.proof.slots import Block
@@ -29,8 +30,10 @@ class GroupDensity:
     """The likelihood and the prior of any groups, as programs over their unconstrained values."""
 
     def __init__(self, blueprint: Blueprint, posterior: Posterior) -> None:
-        _ensure_integrable(blueprint)
-        self.blueprint = blueprint
+        with_potentials = _with_potentials(blueprint)
+        for var in blueprint.pooled:
+            ensure_integrable(var, blueprint.joint.terms[var.name], var.name in with_potentials)
+        self.blueprint, self.sliced = blueprint, without_strays(blueprint)
         env, population = blueprint.joint.env, blueprint.population
         template = blueprint.blocks.template
         self.variables = template.variables
@@ -60,7 +63,7 @@ class GroupDensity:
     @cached_property
     def rows(self) -> Array:
         """The number of values that each group has in observed variables and Potentials."""
-        sliced = self.blueprint.blocks
+        sliced = self.sliced
         terms = [term for term in sliced.template.terms if term.kind != "prior"]
         return np.sum([sliced.recipes[t.owners].axis.counts * t.width for t in terms], axis=0)  # type: ignore[union-attr]
 
@@ -72,23 +75,16 @@ class GroupDensity:
         return np.array([layout(v).axis.counts * prod(own.raw.type.shape[1:]) for v, own in pairs])
 
     @cached_property
-    def is_normalised(self) -> bool:
-        """Whether each group's prior is known to integrate to one.
-
-        It need not under links, Potentials, an ordering, or where re-centring has moved a
-        Jacobian among the common terms.
-        """
-        blueprint, terms = self.blueprint, self.blueprint.joint.terms
-        for name, parts in blueprint.stage2_parts.items():
-            if terms[name].kind != "prior" and any(map(blueprint.is_pooled, parts)):
-                return False
-        for var in blueprint.pooled:
-            if var.origin and terms[var.name].extra is not None:
-                return False
-            name = var.members[0] if var.members else var.name
-            if var.transform and not has_default_transform(blueprint.model, name):
-                return False
-        return self.links is None
+    def unnormalised(self) -> list[str]:
+        """The groups' variables whose priors are not known to integrate to one."""
+        blueprint, with_potentials = self.blueprint, _with_potentials(self.blueprint)
+        return [
+            var.origin or var.name
+            for var in blueprint.pooled
+            if self.links
+            or var.name in with_potentials
+            or not integrates_to_one(blueprint.model, var, blueprint.joint.terms[var.name])
+        ]
 
     def integrand(self, groups: Array) -> "Integrand":
         """That of some groups, in as many coordinates as the largest of them needs."""
@@ -103,21 +99,6 @@ class GroupDensity:
         order = sorted(range(len(widths)), key=lambda n: (self.variables[n].regular, -widths[n]))
         ends = dict(zip(order, np.cumsum(widths[order]), strict=True))
         return Integrand(self, groups, [slice(ends[n] - w, ends[n]) for n, w in enumerate(widths)])
-
-
-def _ensure_integrable(blueprint: Blueprint) -> None:
-    for var in blueprint.pooled:
-        name, term = var.origin or var.name, blueprint.joint.terms[var.name]
-        if var.discrete:
-            raise SplitError(
-                f"{name!r} is discrete, so it cannot be integrated out of a group's likelihood. "
-                "Marginalise it, as pm.Mixture and pymc_extras.marginalize do."
-            )
-        if term.family in ("flat", "half_flat") and var.name not in _with_potentials(blueprint):
-            raise SplitError(
-                f"{name!r} has a flat prior, under which a new group has no predictive density. "
-                "Give it a proper one."
-            )
 
 
 def _with_potentials(blueprint: Blueprint) -> list[str]:
@@ -169,7 +150,7 @@ class Integrand:
 
     @cached_property
     def _data(self) -> list[Array]:
-        return list(self.density.blueprint.blocks.data(self.groups).values())
+        return list(self.density.sliced.data(self.groups).values())
 
     @property
     def draws_at_once(self) -> int:
@@ -231,7 +212,7 @@ class Integrand:
             way = program.one_by_one if self.rows > MANY_ROWS else program.at_once
             return way(self._data, shared, count)
         # A scan takes no axis of draws, but it takes the same groups many times.
-        data = self.density.blueprint.blocks.data(np.tile(self.groups, count))
+        data = self.density.sliced.data(np.tile(self.groups, count))
         function = program.one_by_one(list(data.values()), [], 1)
 
         def repeated(*raws: Array) -> list[Array]:

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.leave_out.batched import chunks
 from pymc_twostage.leave_out.integrand import GroupDensity, Integrand
 from pymc_twostage.leave_out.placement import AtDraws, AtModes, Placement, has_quadratic
 from pymc_twostage.leave_out.posterior import Posterior
+from pymc_twostage.leave_out.priors import improper
 from pymc_twostage.leave_out.quadrature import (
     MOST_FOR_GRIDS,
     GaussianFit,
@@ -28,6 +30,7 @@ from pymc_twostage.rewrite.blueprint import Blueprint
 # Nats in a group's elpd. Importance sampling gains precision far more slowly than a grid.
 GRID_TOLERANCE, SAMPLING_TOLERANCE, REGRESSION_TOLERANCE = 0.01, 0.03, 0.01
 SECOND_TRY = 0.05  # the error from which the rules are placed by the sampler's draws instead
+DIVERGENT = 1.0  # nats between the two widest rules, from which a prior has no integral
 FEWEST_TRIALS, MOST_TRIALS = 10, 40  # draws at which the rules are compared
 OWN_DRAWS = 400  # that give the mean and covariance of a group's variables
 FREE_WORK = 5e6  # rows times draws times points that take no time worth saving
@@ -79,9 +82,12 @@ class MarginalLikelihood:
     def __call__(self, groups: Array) -> Integrals:
         integrand = self.density.integrand(groups)
         found = self._integrals(integrand)
-        if self.density.is_normalised:
+        if not self.density.unnormalised:
             return found
         prior = self._integrals(integrand.without_rows)
+        if (prior.error > DIVERGENT).all():
+            names = listing(self.density.unnormalised)
+            raise improper(f"The integral of the prior of {names} diverges, as that of a flat one")
         return Integrals(found.values - prior.values, found.error + prior.error)
 
     @np.errstate(all="ignore")

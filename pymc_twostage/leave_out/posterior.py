@@ -119,16 +119,20 @@ def flat_draws(variable: xr.DataArray) -> Array:
 
 
 def _aligned(stored: xr.Dataset, model: pm.Model, joint: Joint) -> xr.Dataset:
-    """The model's variables among the stored ones. Other shapes or labels are refused."""
+    """The model's variables among the stored ones. Other shapes or labels are refused.
+
+    A Deterministic of another shape is left out: Bambi's ``predict`` stores those of other rows.
+    """
     variables = {}
     for name in (name for name in joint.outputs if name in stored):
         dims = model.named_vars_to_dims.get(name, ())
         order = dims if set(dims) <= set(stored[name].dims) else ()
-        variables[name] = stored[name].transpose("chain", "draw", *order, ...)
-        if name in joint.variables:
-            found, shape = variables[name].shape[2:], joint.env.shape(joint.outputs[name])
-            if found != shape:
-                raise Mismatch(f"its {name!r} has shape {found}, and the model's {shape}")
+        array = stored[name].transpose("chain", "draw", *order, ...)
+        found, shape = array.shape[2:], joint.env.shape(joint.outputs[name])
+        if found == shape:
+            variables[name] = array
+        elif name in joint.variables:
+            raise Mismatch(f"its {name!r} has shape {found}, and the model's {shape}")
     if not variables:
         raise Mismatch(f"it has none of {listing(joint.variables)}")
     stored = xr.Dataset(variables, attrs=stored.attrs)
