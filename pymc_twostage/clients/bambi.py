@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import pymc as pm
+
 from pymc_twostage.aliases import Level
 from pymc_twostage.clients.centring import REMEDY, centrings, unmarked, with_uncentred
 from pymc_twostage.clients.client import Client
 from pymc_twostage.clients.formula import Formula, GroupTerm, reading, version_of
 from pymc_twostage.compat import InferenceData, groups_of, inference_data
 from pymc_twostage.errors import SplitError, listing, warn
+from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Var
 from pymc_twostage.report.diagnostics import POOL_ESS
 from pymc_twostage.results.request import Request
@@ -82,7 +85,7 @@ class Bambi(Uncentring):
         if not self.formula.groups:
             raise SplitError(
                 "The formula has no group-specific term such as (1 | group), so there is nowhere "
-                "to split it. Add one, or use the model's own sampling method."
+                "to split it. Add one, or leave split out."
             )
         if isinstance(at, list | tuple | set):
             return [self.level(item) for item in at]
@@ -109,6 +112,11 @@ class Bambi(Uncentring):
         for name in ("posterior", POOL_ESS):
             order = [dim for dim in ("chain", "draw", *factors_last) if dim in groups[name].dims]
             groups[name] = groups[name].transpose(*order, ...)
+        if "log_prior" in groups:  # Bambi takes the prior at the intercept that it reports
+            for name in self.moved.keys() & groups["log_prior"].keys() & groups["posterior"].keys():
+                intercept = groups["posterior"][name]
+                [logp] = evaluate([pm.logp(self.model[name], intercept.values)], {})
+                groups["log_prior"][name] = intercept.copy(data=logp)
         credit = {"modeling_interface": "bambi", "modeling_interface_version": version_of("bambi")}
         idata = inference_data({name: group.assign_attrs(credit) for name, group in groups.items()})
         self.backend.fit = True

@@ -42,6 +42,9 @@ class Client:
         options = {**self.idata_kwargs, **(options or {})}
         variables = self.model.free_RVs + self.model.deterministics
         omitted = [var.name for var in variables if self.omits(var)]
+        if options.get("log_prior") is True:
+            free = [rv.name for rv in self.model.free_RVs]
+            options["log_prior"] = [name for name in free if name not in omitted]
         wanted = request(
             blueprint, var_names, options, count=count, streamed=streamed, omitted=omitted
         )

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from pymc_twostage.compat import InferenceData, as_index, group_of
 from pymc_twostage.errors import TwoStageWarning, listing
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.report.diagnostics import POOL_ESS, like, parameter_table, required_group
+from pymc_twostage.report.diagnostics import like, parameter_table, required_group
 
 BINS = 512
 
@@ -110,7 +110,7 @@ def _relabelled(array: xr.DataArray, dim: Hashable, labels: pd.Index) -> xr.Data
 
 
 def _summary(fit: InferenceData, draws: xr.DataArray) -> pd.DataFrame:
-    table = parameter_table(draws.to_dataset(), group_of(fit, POOL_ESS))
+    table = parameter_table(fit, draws.to_dataset())
     return table.assign(ess_per_s=table.ess / _seconds(fit))
 
 

@@ -1,5 +1,6 @@
 """Pictures of a comparison and of the pools' health."""
 
+import re
 from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import Any, NamedTuple
@@ -13,7 +14,16 @@ from pymc_twostage.compat import InferenceData, group_of
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.report.comparison import aligned, columns, densities
-from pymc_twostage.report.diagnostics import GROUPS, STAGE1, element_names, like, required_group
+from pymc_twostage.report.diagnostics import (
+    STAGE1,
+    diagnose,
+    element_names,
+    group_table,
+    like,
+    record_of,
+    required_group,
+    users_name,
+)
 from pymc_twostage.report.problems import HEAVY_TAIL, LEAST_ESS
 
 MOST_PANELS, MOST_NAMED = 12, 30
@@ -148,7 +158,7 @@ def plot_diagnostics(
     """Three panels: each pool's weighted ESS, the tail of its weights, and the shrinkage.
 
     A result that rests on no pools gets the panels that apply: each group's ESS, and the shrinkage
-    or else the groups' posterior means.
+    or else the groups' posterior means. One without groups gets the ESS of each parameter.
 
     Parameters
     ----------
@@ -175,14 +185,24 @@ def plot_diagnostics(
     >>> [axis.get_title() for axis in pts.plot_diagnostics(idata)]
     ['Pool coverage', 'Weights', 'Shrinkage of theta']
     """
-    table = required_group(idata, GROUPS)
+    record_of(idata)
+    table, posterior = group_table(idata), required_group(idata, "posterior")
+    if not table.sizes.get("group"):
+        return _plot_parameters(idata, ax)
     if "split" not in table.coords:
         raise ValueError("The result has no group-level variable to plot. Add one to var_names.")
-    elements = [str(name) for name in table.split.values]
-    chosen = [name for name in elements if var_name in (None, name, name.rpartition("[")[0])]
+    stored = [re.split(r"(?=\[[\d, ]+\]$)", str(element)) for element in table.split.values]
+    shown = [[users_name(name, posterior), *index] for name, *index in stored]
+    elements = ["".join(parts) for parts in shown]
+    chosen = [
+        n
+        for n, spellings in enumerate(zip(stored, shown, strict=True))
+        if any(var_name in (None, parts[0], "".join(parts)) for parts in spellings)
+    ]
     if not chosen:
         raise ValueError(f"{var_name!r} is not a split variable. Choose from {listing(elements)}.")
-    table = table.sel(split=chosen[0])
+    table = table.assign_coords(split=elements).isel(split=chosen[0])
+    table.attrs["on_own_scale"] = stored[chosen[0]] == shown[chosen[0]]
     count = table.sizes["group"]
     style = {"s": np.clip(900 / count, 5, 36), "alpha": 1 if count < 200 else 0.5, "linewidths": 0}
     if "pool_ess" in table:
@@ -191,6 +211,15 @@ def plot_diagnostics(
     else:
         axes = _axes(ax, 2, 2, PANEL)
         _draw_without_pools(axes, table.sortby("ess"), style)
+    return axes
+
+
+def _plot_parameters(idata: InferenceData, ax: AxesLike | None) -> np.ndarray:
+    ess = diagnose(idata).parameters.ess.sort_values()
+    axes = _axes(ax, 1, 1, PANEL)
+    axes[0].scatter(ess, np.arange(1, len(ess) + 1), color=BLUE, s=12)
+    _label_ranks(axes[0], xr.DataArray(ess.to_numpy(), {"parameter": ess.index.to_numpy(str)}))
+    axes[0].set(xlabel="ESS", title="Mixing")
     return axes
 
 
@@ -228,20 +257,26 @@ def _draw_without_pools(axes: np.ndarray, table: xr.Dataset, style: Mapping[str,
         _label_shrinkage(means, table)
     else:
         means.scatter(table.rows, table.stage2_mean, color=BLUE, **style)
-        means.set(xlabel="rows in the group", ylabel="posterior mean")
+        means.set(xlabel="rows in the group", ylabel=_mean("posterior", table))
         means.set_title(str(table.split.item()), **PLAIN)
+
+
+def _mean(source: str, table: xr.Dataset) -> str:
+    """A re-centred variable has taken in the population's mean and scale."""
+    return f"{source} mean" + ("" if table.attrs["on_own_scale"] else ", in the centred form")
 
 
 def _label_shrinkage(axis: Axes, table: xr.Dataset) -> None:
     middle = float(table.stage2_mean.median())
     axis.axline((middle, middle), slope=1, color=GREY, ls=":")
-    axis.set(xlabel="stage 1 mean", ylabel="stage 2 mean")
+    axis.set(xlabel=_mean("stage 1", table), ylabel=_mean("stage 2", table))
     axis.set_title(f"Shrinkage of {table.split.item()}", **PLAIN)
 
 
 def _label_ranks(sizes: Axes, ess: xr.DataArray) -> None:
-    """Few groups are all named. Of many, the three with the lowest ESS are."""
-    labels = [str(label)[:24] for label in ess.group.values]
+    """Few groups, or parameters, are all named. Of many, the three with the lowest ESS are."""
+    [dim] = ess.dims
+    labels = [str(label)[:24] for label in ess[dim].values]
     sizes.axvline(LEAST_ESS, color=GREY, ls=":")
     sizes.set(xscale="log")
     sizes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
@@ -250,7 +285,7 @@ def _label_ranks(sizes: Axes, ess: xr.DataArray) -> None:
     if len(labels) <= MOST_NAMED:
         sizes.set_yticks(np.arange(1, len(labels) + 1), labels, fontsize="small", **PLAIN)
     else:
-        sizes.set(yscale="log", ylabel="groups, lowest ESS first")
+        sizes.set(yscale="log", ylabel=f"{dim}s, lowest ESS first")
         for n in range(3):
             sizes.annotate(
                 labels[n],
