@@ -211,7 +211,7 @@ def _design(
     env: Environment,
 ) -> GroupDesign:
     def response(direction: Array) -> Array:
-        return np.concatenate([residual.response(effect, direction) for residual in residuals])
+        return np.concatenate([residual.form.change({effect: direction}) for residual in residuals])
 
     design = group_design(response, env.shape(effect), vectors)
     if design is None:

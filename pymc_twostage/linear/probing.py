@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_twostage.graphs.evaluate import Interpreter
-from pymc_twostage.graphs.linearity import linear_sources, tangents
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.linearity import linear_sources
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.rewrite.joint import Environment
+from pymc_twostage.rewrite.linear_form import LinearForm
 
 MOST_EFFECTS = 24  # of one variable in one group
 NOBODY = -1
 
 
 class AffineResidual:
-    """A flat residual as an affine function, with constant coefficients, of its ``leaves``.
+    """A flat residual as an affine function, with constant coefficients, of its leaves.
 
     The leaves are the last expressions in which it is linear. Those that are not ``effects`` are
     the ``coefficients``: fixed effects, population means, or any function of common variables.
@@ -26,23 +26,10 @@ class AffineResidual:
 
     def __init__(self, residual: Var, effects: Collection[Var], env: Environment) -> None:
         self.size = prod(env.shape(residual))
-        self.leaves = linear_sources(residual, env.is_data)
-        self.coefficients = [leaf for leaf in self.leaves if leaf not in effects]
-        self._zeros = {leaf: np.zeros(env.shape(leaf)) for leaf in self.leaves}
-        self.columns = sum(self._zeros[leaf].size for leaf in self.coefficients)
-        inputs = {leaf: pt.tensor(shape=leaf.type.shape, dtype="float64") for leaf in self.leaves}
-        for leaf, var in inputs.items():
-            env.declare(var, self._zeros[leaf])
-        [level] = env.folded(substitute([residual], inputs))
-        change = tangents([level], {var: var for var in inputs.values()})[level]
-        self._level = Interpreter(list(inputs.values()), [level])
-        self._change = Interpreter(list(inputs.values()), env.folded([change]))
-
-    def response(self, leaf: Var, direction: Array) -> Array:
-        """How much the residual changes when one leaf moves by ``direction``."""
-        if leaf not in self._zeros:
-            return np.zeros(self.size)
-        return np.array(self._change(*(self._zeros | {leaf: direction}).values())[0], float)
+        leaves = linear_sources(residual, env.is_data)
+        self.form = LinearForm(env, [residual], leaves)
+        self.coefficients = [leaf for leaf in leaves if leaf not in effects]
+        self.columns = sum(prod(env.shape(leaf)) for leaf in self.coefficients)
 
     def fixed_design(self) -> tuple[Array, Var]:
         """``X`` as ``[element, column]`` and ``v``, whose product is the residual without effects.
@@ -51,15 +38,9 @@ class AffineResidual:
         coefficients' distance from that fit. Sums of squares then lose no digits to a large mean.
         """
         design = np.empty((self.size, 1 + self.columns), order="F")
-        [design[:, 0]] = self._level(*self._zeros.values())
-        units = (
-            (leaf, np.eye(1, zeros.size, n).reshape(zeros.shape))
-            for leaf in self.coefficients
-            for zeros in [self._zeros[leaf]]
-            for n in range(zeros.size)
-        )
-        for column, (leaf, unit) in enumerate(units, start=1):
-            design[:, column] = self.response(leaf, unit)
+        design[:, 0] = self.form.offset()
+        for n, column in enumerate(chain(*map(self.form.columns, self.coefficients)), start=1):
+            design[:, n] = column
         gram = design.T @ design
         norms = np.sqrt(np.diag(gram)[1:]) + 1e-150
         scaled = gram[1:, 1:] / np.outer(norms, norms)

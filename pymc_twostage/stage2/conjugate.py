@@ -10,11 +10,12 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.linalg import lapack
 
-from pymc_twostage.graphs.linearity import exponent, tangents
+from pymc_twostage.graphs.linearity import exponent
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import packed
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Term, Variable
+from pymc_twostage.rewrite.linear_form import LinearForm
 
 MOST_NORMAL_WORK = 2e7  # rows of the design times its columns squared
 
@@ -72,7 +73,6 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
     env = blueprint.joint.env
     values = [var.value for var in variables]
     shapes = [env.shape(value) for value in values]
-    directions = {value: value.type() for value in values}
     size = sum(map(prod, shapes))
     needs = []
     designs = []
@@ -83,15 +83,11 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
         if (found := _gaussian(term)) is None or env.reads(found[1]) & set(values):
             return None
         residual, spread = found
-        tangent = tangents([residual], directions).get(residual)
-        rows = prod(env.shape(residual))
-        if tangent is None or not env.is_data(tangent) or rows * size**2 > MOST_NORMAL_WORK:
+        form, shape = LinearForm(env, [residual], values), env.shape(residual)
+        if not form.is_linear or prod(shape) * size**2 > MOST_NORMAL_WORK:
             return None
-        points = (
-            dict(zip(directions.values(), _parts(unit, shapes), strict=True))
-            for unit in np.eye(size)
-        )
-        designs.append(np.stack([env.at([tangent], point)[0] for point in points], axis=-1))
+        columns = [column.reshape(shape) for value in values for column in form.columns(value)]
+        designs.append(np.stack(columns, axis=-1))
         joint.append(term.family == "multivariate_normal")
         needs += [residual, spread]
     draw = _NormalDraw(shapes, designs, joint)

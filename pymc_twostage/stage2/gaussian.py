@@ -14,11 +14,11 @@ from math import prod
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_twostage.graphs.evaluate import Interpreter
-from pymc_twostage.graphs.linearity import linear_sources, tangents
-from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.graphs.linearity import linear_sources
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import dense, packed
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.linear_form import LinearForm
 from pymc_twostage.rewrite.proof.tracing import Mixed
 from pymc_twostage.stage2.tables import Table
 
@@ -113,37 +113,17 @@ def _linear_form(
 
     None unless each residual is one value of its group, plus something linear in the movers.
     """
-    env = blueprint.joint.env
-    variables = blueprint.population.variables
-    leaves = [*(var.value for var in variables), *movers]
-    directions = {leaf: leaf.type() for leaf in leaves}
-    tangent = tangents([residual], directions).get(residual)
-    if any(map(blueprint.is_pooled, movers)) or tangent is None or not env.is_data(tangent):
+    env, variables = blueprint.joint.env, blueprint.population.variables
+    form = LinearForm(env, [residual], [*(var.value for var in variables), *movers])
+    if any(map(blueprint.is_pooled, movers)) or not form.is_linear:
         return None
-
-    zeros = {leaf: np.zeros(env.shape(leaf)) for leaf in leaves}
-    known = env.data | env.point
-    change = Interpreter([*directions.values(), *known], [tangent])
-    level = Interpreter([*directions.values(), *known], substitute([residual], directions))
-
-    def columns(leaf: Var, dim: int | None) -> list[Array]:
-        """The response to each element of a mover, or to one element of every group at once."""
-        unit = zeros[leaf] if dim is None else np.moveaxis(zeros[leaf], dim, -1)
-        found = []
-        for at in np.ndindex(unit.shape if dim is None else unit.shape[:-1]):
-            unit[at] = 1
-            found.append(np.array(change(*zeros.values(), *known.values())[0]))
-            unit[at] = 0
-        return found
-
     count, size = env.shape(residual)
-    own = [column for var in variables for column in columns(var.value, blueprint.layout(var).dim)]
-    if len(own) != size or not (np.stack(own, axis=-1) == np.eye(size)).all():
+    own = [c for var in variables for c in form.columns(var.value, blueprint.layout(var).dim)]
+    if not np.array_equal(own, np.tile(np.eye(size), count)):
         return None
-    moved = [column for mover in movers for column in columns(mover, None)]
-    design = np.stack(moved, axis=-1) if moved else np.empty((count, size, 0))
-    [offset] = level(*zeros.values(), *known.values())
-    return np.array(offset.T, float, order="C"), design
+    moved = [column for mover in movers for column in form.columns(mover)]
+    design = np.reshape(moved, (len(moved), count, size)).transpose(1, 2, 0)
+    return np.ascontiguousarray(form.offset().reshape(count, size).T), design
 
 
 def _normal_term(blueprint: Blueprint, name: str) -> tuple[Var, Var, Var] | None:

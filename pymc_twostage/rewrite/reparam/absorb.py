@@ -17,6 +17,7 @@ from pytensor.graph.traversal import toposort
 from pymc_twostage.graphs.linearity import tangents
 from pymc_twostage.graphs.walk import Array, Var, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Variable
+from pymc_twostage.rewrite.linear_form import LinearForm
 from pymc_twostage.rewrite.proof.tracing import Axis, Tracer
 from pymc_twostage.rewrite.reparam.affine import AffineMap, Operation
 from pymc_twostage.rewrite.reparam.nesting import OuterEffect, outer_effects
@@ -122,18 +123,19 @@ class _LinearPredictors:
         self.effects = effects
         self.common = common
         self.dims = {var.value: tracer.seeds[var.value].dim for var in effects}
-        self.directions = {var: var.type() for var in (*self.dims, common)}
+        directions = {var: var.type() for var in (*self.dims, common)}
         if dim is not None:
             self.dims[common] = dim
-        found = tangents(roots, self.directions)
-        linear = {var: t for var, t in found.items() if self.env.is_data(t)}
+        found = tangents(roots, directions)
+        linear = {var for var, tangent in found.items() if self.env.is_data(tangent)}
         live = set(value_ancestors(roots, blockers=[common]))
         used = list(roots)
         for node in toposort(roots, blockers=[common]):
             outputs = [out for out in node.outputs if out in live and out not in linear]
             if self.env.reads(*outputs):
                 used += node.inputs
-        self.exits = {var: linear[var] for var in used if var in linear}
+        self.exits = [var for var in dict.fromkeys(used) if var in linear]
+        self.form = LinearForm(self.env, self.exits, directions)
 
     def maps(self) -> Mapping[Variable, Array] | None:
         """``M`` for each effect that it shifts, in its shape with one more axis; or None.
@@ -149,15 +151,11 @@ class _LinearPredictors:
         if rows is None:
             return None
         design = np.column_stack(
-            [
-                self._column(effect.value, unit)
-                for effect, width in zip(self.effects, widths, strict=True)
-                for unit in np.eye(width)
-            ]
+            [c for e in self.effects for c in self.form.columns(e.value, self.dims[e.value])]
         )
 
         def solved(weights: Array) -> Array | None:
-            target = np.column_stack([self._column(self.common, row) for row in weights])
+            target = np.column_stack([self._change(row) for row in weights])
             return _solve(design, target, rows, TOLERANCE[self.common.dtype])
 
         # Most coefficients fail on one random mixture of their columns, which is cheap to try.
@@ -188,16 +186,12 @@ class _LinearPredictors:
         """The shape of what one group has of ``var``."""
         return tuple(n for d, n in enumerate(self.env.shape(var)) if d != self.dims.get(var))
 
-    def _column(self, moving: Var, weights: Array) -> Array:
-        """The change in the exits when ``moving`` changes by ``weights`` in every group."""
-        direction = weights.reshape(self._unit_shape(moving))
-        if moving in self.dims:
-            direction = np.expand_dims(direction, self.dims[moving])
-        point = {
-            tangent: np.broadcast_to(direction if var is moving else 0.0, self.env.shape(var))
-            for var, tangent in self.directions.items()
-        }
-        return np.concatenate([v.ravel() for v in self.env.at([*self.exits.values()], point)])
+    def _change(self, weights: Array) -> Array:
+        """The change in the exits when the coefficient changes by ``weights`` in every group."""
+        step = weights.reshape(self._unit_shape(self.common))
+        if self.common in self.dims:
+            step = np.expand_dims(step, self.dims[self.common])
+        return self.form.change({self.common: np.broadcast_to(step, self.env.shape(self.common))})
 
 
 def _solve(design: Array, target: Array, rows: Axis, tolerance: float) -> Array | None:
