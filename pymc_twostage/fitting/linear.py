@@ -17,6 +17,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.group_draws import common_values
 from pymc_twostage.linear.integral import Integral
 from pymc_twostage.linear.terms import NotLinear
+from pymc_twostage.numerics.agreement import disagreeing, spaced
 from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.numerics.newton import climb
@@ -29,7 +30,6 @@ NAME = "stand-ins"
 # Operations in a gradient, up to which NUTS costs little.
 CHEAP_WORK = 1e5
 TOLERANCE = 0.01  # of the check, in nats
-CHECKED_DRAWS = 6
 NEGLIGIBLE = 15  # nats below the highest mode, from which no chain starts in another
 SHORT_TUNE, GOOD_ESS_SHARE = 150, 0.15
 CAREFUL_ACCEPT, CAREFUL_THINNING = 0.97, 4  # a factor with very few levels needs them
@@ -63,7 +63,7 @@ def sample(run: Run) -> Result:
         frame, starts = _frame_and_starts(marginal, run.second.chains, run.rng)
         _check(marginal, frame[0][None], run.rng)
         x, stats = _chains(run, marginal, frame, starts)
-        _check(marginal, run.rng.choice(x, CHECKED_DRAWS), run.rng)
+        _check(marginal, x[spaced(len(x))], run.rng)
         groups = marginal.groups(x, int(run.rng.integers(2**63)), run.second.cores)
     result = run.result(Draws(groups.values(), stats, run.second.chains))
     if result.problems:
@@ -139,9 +139,10 @@ def _chains(
 
 
 def _check(marginal: Integral, x: Array, rng: np.random.Generator) -> None:
-    error = abs(marginal.errors(x, int(rng.integers(2**63)))).max()
-    if not error <= TOLERANCE:
+    """The integral has no terms of its own, so a large one must not widen the tolerance."""
+    found, expected = marginal.both_sides(x, int(rng.integers(2**63)))
+    if disagreeing(found, expected, rounding=0, tolerance=TOLERANCE, up_to_constant=False):
         raise Abandoned(
-            f"with the groups integrated out, the log density is off by {error:.2g} from the "
-            "model's own"
+            "with the groups integrated out, the log density is off by "
+            f"{abs(found - expected).max():.2g} from the model's own"
         )

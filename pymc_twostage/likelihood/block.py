@@ -1,6 +1,6 @@
 """The stage 1 density of one block of groups, with its data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
@@ -11,6 +11,7 @@ from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.priors import Priors, WorkingPrior
+from pymc_twostage.numerics.agreement import SUMMARY_ROUNDING, disagreeing, rounding_of
 from pymc_twostage.rewrite.template import BlockData
 
 
@@ -141,21 +142,18 @@ class BlockDensity:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return self.with_priors(x, *self.bound(x))
 
-    def agrees(self, function: Callable[[Array], tuple], keep: Array, points: Array) -> Array:
-        """For each group, whether a form changes between two ``points`` as the exact density does.
+    def agrees(self, shortcut: Evaluator, points: Array) -> Array:
+        """For each group, whether a shortcut is the exact density at ``points[point, place]``.
 
-        This is a test, not a proof. The forms are derived algebraically, and two analytic functions
-        that differ almost never agree at random points, so it shows up a wrong formula or a
-        miscompilation. It says nothing of a region that the points miss, such as a bound.
+        The ``shortcut`` is checked as a whole, and each collapsed term against its own rows.
         """
-        exact = self.density.logp.given(keep, *self.slots)
-        theirs = [exact(*self.unpack(x))[0] for x in points]
-        ours = [function(x)[0] for x in points]
-        with np.errstate(invalid="ignore"):
-            error = abs((ours[1] - ours[0]) - (theirs[1] - theirs[0]))
-        close = np.isfinite(theirs[0]) & (error < 1e-3 + 1e-6 * (abs(ours[0]) + abs(theirs[1])))
-        return (
-            close
-            | ~np.isfinite(ours[0] + ours[1])
-            | (np.isfinite(theirs[0]) & ~np.isfinite(theirs[1]))
-        )
+        program, count = self.density.compared, len(self.density.collapsed)
+        values = self._values | {self.density.keep: self.keep}
+        data = [values[var] for var in program.inputs[len(self.shapes) :]]
+        found, expected = [], []
+        for x in points:
+            exact, *terms = program(*self.unpack(x), *data)
+            found.append([shortcut(x)[0], *terms[count:]])
+            expected.append([exact, *terms[:count]])
+        rounding = max(rounding_of(variable.raw for variable in self.variables), SUMMARY_ROUNDING)
+        return ~disagreeing(found, expected, rounding=rounding).any(axis=0)

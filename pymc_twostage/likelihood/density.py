@@ -99,6 +99,17 @@ class Density:
         return Staged(slow, self.raws, [self._stable, *gradients(self._stable.sum(), self.raws)])
 
     @built_once
+    def compared(self) -> Interpreter:
+        """From the parameters, then the data: what a check compares, each as ``[group]``.
+
+        That is the exact density, each collapsed term as it is written, and then their cheap forms.
+        """
+        graphs = [self.template.logp + self.priors, *(cheap.term.logp for cheap in self.collapsed)]
+        graphs = self.on_raws([*graphs, *(cheap.logp for cheap in self.collapsed)])
+        data = [var for var in explicit_graph_inputs(graphs) if var not in self.parameters]
+        return Interpreter([*self.parameters, *data], graphs)
+
+    @built_once
     def describe(self) -> Interpreter:
         """From draws of the raw values: two given priors, the Jacobian, the values.
 

@@ -64,12 +64,3 @@ class Passes:
         prior, prior_grad = self.block.working(points[:, split])
         gradient[:, split] += prior_grad
         return logp + prior, gradient
-
-    def agrees(self, points: Array) -> Array:
-        """For each group, whether the shortcut is the exact density between two points.
-
-        ``points`` is ``[2, group, coordinate]``. ``BlockDensity.agrees`` says what that shows.
-        """
-        if not self.shortcut:
-            return np.ones(self.block.size, dtype=bool)
-        return self.block.agrees(self.shortcut, self.keep, self.block.vector(points))

@@ -57,17 +57,13 @@ class Integral:
         commons = common_values(self.model, x)
         return GroupDraws(self.model, self.forest, weights, commons, seed=seed, cores=cores)
 
-    def errors(self, x: Array, seed: int) -> Array:
-        """The gap in ``log p(c, u) = log p(c) + log p(u | c)`` at each ``c`` of ``x``.
+    def both_sides(self, x: Array, seed: int) -> tuple[Array, Array]:
+        """The two sides of ``log p(c) + log p(u | c) = log p(c, u)`` at each ``c`` of ``x``.
 
-        The left side is the model's own density on all rows, at a draw of the groups ``u``. The
+        The right side is the model's own density on all rows, at a draw of the groups ``u``. The
         identity fails at almost every draw unless both the integral and the draws are right.
         """
         groups = self.groups(x, seed)
-        draws = [values[:] for values in groups.values().values()]
-        errors = np.empty(len(x))
-        for n, point in enumerate(x):
-            joint = np.sum(self.whole(*(values[n] for values in draws)), dtype=float)
-            [marginal], _ = self.density(point)
-            errors[n] = joint - marginal - groups.log_density(n)
-        return errors
+        draws = zip(*(values[:] for values in groups.values().values()), strict=True)
+        found = [self.density(c)[0][0] + groups.log_density(n) for n, c in enumerate(x)]
+        return np.array(found), np.array([np.sum(self.whole(*v), dtype=float) for v in draws])

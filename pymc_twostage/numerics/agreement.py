@@ -20,9 +20,10 @@ from numpy.typing import ArrayLike
 
 from pymc_twostage.graphs.walk import Array, Var
 
-CHECKED_DRAWS = 4  # each costs a pass over the rows
+CHECKED_DRAWS = 3  # each costs a pass over the rows
 TOLERANCE = 1e-3  # nats: an error that changes the density by a thousandth
 ROUNDING, SINGLE_ROUNDING = 1e-8, 1e-4  # shares of a term's size: half the digits of its floats
+SUMMARY_ROUNDING = 1e-6  # the same for a form that reads statistics, or stored float32 draws
 LARGEST = 1e100  # nats, beyond which one of two equal forms may overflow before the other
 SHRINKINGS = 0.2 ** np.arange(10)
 

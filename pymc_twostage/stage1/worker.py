@@ -16,6 +16,7 @@ from pymc_twostage.errors import DeadEnd
 from pymc_twostage.expansion.anchor import Route
 from pymc_twostage.expansion.expander import Expander
 from pymc_twostage.expansion.shear import true_change
+from pymc_twostage.graphs.binding import Evaluator
 from pymc_twostage.graphs.digest import digest
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array
@@ -25,6 +26,7 @@ from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.likelihood.polynomial import PolynomialDensity
 from pymc_twostage.likelihood.priors import WorkingPrior
+from pymc_twostage.numerics.agreement import spaced
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.template import BlockData, Template
@@ -148,11 +150,12 @@ class Worker:
         block = BlockDensity(self.density, data, sampling.priors, job.anchor.values, job.compiled)
         [rows] = self._rows(*block.slots)
         if self.density.compound:
-            draws = self._compound_draws(block, sampling, rng)
+            draws, shortcut = self._compound_draws(block, sampling, rng), None
         elif sampling.tolerance:
-            draws = self._stand_in_draws(block, job, sampling, rng)
+            passes = Passes(block, block.keep)
+            draws, shortcut = self._stand_in_draws(passes, sampling, rng), passes.shortcut
         else:
-            draws = self._exact_draws(block, job, sampling, rows, rng)
+            draws, shortcut = self._exact_draws(block, sampling, rows, rng), block.bound
         if not isinstance(draws, BlockDraws):
             return draws
         source = "data" if self.source else OWN_ROWS
@@ -161,6 +164,8 @@ class Worker:
             for count, mark in zip(rows, marks, strict=True)
         ]
         pools = pools_of(block, draws, records)
+        if shortcut and sampling.verify:
+            _verify(job, block, shortcut, draws, pools)
         if self.shared:
             members = zip(sampling.members, sampling.priors, strict=False)
             expansions = self.shared.expansions(
@@ -189,22 +194,19 @@ class Worker:
         )
 
     def _stand_in_draws(
-        self, block: BlockDensity, job: Job, sampling: Sampling, rng: np.random.Generator
+        self, passes: Passes, sampling: Sampling, rng: np.random.Generator
     ) -> BlockDraws | list[NoPool]:
         """Fit stand-ins, run NUTS on them, and measure their error at the draws.
 
         Groups without a sound stand-in stay at their start, with an infinite error.
         """
-        passes = Passes(block, block.keep)
+        block = passes.block
         origin = block.by_group(block.start)
         start = sampling.start or Gaussians.around(origin)
         fitted = stand_in.fitted(passes, start, sampling.tolerance, rng)
         chosen = np.flatnonzero(fitted.usable)
         if not len(chosen):
             return [NoPool.NO_STAND_IN] * block.size
-        if sampling.verify:
-            near = fitted.frame.at(rng.uniform(-0.5, 0.5, (2, *origin.shape)))
-            _verify(job, passes.agrees(near) | ~fitted.usable)
         stand_ins, run = fitted.of(chosen), self._run(sampling, SHORT_TUNE)
         seeds = rng.integers(2**63, size=run.chains).tolist()
         chains = [stand_in_chain(stand_ins.polynomials, run, seed) for seed in seeds]
@@ -225,12 +227,7 @@ class Worker:
         return BlockDraws(x.T.reshape(run.chains, run.draws, -1), diverging, errors, weights)
 
     def _exact_draws(
-        self,
-        block: BlockDensity,
-        job: Job,
-        sampling: Sampling,
-        rows: Array,
-        rng: np.random.Generator,
+        self, block: BlockDensity, sampling: Sampling, rows: Array, rng: np.random.Generator
     ) -> BlockDraws | list[NoPool]:
         """Find the modes, and run NUTS on the exact density around them.
 
@@ -239,9 +236,6 @@ class Worker:
         start = survey(block, rows, rng)
         if not start.proper.all():
             return [NoPool.POSTPONED if ok else NoPool.IMPROPER for ok in start.proper]
-        if sampling.verify:
-            steps = np.array([0, 1])[:, None] * rng.uniform(-0.5, 0.5, block.length)
-            _verify(job, block.agrees(block.bound, block.keep, start.frame.positions(steps)))
         run = self._run(sampling, WHITENED_TUNE if start.complete else FULL_TUNE)
         try:
             chains = [
@@ -282,8 +276,17 @@ def _stacked(chains: Sequence[Chain], block: BlockDensity) -> BlockDraws:
     return BlockDraws(x, np.array([chain.diverging for chain in chains]))
 
 
-def _verify(job: Job, agrees: Array) -> None:
-    """Stop if a shortcut has failed ``BlockDensity.agrees`` in any group."""
+def _verify(
+    job: Job, block: BlockDensity, shortcut: Evaluator, draws: BlockDraws, pools: Sequence[Pool]
+) -> None:
+    """Stop if the shortcut is not the exact density at some of the draws of a sound pool.
+
+    The other pools are sampled again or reported, and their draws may lie where no digit is right.
+    """
+    x = draws.x.reshape(-1, block.length)
+    points = np.array([np.append(x[n], block.anchor) for n in spaced(len(x))])
+    sound = [pool.converged and pool.record.stand_in_error != np.inf for pool in pools]
+    agrees = block.agrees(shortcut, points) | ~np.array(sound)
     if not agrees.all():
         raise DeadEnd(
             f"The compiled density of group {job.labels[int(agrees.argmin())]!r} disagrees with "

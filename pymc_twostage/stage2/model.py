@@ -1,6 +1,6 @@
 """Stage 2 as a PyMC model, which holds the pools and none of the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,17 +15,22 @@ from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.errors import DeadEnd, listing
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array, Var, substitute
+from pymc_twostage.numerics.agreement import SUMMARY_ROUNDING, disagreeing, probes, rounding_of
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.group_model import GraphTransform, is_portable
 from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage2.conditional import Conditional, without_gradient
 from pymc_twostage.stage2.conjugate import Rule
-from pymc_twostage.stage2.packing import Packing, Point
+from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
 START_CANDIDATES = 16
+DISAGREES = (
+    "The compiled density of stage 2 disagrees with the model's own, so it is not used. Use "
+    'method="full" for this model, and please report it.'
+)
 
 
 class Update(NamedTuple):
@@ -82,46 +87,53 @@ def _checked_parts(
         rng = np.random.default_rng(0)
         start = starting_point(blueprint, target, rng, jitter=0)
         conditional = Conditional.of(blueprint, target, rules, start)
-        if _agree(target, conditional, start, rng):
-            target.release_tables()
+        if _agree(target, conditional, [start, *_nearby(target, start, rng)]):
             return target, start, conditional
-    raise DeadEnd(
-        "The compiled density of stage 2 disagrees with the model's own, so it is not used. Use "
-        'method="full" for this model, and please report it.'
-    )
+    raise DeadEnd(DISAGREES)
+
+
+def ensure_agreement(model: Stage2Model, draws: Sequence[Point]) -> None:
+    """Raise ``DeadEnd`` unless the steps' forms of the density are right at these draws too."""
+    if not _agree(model.target, model.conditional, draws):
+        raise DeadEnd(DISAGREES)
+
+
+def _nearby(target: Target, start: Point, rng: np.random.Generator) -> list[Point]:
+    """Another point with the same draws of the groups, if one of finite density is found."""
+    packing = target.continuous
+
+    def exact(x: Array) -> Array:
+        return target.interpreted_terms(packing.unpack(x, start))
+
+    found = probes(exact, packing.pack(start), np.full((1, packing.size), 0.5), rng)
+    return [packing.unpack(x, start) for x, _ in found]
 
 
 @np.errstate(all="ignore")
-def _agree(
-    target: Target, conditional: Conditional | None, start: Point, rng: np.random.Generator
-) -> bool:
-    """Whether the forms that the steps use change between points as the interpreted one does."""
+def _agree(target: Target, conditional: Conditional | None, points: Sequence[Point]) -> bool:
+    """Whether the forms that the steps use change between the points as the model's graphs do.
 
-    def nearby(packing: Packing) -> dict[str, Array]:
-        for scale in 0.3 ** np.arange(1, 12):
-            point = packing.unpack(packing.pack(start) + rng.normal(0, scale, packing.size), start)
-            if np.isfinite(target.interpreted_logp(point)):
-                return point
-        return dict(start)
+    The weights are compared group by group, and in total. NUTS's density is right only given all
+    that it does not move, so it is compared at the first point with the others' moved variables.
+    """
+    rounding = max(rounding_of(target.raws), SUMMARY_ROUNDING)
 
-    def alike(form: Callable[[Point], float], points: Sequence[Point]) -> bool:
-        ours = np.diff([form(point) for point in points])
-        theirs = np.array([target.interpreted_logp(point) for point in points])
-        single = any(var.raw.dtype == "float32" for var in target.commons)
-        slack = 1e-3 + (1e-3 if single else 1e-6) * abs(theirs).max()
-        return bool((abs(ours - np.diff(theirs)) < slack).all())
+    def with_total(terms: Array) -> Array:
+        return np.append(terms, terms.sum())
 
-    def weighed(point: Point) -> float:
-        weights = target.log_weights(target.weighting(point), target.groups, point[INDEX][:, None])
-        return target.common_logp(point) + target.linked_logp(point) + weights.sum()
-
-    if not alike(weighed, [start, nearby(target.continuous)]):
-        return False
-    if conditional is None:
-        return True
-    conditional.given(target, start)
-    packing, density = conditional.packing, conditional.density
-    return alike(lambda point: density(packing.pack(point))[0][0], [start, nearby(packing)])
+    found = [with_total(target.terms(point)) for point in points]
+    expected = [with_total(target.interpreted_terms(point)) for point in points]
+    wrong = disagreeing(found, expected, rounding=rounding).any()
+    if conditional and not wrong:
+        conditional.given(target, points[0])
+        packing = conditional.packing
+        moved = [packing.pack(point) for point in points]
+        totals = [target.interpreted_terms(packing.unpack(x, points[0])).sum() for x in moved]
+        wrong = disagreeing(
+            [conditional.density(x)[0][0] for x in moved], totals, rounding=rounding
+        )
+    target.release_tables()
+    return not wrong
 
 
 def starting_point(

@@ -11,9 +11,10 @@ from pymc_twostage.aliases import ProcessContext
 from pymc_twostage.compat import start_chain
 from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.agreement import spaced
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.linked.fields import ensure_room
-from pymc_twostage.stage2.model import Stage2Model, starting_point
+from pymc_twostage.stage2.model import Stage2Model, ensure_agreement, starting_point
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.processes import run_each
 from pymc_twostage.stage2.steps import steps_for
@@ -193,7 +194,9 @@ def run_chains(
         mp_ctx=settings.mp_ctx,
     )
     states, stats = zip(*results, strict=True)
-    return Trace(_end_to_end(states), _end_to_end(stats), chains)
+    trace = Trace(_end_to_end(states), _end_to_end(stats), chains)
+    ensure_agreement(model, [trace.state(n) for n in spaced(len(trace))])
+    return trace
 
 
 def _end_to_end(chains: Sequence[dict[str, Array]]) -> dict[str, Array]:

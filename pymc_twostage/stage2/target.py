@@ -246,15 +246,18 @@ class Target:
         movers = self._gaussian(*self.raw_values(point))[1]
         return movers, self._stored(point[INDEX]) + self.gaussian.shift(movers)
 
-    def interpreted_logp(self, point: Point) -> float:
-        """The whole density by the model's own graphs, to check every shortcut against."""
-        weights = self.log_weights(
-            self.general_weighting(point), self.groups, point[INDEX][:, None]
-        )
-        raws, logp = self.raw_values(point), weights.sum()
+    def terms(self, point: Point) -> Array:
+        """The log density as the steps compute it: each group's weight, the links, the rest."""
+        weights = self.log_weights(self.weighting(point), self.groups, point[INDEX][:, None])
+        return np.append(weights, [self.linked_logp(point), self.common_logp(point)])
+
+    def interpreted_terms(self, point: Point) -> Array:
+        """The same by the model's own graphs, to check every shortcut against."""
+        weighting, links = self.general_weighting(point), 0.0
+        weights = self.log_weights(weighting, self.groups, point[INDEX][:, None])
         if self.linked:
-            logp += self.linked.interpreted(*raws, *self.pooled_values(point))[0]
-        return float(self._common(*raws)[0] + logp)
+            [links] = self.linked.interpreted(*self.raw_values(point), *self.pooled_values(point))
+        return np.append(weights, [links, self.common_logp(point)])
 
     def over_states(self, outputs: Sequence[Var], states: Point) -> list[Array]:
         """Graphs of the raw common values, for rows of states."""

@@ -8,10 +8,11 @@ import scipy.special
 
 import pymc_twostage as pts
 from pymc_twostage.graphs.evaluate import evaluate
+from pymc_twostage.likelihood import families
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.kernels import binomial_row, poisson_row, student_row
-from tests.harness import model_logp
+from tests.harness import QUIET, model_logp
 
 rng = np.random.default_rng(0)
 G, N = 3, 2000
@@ -154,3 +155,27 @@ def test_nonlinear_covariates_and_the_switch_keep_the_general_path():
     assert not gathered.density.collapsed
     assert not curved.density.collapsed
     assert not switched_off.density.collapsed
+
+
+def test_a_huge_term_does_not_hide_the_wrong_form_of_another(monkeypatch):
+    def two_outcomes(theta):
+        pm.Normal("price", 1e-9 * theta[idx], 1e-3, observed=y)
+        LIKELIHOODS["poisson"](theta)
+
+    def agrees():
+        _, block = block_of(two_outcomes)
+        return block.agrees(block.tape(block.keep), np.linspace(1.09, 1.11, 3 * G).reshape(3, G))
+
+    assert agrees().all()
+    poisson = families._poisson
+    monkeypatch.setattr(families, "_poisson", lambda cells: poisson(cells) + cells.coef[:, 0])
+    assert not agrees().any()
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma"])
+def test_stage_1_stops_at_a_wrong_form(name, monkeypatch):
+    form = getattr(families, f"_{name}")
+    monkeypatch.setattr(families, f"_{name}", lambda cells: 1.1 * form(cells))
+    model, _ = block_of(LIKELIHOODS[name])
+    with pytest.raises(RuntimeError, match="density of group . disagrees"):
+        pts.sample_stage1(pts.split(model, "theta"), 200, **QUIET)

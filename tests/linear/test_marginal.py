@@ -34,7 +34,7 @@ def test_integral_and_draws_agree_with_the_whole_density(name):
     marginal = marginal_of(function)
     x = points(marginal, 3)
     assert [level.groups for level in marginal.model.levels] == groups
-    np.testing.assert_allclose(marginal.errors(x, seed=0), 0, atol=1e-8)
+    np.testing.assert_allclose(*marginal.both_sides(x, seed=0), rtol=0, atol=1e-8)
     steps = 1e-5 * np.eye(x.shape[1])
     slopes = [marginal.density(x[0] + h)[0] - marginal.density(x[0] - h)[0] for h in steps]
     np.testing.assert_allclose(marginal.density(x[0])[1], np.ravel(slopes) / 2e-5, atol=1e-5)
@@ -110,4 +110,4 @@ def test_check_notices_one_wrong_sum(nested):
     values = inner.values.copy()
     values[inner.places[:, 1] == inner.size - 1, 0] += 1
     broken = replace(nested, forest=Forest([replace(inner, values=values), *outer]))
-    assert abs(broken.errors(points(nested, 3), seed=0)).max() > 0.1
+    assert abs(np.subtract(*broken.both_sides(points(nested, 3), seed=0))).max() > 0.1

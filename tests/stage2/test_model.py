@@ -75,3 +75,17 @@ def test_wrong_sums_give_way_to_the_population_as_written(monkeypatch):
     assert plan.stage2_model(pools).target.gaussian
     monkeypatch.setattr(GaussianPopulation, "shift", lambda self, movers: self.offset + 1)
     assert not plan.stage2_model(pts.Pools(pools)).target.gaussian
+
+
+def test_sums_that_go_wrong_away_from_the_start_are_found_at_the_draws(monkeypatch):
+    y = np.random.default_rng(0).normal(np.linspace(28, 32, 6)[:, None], 1, (6, 30))
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 50), 2, shape=6)
+        pm.Normal("y", theta[:, None], 1, observed=y)
+    plan = pts.split(model, "theta")
+    pools = pts.sample_stage1(plan, 200, **QUIET)
+    shift = GaussianPopulation.shift
+    monkeypatch.setattr(GaussianPopulation, "shift", lambda self, v: shift(self, v) + (v > 10))
+    assert plan.stage2_model(pools).target.gaussian
+    with pytest.raises(RuntimeError, match="stage 2 disagrees"):
+        pts.sample_stage2(plan, pools, 100, **QUIET)
