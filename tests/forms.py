@@ -341,7 +341,47 @@ def scale_used_in_one_place_only():
     observe((tau * z)[idx] + z[idx] * x)
 
 
+def positive_offsets():
+    return pm.HalfNormal("z", dims="g")
+
+
+@splits(at="z")
+def positive_effects():
+    observe((pm.HalfNormal("tau") * positive_offsets())[idx])
+
+
+@splits()
+def positive_effects_over_a_rate():
+    rate = pm.Deterministic("theta", pm.Exponential("z", 1, dims="g") / pm.Gamma("rate", 2, 1))
+    pm.Poisson("y", rate[idx] * abs(x), observed=counts)
+
+
+@splits(at="z", shared={"mu"})
+def truncated_offsets_scaled_after_indexing():
+    z = pm.TruncatedNormal("z", 1, 1, lower=0, dims="g")
+    observe(pm.Normal("mu") - pm.Uniform("variance", 0, 9) ** 0.5 * z[idx])
+
+
+@splits(at="z")
+def frailties_times_a_baseline():
+    rate = pt.exp(pm.Normal("mu")) * pm.Gamma("z", 4, 4, dims="g")
+    pm.Poisson("y", rate[idx], observed=counts)
+
+
 # Likelihoods and features
+
+
+@splits(shared={"sigma"})
+def by_hand_with_a_scalar_term():
+    errors, sigma = y - theta()[idx], pm.HalfNormal("sigma")
+    pm.Potential("y", -pt.sum(errors**2) / (2 * sigma**2) - N / 2 * pt.log(2 * np.pi * sigma**2))
+
+
+@splits(shared={"shape", "b"})
+def by_hand_with_sums_of_the_data():
+    shape, b, level = pm.Gamma("shape", 3, 1), pm.Normal("b"), theta()[idx]
+    events = N * pt.log(shape) + (shape - 1) * np.log(TIMES).sum() + level.sum() + b * x.sum()
+    pm.Potential("y", events - (pt.exp(level + b * x) * (TIMES / 60) ** shape).sum())
 
 
 @splits()
@@ -1272,6 +1312,11 @@ def outcome_outside_the_support_beside_a_hidden_nan():
 def offsets_that_cannot_be_recentred():
     mu, tau = hypers()
     observe(pm.Deterministic("theta", mu + tau * pt.sinh(offsets()))[idx])
+
+
+@refused("'z' has no hyperparameters", at="z")
+def positive_offsets_times_a_scale_of_either_sign():
+    observe((pm.Normal("b", 100, 50) * positive_offsets())[idx])
 
 
 @refused("'y' is out of range")

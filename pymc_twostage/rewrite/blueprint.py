@@ -128,13 +128,16 @@ class Blueprint:
 
     @cached_property
     def stage2_parts(self) -> dict[str, list[Var]]:
-        """The pieces of the density that no group's model has, by term."""
-        return {
-            name: [
-                p for p in term.parts if name not in self.roles.stage1 or not self.tracer.layout(p)
-            ]
-            for name, term in self.joint.terms.items()
-        }
+        """The pieces of the density that no group's model has, by term.
+
+        A stage 1 term may leave some, such as ``-n * log(sigma)`` in a likelihood written by hand.
+        They read the model's own variables in place of the shared parameters' placeholders.
+        """
+        values = {parameter.placeholder: parameter.value for parameter in self.shared}
+        parts = {name: term.parts for name, term in self.joint.terms.items()}
+        for name in self.roles.stage1:
+            parts[name] = substitute([p for p in parts[name] if not self.tracer.layout(p)], values)
+        return parts
 
     @cached_property
     def logarithms(self) -> Array:

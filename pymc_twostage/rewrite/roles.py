@@ -15,6 +15,7 @@ from pymc_twostage.rewrite.proof.tracing import Tracer
 from pymc_twostage.rewrite.refusals import refusing
 from pymc_twostage.rewrite.reparam.absorb import absorbed
 from pymc_twostage.rewrite.reparam.affine import ANY, BY_ELEMENT, AffineFinder
+from pymc_twostage.rewrite.reparam.positive import is_half_line, is_positive
 from pymc_twostage.rewrite.reparam.recentre import recentred
 from pymc_twostage.thresholds import FEW_VALUES
 
@@ -115,21 +116,34 @@ def centre(joint: Joint, tracer: Tracer) -> Joint:
     return absorbed(joint, tracer, effects, commons, terms)
 
 
-def _is_effect(var: Variable, tracer: Tracer) -> bool:
+def _is_by_group(var: Variable, tracer: Tracer) -> bool:
     at = tracer.seeds.get(var.value)
-    return bool(at and at.axis.is_groups and not var.transform and not var.discrete)
+    return bool(at and at.axis.is_groups)
+
+
+def _is_effect(var: Variable, tracer: Tracer) -> bool:
+    return _is_by_group(var, tracer) and not var.transform and not var.discrete
 
 
 def _next_centred(joint: Joint, tracer: Tracer, done: list[str]) -> Joint | None:
+    """The joint with one more variable re-centred, or None if none is left.
+
+    Positive offsets come last, since one that scales another offset, as in a horseshoe, goes into
+    that one's prior. One with hyperparameters of its own can be split as it is.
+    """
     allowed = ANY if tracer.placeholders else BY_ELEMENT
-    for z in joint.variables.values():
-        if _is_effect(z, tracer) and z.name not in done:
-            terms = [name for name in joint.terms if name not in (z.name, *done)]
-            if affine := AffineFinder(joint, z.value, terms, tracer.seeds).find(allowed):
-                joint, theta = recentred(joint, z, affine, terms)
-                tracer.seed({theta.value: tracer.seeds[z.value]})
-                done.append(theta.name)
-                return joint
+    left = [z for z in joint.variables.values() if z.name not in done and _is_by_group(z, tracer)]
+    plain = [z for z in left if _is_effect(z, tracer)]
+    positive = [z for z in left if is_half_line(joint, z) and not joint.parents(z.name)]
+    for z in [*plain, *positive]:
+        terms = [name for name in joint.terms if name not in (z.name, *done)]
+        kinds = allowed if z in plain else allowed - {"add", "matrix"}
+        affine = AffineFinder(joint, z.value, terms, tracer.seeds).find(kinds)
+        if affine and (z in plain or all(is_positive(joint, s.operand) for s in affine.steps)):
+            joint, theta = recentred(joint, z, affine, terms)
+            tracer.seed({theta.value: tracer.seeds[z.value]})
+            done.append(theta.name)
+            return joint
     return None
 
 

@@ -64,7 +64,9 @@ def absorbed(
 
 
 def _roots(joint: Joint, terms: Sequence[str]) -> list[Var]:
-    return [root for name in terms for root in joint.terms[name].roots]
+    """What the terms read. A Potential is taken by its parts, since its sums mix the groups."""
+    chosen = [joint.terms[name] for name in terms]
+    return [var for t in chosen for var in (t.parts if t.kind == "potential" else t.roots)]
 
 
 def _zeroed(joint: Joint, expressions: Sequence[Var], terms: Sequence[str]) -> Joint:

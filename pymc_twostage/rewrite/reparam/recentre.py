@@ -11,6 +11,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pymc_twostage.graphs.walk import Var, made_by, simplify, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Environment, Joint, Term, Variable
 from pymc_twostage.rewrite.reparam.affine import AffineMap, Operation
+from pymc_twostage.rewrite.reparam.positive import on_log_scale
 
 
 def recentred(
@@ -19,7 +20,8 @@ def recentred(
     """The joint with a new variable in place of ``z``. ``terms`` are those that lose the map.
 
     The new variable is ``affine.apply(z)``, of the same shape, and is returned too. The log of the
-    map's determinant is taken from its prior and noted in ``log_volume``.
+    map's determinant is taken from its prior and noted in ``log_volume``. If ``z`` has a transform,
+    both it and the new variable must be positive.
     """
     env, prior = joint.env, joint.terms[z.name]
     theta = env.define(z.value.type(), affine.apply(z.value))
@@ -39,6 +41,8 @@ def recentred(
         term = replace(term, extra=-log_volume if term.extra is None else term.extra - log_volume)
     draw = None if prior.draw is None else affine.apply(prior.draw)
     variable = replace(Variable.plain(name, z.dims, theta), origin=z.origin or z.name)
+    if z.transform:
+        variable = on_log_scale(variable, env)
     return Joint(
         _renamed(joint.variables, z.name, variable),
         _renamed(joint.terms, z.name, replace(term, name=name, draw=draw)),
