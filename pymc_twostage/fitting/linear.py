@@ -17,10 +17,10 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.group_draws import common_values
 from pymc_twostage.linear.integral import Integral
 from pymc_twostage.linear.terms import NotLinear
-from pymc_twostage.numerics.agreement import disagreeing, spaced
+from pymc_twostage.numerics.agreement import disagreeing, probes, spaced
 from pymc_twostage.numerics.matrices import upper_factor
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.numerics.newton import climb
+from pymc_twostage.numerics.newton import RIVAL, climb
 from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
@@ -30,7 +30,6 @@ NAME = "stand-ins"
 # Operations in a gradient, up to which NUTS costs little.
 CHEAP_WORK = 1e5
 TOLERANCE = 0.01  # of the check, in nats
-NEGLIGIBLE = 15  # nats below the highest mode, from which no chain starts in another
 SHORT_TUNE, GOOD_ESS_SHARE = 150, 0.15
 CAREFUL_ACCEPT, CAREFUL_THINNING = 0.97, 4  # a factor with very few levels needs them
 
@@ -61,7 +60,7 @@ def sample(run: Run) -> Result:
         if isinstance(marginal, str):
             raise Abandoned(marginal)
         frame, starts = _frame_and_starts(marginal, run.second.chains, run.rng)
-        _check(marginal, frame[0][None], run.rng)
+        _check(marginal, frame[0] + starts[:1] @ frame[1], run.rng)
         x, stats = _chains(run, marginal, frame, starts)
         _check(marginal, x[spaced(len(x))], run.rng)
         groups = marginal.groups(x, int(run.rng.integers(2**63)), run.second.cores)
@@ -100,9 +99,16 @@ def _frame_and_starts(
     if not np.isfinite(peaks.logp[best]):
         raise Abandoned("the density is zero near the initial point")
     centre, upper = peaks.mode[best], upper_factor(peaks.factor[best])
-    starts = np.linalg.solve(upper.T, (peaks.mode - centre).T).T
-    starts[peaks.logp < peaks.logp[best] - NEGLIGIBLE] = 0
-    return (centre, upper), starts + rng.uniform(-1, 1, starts.shape)
+    modes = np.linalg.solve(upper.T, (peaks.mode - centre).T).T
+    modes[peaks.logp < peaks.logp[best] - RIVAL] = 0
+
+    def logp(y: Array) -> Array:
+        return marginal.density(centre + y @ upper)[0]
+
+    def near(mode: Array) -> Array:  # an untransformed sd may have its mode on its bound
+        return next((y for y, _ in probes(logp, mode, [np.ones(len(mode))], rng)), mode)
+
+    return (centre, upper), np.array([near(mode) for mode in modes])
 
 
 def _chains(

@@ -19,11 +19,11 @@ from pymc_twostage.likelihood.priors import Priors
 from pymc_twostage.numerics.gaussians import Gaussians, closest
 from pymc_twostage.numerics.matrices import inverse, spectrum, times
 from pymc_twostage.numerics.monomials import Monomials, monomials
+from pymc_twostage.numerics.newton import RIVAL
 
 DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates; else 3
-NEGLIGIBLE = 0.02  # of the tolerance: an error for which no further degree is paid
+CLOSE_FIT = 0.02  # of the tolerance: an error for which no further degree is paid
 EDGE_DROP = 7.0  # nats from the centre to the edge of the region
-RIVAL = 15  # a mode this many nats below the best does not count
 RIVAL_ITERATIONS = 12
 TYPICAL_DRAWS, TAIL_RANKS = 10, (1, 4, 16, 64)
 
@@ -123,7 +123,7 @@ def _least_squares(
     for degree in range(2, DEGREES.get(size, 3) + 1):
         matrix, solver = _solver(size, degree)
         coefficients = solver @ weighted
-        if abs(matrix @ coefficients - weighted)[:, wanted].max(initial=0) < NEGLIGIBLE * allowed:
+        if abs(matrix @ coefficients - weighted)[:, wanted].max(initial=0) < CLOSE_FIT * allowed:
             break
     return logps, monomials(size, degree), coefficients
 

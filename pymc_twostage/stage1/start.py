@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
-from pymc_twostage.numerics.newton import Peak, climb, falls_away
+from pymc_twostage.numerics.newton import RIVAL, Peak, climb, falls_away
 from pymc_twostage.stage1.framed import Frame
 
-RIVAL = 15  # a mode this many nats below the best is not worth a chain
 SHRINKINGS = 30
 MOST_RESTARTED = 100  # coordinates up to which other modes are looked for
 

@@ -115,3 +115,14 @@ def test_posterior_is_that_of_full_nuts():
     model, split = models.built(models.split_at_the_outer_factor)
     idata = fit(model, split, draws=4000, **METHOD)
     assert_matches(idata, reference("nested_linear", model), [rv.name for rv in model.free_RVs])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")  # divergences at the bound
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_untransformed_sd_with_its_mode_on_the_bound(seed):
+    y, se = np.random.default_rng(0).normal(0, 0.8, 40), np.ones(40)
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau", default_transform=None)
+        pm.Normal("y", pm.Normal("mu", 0, 5) + tau * pm.Normal("z", shape=40), se, observed=y)
+    idata = fit(model, "z", draws=2000, random_seed=seed, **METHOD)
+    assert_matches(idata, normal_normal(y, se, lambda tau: -(tau**2) / 2, 5), ["mu", "tau"])
