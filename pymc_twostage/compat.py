@@ -137,6 +137,14 @@ def start_chain(
     step.reset_tuning()
 
 
+def set_nuts(step: CompoundStep, target_accept: float, max_treedepth: int) -> None:
+    """Change the settings of any NUTS among the steps. PyMC takes them only when it compiles."""
+    for method in step.methods:
+        if isinstance(method, pm.NUTS):
+            method.target_accept = method.step_adapt._target = target_accept
+            method.max_treedepth = max_treedepth
+
+
 def model_with(model: pm.Model, **attributes: Any) -> pm.Model:
     """The same variables in a model with some attributes replaced.
 

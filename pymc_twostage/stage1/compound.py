@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.step_methods.compound import CompoundStep
 
-from pymc_twostage.compat import default_steps, start_chain
+from pymc_twostage.compat import default_steps, set_nuts, start_chain
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.priors import student_t
@@ -62,7 +62,9 @@ class CompoundSampler:
             )
         }
 
-    def run(self, block: BlockDensity, rng: np.random.Generator, run: ChainSettings) -> Chain:
+    def run(
+        self, block: BlockDensity, rng: np.random.Generator, run: ChainSettings, maxdepth: int
+    ) -> Chain:
         """One chain of a block of one group, with draws ``[draw, place in the block's vector]``.
 
         The model is shared, so this holds the lock and leaves the steps untuned.
@@ -76,6 +78,7 @@ class CompoundSampler:
             for holder, value in zip(self.prior, self._prior(block), strict=True):
                 holder.set_value(value)
             point, fresh = self._point(block, x), self.step.sampling_state
+            set_nuts(self.step, run.target_accept, maxdepth)
             start_chain(self.step, rng, tune, draws)
             for n in range(tune + draws):
                 if run.cancelled.is_set():

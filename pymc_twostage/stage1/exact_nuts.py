@@ -24,6 +24,7 @@ def exact_chain(
     start: Callable[[np.random.Generator], Array],
     run: ChainSettings,
     seed: int,
+    maxdepth: int,
 ) -> Chain:
     """One chain, with draws ``[draw, place in the block's vector]``.
 
@@ -31,7 +32,6 @@ def exact_chain(
     frame's origin.
     """
     header = framed(block.bound, frame, block.length, (block.split, block.working))
-    maxdepth = 10 if block.size == 1 else 7
     chain = nutpie_chain(header, start, run, size=block.length, maxdepth=maxdepth, seed=seed)
     diverging = blamed(chain, block.size, lambda y: block(frame.positions(y[None])[0])[0])
     return Chain(frame.positions(chain.draws), diverging)

@@ -43,6 +43,7 @@ class Sampling:
     tune: int | None
     chains: int
     target_accept: float
+    maxdepth: int  # of NUTS's trees
     tolerance: float  # of a stand-in's error; 0 asks for the exact density
     verify: bool
     members: Sequence[Job] = ()  # each group alone, for expansions draw by draw

@@ -24,6 +24,8 @@ from pymc_twostage.stage1.workers import Workers
 
 RETRY_TARGETS = (0.0, 0.95, 0.99)
 LEAST_ESS_SHARE = 0.05
+# Of NUTS's trees. A group that needs deep ones would hold up its block, so it is tried again alone.
+DEPTH, BLOCK_DEPTH, STAND_IN_DEPTH = 10, 7, 6
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,9 @@ class Stage1:
             task, own = tasks[groups[0]], [tasks[group] for group in groups]
             stand_in = self.smooth and not task.exact
             by_draw = len(anchor) and len(groups) > 1 and workers.density.coordinates is None
+            maxdepth = settings.max_treedepth or DEPTH
+            if stand_in or len(groups) > 1:
+                maxdepth = min(maxdepth, STAND_IN_DEPTH if stand_in else BLOCK_DEPTH)
             sampling = Sampling(
                 priors=[one.prior for one in own],
                 population=[one.population or one.prior for one in own],
@@ -173,6 +178,7 @@ class Stage1:
                 tune=settings.tune,
                 chains=min(settings.chains, 2) if task.trial else settings.chains,
                 target_accept=max(settings.target_accept, RETRY_TARGETS[task.attempt]),
+                maxdepth=maxdepth,
                 tolerance=tolerance(len(workers.labels)) if stand_in else 0.0,
                 verify=bool(settings.data) or n in (0, len(blocks) - 1),
                 members=[workers.job([g], anchor, compiled) for g in groups] if by_draw else (),

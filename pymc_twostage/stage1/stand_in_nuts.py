@@ -9,7 +9,7 @@ from pymc_twostage.stage1.framed import Frame, framed
 from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, nutpie_chain
 
 
-def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int) -> Chain:
+def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int, maxdepth: int) -> Chain:
     """One chain, whose draws are standard coordinates as ``[draw, coordinate, group]``."""
     _, width, groups = polynomials.whitener.shape
     density, size = PolynomialDensity(polynomials), width * groups
@@ -18,6 +18,6 @@ def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int) -> C
         return rng.uniform(-2, 2, size)
 
     header = framed(density, Frame.plain(size, groups), size)
-    chain = nutpie_chain(header, start, run, size=size, maxdepth=6, seed=seed)
+    chain = nutpie_chain(header, start, run, size=size, maxdepth=maxdepth, seed=seed)
     diverging = blamed(chain, groups, lambda y: density(y)[0])
     return Chain(chain.draws.reshape(-1, width, groups), diverging)

@@ -209,7 +209,9 @@ class Worker:
             return [NoPool.NO_STAND_IN] * block.size
         stand_ins, run = fitted.of(chosen), self._run(sampling, SHORT_TUNE)
         seeds = rng.integers(2**63, size=run.chains).tolist()
-        chains = [stand_in_chain(stand_ins.polynomials, run, seed) for seed in seeds]
+        chains = [
+            stand_in_chain(stand_ins.polynomials, run, seed, sampling.maxdepth) for seed in seeds
+        ]
         z = np.concatenate([chain.draws for chain in chains])
 
         errors = np.full(block.size, np.inf)
@@ -239,7 +241,14 @@ class Worker:
         run = self._run(sampling, WHITENED_TUNE if start.complete else FULL_TUNE)
         try:
             chains = [
-                exact_chain(block, start.frame, partial(start.point, block, n), run, seed)
+                exact_chain(
+                    block,
+                    start.frame,
+                    partial(start.point, block, n),
+                    run,
+                    seed,
+                    sampling.maxdepth,
+                )
                 for n, seed in enumerate(rng.integers(2**63, size=run.chains).tolist())
             ]
         except RuntimeError as error:  # nutpie found no starting point
@@ -267,7 +276,8 @@ class Worker:
             if (key := tuple(block.shapes)) not in self._compound:
                 self._compound[key] = CompoundSampler(block)
         run = self._run(sampling, DISCRETE_TUNE)
-        chains = [self._compound[key].run(block, own, run) for own in rng.spawn(run.chains)]
+        sampler = self._compound[key]
+        chains = [sampler.run(block, own, run, sampling.maxdepth) for own in rng.spawn(run.chains)]
         return _stacked(chains, block)
 
 

@@ -14,13 +14,15 @@ from scipy.special import softmax
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.stage2.sampling import Trace
+from pymc_twostage.stage2.sampling import FLAGS, Trace
 from pymc_twostage.stage2.target import INDEX, Target
 from pymc_twostage.thresholds import SMALL_ROWS
 
 TrueChange = Callable[[Target, Trace], Array]
 
-NEGLIGIBLE, LEAST_ACCURACY, HOPELESS = 0.999, 0.3, 0.03
+# Accuracies: above the first the weights change nothing, below the second they cannot mend the
+# draws, and below the third no further draws are spent on measuring them.
+FLAWLESS, LEAST_ACCURACY, HOPELESS = 0.999, 0.3, 0.03
 FIRST_DRAWS = 100
 HARMLESS = 0.05  # sds by which the weights may move a mean, or a spread, and be left out
 PRECISION = 0.03  # the standard error with which that move is measured
@@ -100,7 +102,7 @@ def corrected(
         accuracy = min(accuracy, trace.chains * shares.min()) if astray else accuracy
     shift = abs(weights @ values - values.mean(axis=0)).max()
     harmless = np.ptp(error) < 1e100 and _is_harmless(error, values)
-    applied = len(error) == len(trace) and accuracy < NEGLIGIBLE
+    applied = len(error) == len(trace) and accuracy < FLAWLESS
     if harmless and accuracy < 2 * LEAST_ACCURACY:  # resampling would add more noise than it mends
         applied = False
         shift = abs((error - error.mean()) @ values).max() / len(error)
@@ -143,7 +145,10 @@ def _is_harmless(error: Array, values: Array) -> bool:
 
 
 def _resampled(trace: Trace, error: Array, rng: np.random.Generator) -> Trace:
-    """Systematic resampling within each chain, in order, so that ESS and R-hat stay valid."""
+    """Systematic resampling within each chain, in order, so that ESS and R-hat stay valid.
+
+    The ``FLAGS`` of a draw that is left out pass to the next one that is kept.
+    """
     running = np.cumsum(softmax(trace.by_chain(error), axis=1), axis=1)
     length = running.shape[1]
     rows = [
@@ -151,4 +156,9 @@ def _resampled(trace: Trace, error: Array, rng: np.random.Generator) -> Trace:
         + np.searchsorted(chain, (np.arange(length) + rng.random()) / length).clip(max=length - 1)
         for n, chain in enumerate(running)
     ]
-    return trace.take(np.concatenate(rows))
+    kept = np.concatenate(rows)
+    resampled = trace.take(kept)
+    for name in set(FLAGS) & set(trace.stats):
+        heirs = np.searchsorted(kept, np.flatnonzero(trace.stats[name]))
+        resampled.stats[name][heirs.clip(max=len(kept) - 1)] = True
+    return resampled

@@ -137,11 +137,19 @@ def _agree(target: Target, conditional: Conditional | None, points: Sequence[Poi
 
 
 def starting_point(
-    blueprint: Blueprint, target: Target, rng: np.random.Generator, jitter: float = 1.0
+    blueprint: Blueprint,
+    target: Target,
+    rng: np.random.Generator,
+    jitter: float = 1.0,
+    given: Point | None = None,
 ) -> dict[str, Array]:
-    """Jittered hyperparameters and a draw from each pool, unshrunk, at a finite density."""
+    """Jittered hyperparameters and a draw from each pool, unshrunk, at a finite density.
+
+    The jitter is around the model's initial point, but for the raw values that are ``given``.
+    """
     joint, count = blueprint.joint, len(target.sizes)
     centre = {var.raw_name: joint.env.point[var.raw] for var in target.commons}
+    centre |= given or {}
     anchored = _at_anchor(blueprint, target.expansion.anchor) if target.expansion else {}
     for attempt in range(60):
         noise = (jitter + attempt / 4) * rng.uniform(-1, 1, target.continuous.size)

@@ -13,6 +13,7 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_twostage.aliases import Seed
 from pymc_twostage.compat import StepMethod
+from pymc_twostage.errors import warn
 from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import upper_factor
@@ -23,6 +24,7 @@ from pymc_twostage.stage2.trajectory import STATS, trajectory
 WHITEN_AT = (0, 15, 60)  # tuning iterations at which the curvature is measured anew
 MOST_WHITENED = 1500
 EARLY, EARLY_DEPTH, DEPTH, LARGEST_ENERGY_ERROR = 200, 8, 10, 1000.0
+MOST_DEPTH = 15  # a trajectory sets aside room for all its states
 # Levels above the split may make funnels. Small steps cost little where sums stand for the groups.
 CAUTIOUS, CHEAP = 0.95, 250
 
@@ -42,12 +44,22 @@ class NUTS(StepMethod):
     _state_class = StepMethodState
 
     def __init__(
-        self, vars: Sequence[Var], *, model: pm.Model, rng: Seed | None = None, blocked: bool = True
+        self,
+        vars: Sequence[Var],
+        *,
+        model: pm.Model,
+        target_accept: float | None = None,
+        max_treedepth: int | None = None,
+        rng: Seed | None = None,
+        blocked: bool = True,
     ) -> None:
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.target, self.conditional = model.target, model.conditional
         cheap = self.target.gaussian and self.conditional.size < CHEAP
-        self.target_accept = CAUTIOUS if cheap else 0.8
+        self.target_accept = target_accept or (CAUTIOUS if cheap else 0.8)
+        self.max_treedepth = min(max_treedepth or DEPTH, MOST_DEPTH)
+        if (max_treedepth or 0) > MOST_DEPTH:
+            warn(f"Stage 2 takes a max_treedepth of at most {MOST_DEPTH}, and uses that.")
         self.set_rng(rng)
 
     def start_chain(self) -> None:
@@ -100,7 +112,8 @@ class NUTS(StepMethod):
         x = packing.pack(point)
         if self.tune and self.count in WHITEN_AT and len(x) <= MOST_WHITENED:
             self._whiten(x)
-        deepest = EARLY_DEPTH if self.tune and self.count < EARLY else DEPTH
+        is_early = self.tune and self.count < EARLY
+        deepest = min(self.max_treedepth, EARLY_DEPTH) if is_early else self.max_treedepth
         step = float(self.sizes.current(self.tune))
         momentum = self.rng.normal(size=len(self.scale))
         space = address_of(density), density.table, x, self.scaled
@@ -112,5 +125,5 @@ class NUTS(StepMethod):
             self._adapt(x, stats["mean_tree_accept"])
         self.count += 1
         stats["step_size"], stats["diverging"] = step, diverged
-        stats["reached_max_treedepth"] = stats["depth"] == DEPTH
+        stats["reached_max_treedepth"] = stats["depth"] == self.max_treedepth
         return packing.unpack(x, point), [stats]

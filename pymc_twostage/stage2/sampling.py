@@ -6,10 +6,12 @@ from math import ceil
 
 import numpy as np
 from pymc.step_methods.compound import CompoundStep
+from pymc.util import get_untransformed_name, is_transformed_name
 
 from pymc_twostage.aliases import ProcessContext
 from pymc_twostage.compat import start_chain
 from pymc_twostage.display import Progress
+from pymc_twostage.errors import listing, warn
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.agreement import spaced
 from pymc_twostage.rewrite.blueprint import Blueprint
@@ -24,6 +26,7 @@ from pymc_twostage.thresholds import MANY_SCALARS
 PILOT_TUNE, PILOT_DRAWS = 210, 250
 LONGEST_MEMORY = 6.5  # the most autocorrelation time of kept draws: 4,000 are then worth 600
 MOST_SWEEPS, MOST_ENSEMBLE_SWEEPS = 16, 2
+FLAGS = ("diverging", "reached_max_treedepth")  # a draw has them if an iteration left out has
 KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
     "pool_logp": "lp",
     "depth": "tree_depth",
@@ -82,15 +85,40 @@ class Trace:
 
 
 def _start(
-    blueprint: Blueprint, model: Stage2Model, estimate: Point, rng: np.random.Generator
+    blueprint: Blueprint,
+    model: Stage2Model,
+    estimate: Point,
+    given: Point,
+    rng: np.random.Generator,
 ) -> Point:
-    """Overdispersed, unless so many variables would spend all of tuning on their way back."""
-    point = starting_point(blueprint, model.target, rng)
+    """Overdispersed, unless so many variables would spend all of tuning on their way back.
+
+    The hyperparameters are centred on any raw values that the user has ``given`` for this chain.
+    """
+    hyper = [var.raw_name for var in blueprint.roles.hyper]
+    given = {name: value for name, value in given.items() if name in hyper}
+    point = starting_point(blueprint, model.target, rng, given=given)
     packing = model.target.continuous
     if packing.size < MANY_SCALARS or not estimate:
         return point
-    near = packing.pack({**point, **estimate}) + rng.uniform(-0.1, 0.1, packing.size)
+    near = packing.pack({**point, **estimate, **given}) + rng.uniform(-0.1, 0.1, packing.size)
     return packing.unpack(near, point)
+
+
+def _warn_of_lost_starts(blueprint: Blueprint, starts: Sequence[Point]) -> None:
+    """The pools and the anchor serve all chains, so only hyperparameters can start apart."""
+    names = {name for start in starts for name in start}
+    names -= {var.raw_name for var in blueprint.roles.hyper}
+    lost = [
+        get_untransformed_name(name) if is_transformed_name(name) else name
+        for name in sorted(names)
+        if not all(np.array_equal(start.get(name, ()), starts[0].get(name, ())) for start in starts)
+    ]
+    if lost:
+        warn(
+            f"initvals starts the chains apart in {listing(lost)}, but all chains share the pools, "
+            'which were made from the first start. To look for other modes, use method="full".'
+        )
 
 
 def pilot(
@@ -98,8 +126,8 @@ def pilot(
 ) -> Trace:
     """One short chain, to judge the pools by."""
     ensure_room(blueprint)
-    chains = _Chains(model, PILOT_DRAWS, PILOT_TUNE, most_sweeps=1)
-    start = _start(blueprint, model, estimate, rng)
+    chains = _Chains(model, Stage2Settings(PILOT_DRAWS, PILOT_TUNE, 1, 1), most_sweeps=1)
+    start = _start(blueprint, model, estimate, {}, rng)
     states, stats = chains.run(start, int(rng.integers(2**63)), lambda: None)
     return Trace(states, stats, chains=1, many_candidates=chains.many_candidates)
 
@@ -107,11 +135,11 @@ def pilot(
 class _Chains:
     """Runs one chain at a time. ``pm.sample`` would take longer over a draw than its steps do."""
 
-    def __init__(self, model: Stage2Model, draws: int, tune: int, most_sweeps: int) -> None:
-        self.step = CompoundStep(steps_for(model))
+    def __init__(self, model: Stage2Model, settings: Stage2Settings, most_sweeps: int) -> None:
+        self.step = CompoundStep(steps_for(model, settings.target_accept, settings.max_treedepth))
         self.packing = model.target.continuous
-        self.draws = draws
-        self.tune = tune
+        self.draws = settings.draws
+        self.tune = settings.tune
         self.most_sweeps = most_sweeps
         self.index_dtype = np.min_scalar_type(-model.target.sizes.max())
         self.fresh = self.step.sampling_state
@@ -140,17 +168,19 @@ class _Chains:
         }
         rows = []
         for n in range(self.draws):
-            diverging = False
+            flags: dict[str, bool] = {}
             for _ in range(sweeps):
                 point, parts = step.step(point)
                 stats = {name: value for part in parts for name, value in part.items()}
-                diverging |= bool(stats.get("diverging"))
+                flags |= {name: True for name in FLAGS if stats.get(name)}
             for name, value in point.items():
                 states[name][n] = value
-            rows.append(stats | {"diverging": diverging})
+            rows.append({"diverging": False} | stats | flags)
             on_draw()
-        kept = {new: [row[old] for row in rows] for old, new in KEPT_STATS.items() if old in stats}
-        kept |= {"diverging": [row["diverging"] for row in rows], "sweeps": [sweeps] * self.draws}
+        kept = {
+            new: [row[old] for row in rows] for old, new in KEPT_STATS.items() if old in rows[0]
+        }
+        kept["sweeps"] = [sweeps] * self.draws
         kept["ensemble"] = [self.many_candidates] * self.draws
         return states, {name: np.array(values) for name, values in kept.items()}
 
@@ -181,12 +211,14 @@ def run_chains(
     """The chains, from overdispersed starts. ``estimate`` has any raw values that are known."""
     ensure_room(blueprint)
     chains = settings.chains
+    _warn_of_lost_starts(blueprint, settings.starts)
     jobs = [
-        (_start(blueprint, model, estimate, rng), int(rng.integers(2**63))) for _ in range(chains)
+        (_start(blueprint, model, estimate, given, rng), int(rng.integers(2**63)))
+        for given in settings.starts or [{}] * chains
     ]
     progress.phase("Stage 2", chains * (settings.tune + settings.draws))
     results = run_each(
-        _Chains(model, settings.draws, settings.tune, MOST_SWEEPS),
+        _Chains(model, settings, MOST_SWEEPS),
         jobs,
         progress,
         cores=min(settings.cores, chains),

@@ -186,11 +186,16 @@ class ConjugateGibbs(StepMethod):
         return new, [{"conjugate_updates": len(self.updates)}]
 
 
-def steps_for(model: Stage2Model) -> list[BlockedStep]:
+def steps_for(
+    model: Stage2Model, target_accept: float | None = None, max_treedepth: int | None = None
+) -> list[BlockedStep]:
     """A step for every variable. Hyperparameters go first, to meet the pools' starting draws."""
     steps: list[BlockedStep] = [ConjugateGibbs(model=model)] if model.updates else []
     if model.conditional:
-        steps.append(NUTS([model[var.name] for var in model.conditional.moved], model=model))
+        moved = [model[var.name] for var in model.conditional.moved]
+        steps.append(
+            NUTS(moved, model=model, target_accept=target_accept, max_treedepth=max_treedepth)
+        )
     steps += [pm.Slice([model[name]], model=model) for name in model.sliced]
     for var in model.target.commons:
         if var.discrete:
