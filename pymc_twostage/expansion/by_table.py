@@ -32,13 +32,13 @@ def table_expansions(
     population: Priors,
     *,
     logarithms: Array,
-    rows: int,
     rng: np.random.Generator,
 ) -> list[TableExpansion]:
     """From ``draws[chain, draw, group, coordinate]``, and each group's prior in the population."""
     block, flat = derivatives.block, draws.reshape(-1, *draws.shape[2:])
     frame = _posterior(flat, population, block.keep)
-    points = _curvature_points(frame, 1 if rows > ROWS_FOR_A_ROUGH_CURVATURE else 4, rng)
+    count = 1 if block.rows.sum() > ROWS_FOR_A_ROUGH_CURVATURE else 4
+    points = _curvature_points(frame, count, rng)
     found = derivatives.curvature(points, frame, apart=True)
     path = _path(derivatives, found, frame, population)
     jacobian = np.einsum("gi,gip->gp", block.by_group(shearing.log_split(block)), path)

@@ -18,6 +18,7 @@ from pymc_twostage.expansion.jacobians import Column, columns_of
 from pymc_twostage.expansion.predictors import Predictors
 from pymc_twostage.graphs.binding import Evaluator
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.numerics.matrices import dense, packed, times
@@ -57,21 +58,18 @@ class Curvature:
 class Derivatives:
     """Of one block. Scalars behind ``columns`` share their passes; ``direct`` ones do not."""
 
-    def __init__(
-        self, passes: Passes, predictors: Predictors | None, route: Route, anchor: Anchor
-    ) -> None:
-        self.passes = passes
-        self.block = passes.block
+    def __init__(self, block: BlockDensity, predictors: Predictors | None, anchor: Anchor) -> None:
+        self.block, self.passes = block, Passes(block)
         self.anchor = anchor
-        self.predictors = None if route is Route.DIRECT else predictors
+        self.predictors = None if anchor.route is Route.DIRECT else predictors
         self.columns: list[Column] = []
         self.direct = np.arange(len(anchor))
         if self.predictors:
-            block, predictors = self.block, self.predictors
-            self.columns = columns_of(predictors, block, anchor, whole=route is Route.WHOLE)
+            predictors = self.predictors
+            self.columns = columns_of(predictors, block, anchor, whole=anchor.route is Route.WHOLE)
             self.direct = np.flatnonzero(predictors.is_direct)
             shared = dict(zip(block.density.template.shared, block.shared, strict=True))
-            slow = [passes.keep, *block.slots, *(shared[var] for var in predictors.linear)]
+            slow = [self.passes.keep, *block.slots, *(shared[var] for var in predictors.linear)]
             self._first_order = predictors.first_order.given(*slow)
             self._logp = predictors.logp.given(*slow) if len(self.direct) else None
 

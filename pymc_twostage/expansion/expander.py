@@ -1,19 +1,19 @@
 """The passes over a block's rows that only a model with shared parameters needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
-from pymc_twostage.expansion.anchor import Anchor
+from pymc_twostage.expansion.anchor import Anchor, Route
 from pymc_twostage.expansion.by_draw import draw_expansion
 from pymc_twostage.expansion.by_table import table_expansions
-from pymc_twostage.expansion.derivatives import Derivatives, Route
+from pymc_twostage.expansion.derivatives import Derivatives
 from pymc_twostage.expansion.predictors import Predictors
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.density import Density
-from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.likelihood.priors import Priors, WorkingPrior
 from pymc_twostage.pools.expansion import Expansion
 from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
@@ -38,16 +38,16 @@ class Expander:
         ]
         self.predictors = Predictors(density, sliced, direct)
 
-    def derivatives(self, passes: Passes, route: Route, anchor: Anchor) -> Derivatives:
-        return Derivatives(passes, self.predictors, route, anchor)
+    def derivatives(self, block: BlockDensity, anchor: Anchor) -> Derivatives:
+        """Those of a block's log-likelihoods, by the anchor's route."""
+        return Derivatives(block, self.predictors, anchor)
 
     def cheapest_route(self, block: BlockDensity, anchor: Anchor) -> Route:
         """The first that a test on this block shows to be valid."""
-        passes = Passes(block, np.zeros(block.size))
         rng = np.random.default_rng(0)
         points = block.by_group(block.start) + rng.uniform(-0.1, 0.1, block.places.shape)
         for route in (Route.WHOLE, Route.SLICED) if self.predictors else ():
-            derivatives = self.derivatives(passes, route, anchor)
+            derivatives = self.derivatives(block, replace(anchor, route=route))
             if len(derivatives.columns) <= MOST_COLUMNS and derivatives.columns_are_apart(
                 points, rng
             ):
@@ -61,9 +61,7 @@ class Expander:
         *,
         alone: Sequence[BlockDensity],
         population: Sequence[WorkingPrior | None],
-        route: Route,
         anchor: Anchor,
-        rows: int,
         rng: np.random.Generator,
     ) -> Sequence[Expansion]:
         """From draws ``x[chain, draw, place]``. ``alone`` has each group as a block of its own."""
@@ -72,10 +70,9 @@ class Expander:
             x = np.concatenate([x, anchors], axis=-1)
             return [draw_expansion(own, block.member(x, n)) for n, own in enumerate(alone)]
         return table_expansions(
-            self.derivatives(Passes(block, np.zeros(block.size)), route, anchor),
+            self.derivatives(block, anchor),
             x[..., block.places],
             Priors.of(population, block.split.shape[1]),
             logarithms=self.logarithms,
-            rows=rows,
             rng=rng,
         )

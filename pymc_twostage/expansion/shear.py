@@ -29,7 +29,7 @@ def in_likelihood(block: BlockDensity) -> Array:
 
 
 def true_change(
-    block: BlockDensity, stored: list[Array], shear: Array, delta: Array, rows: int, whole: bool
+    block: BlockDensity, stored: list[Array], shear: Array, delta: Array, whole: bool
 ) -> Array:
     """What the expansion approximates: the block's change in log-likelihood, for some draws.
 
@@ -40,8 +40,8 @@ def true_change(
     anchors = np.broadcast_to(block.anchor, delta.shape)
     before = np.hstack([*(raw.reshape(len(delta), -1) for raw in raws), anchors])
     move = delta @ shear.T
-    passes = Passes(block, np.zeros(block.size))
-    quick = passes.shortcut or (block.tape(passes.keep) if rows < SMALL_ROWS else None)
+    passes = Passes(block)
+    quick = passes.shortcut or (block.tape(passes.keep) if block.rows.sum() < SMALL_ROWS else None)
 
     def logp(x: Array) -> Array:
         return quick.at_each(x)[0] if quick else np.array([passes.logp(row) for row in x])

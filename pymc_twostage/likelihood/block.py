@@ -95,6 +95,11 @@ class BlockDensity:
     def slots(self) -> list[Array]:
         return [self.data[slot] for slot in self.density.template.slots]
 
+    @cached_property
+    def rows(self) -> Array:
+        """The number of observed values, as ``[group]``."""
+        return self.density.rows(*self.slots)[0]
+
     @property
     def shared(self) -> list[Array]:
         return self.unpack(self.start)[len(self.variables) :]

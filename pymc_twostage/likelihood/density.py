@@ -110,6 +110,11 @@ class Density:
         return Interpreter([*self.parameters, *data], graphs)
 
     @built_once
+    def rows(self) -> Interpreter:
+        """From the slots: the number of observed values in each group."""
+        return Interpreter(self.template.slots, [self.template.rows])
+
+    @built_once
     def describe(self) -> Interpreter:
         """From draws of the raw values: two given priors, the Jacobian, the values.
 

@@ -15,13 +15,14 @@ class Passes:
     """A block's density without our working priors, at points ``[group, coordinate]``.
 
     NumPy interprets the exact graph. A tape takes its place where sufficient statistics stand
-    for the rows, and for a scan. ``keep`` is as in ``Density``.
+    for the rows, and for a scan. ``keep`` is as in ``Density``; by default no group keeps a prior
+    on its split variables.
     """
 
-    def __init__(self, block: BlockDensity, keep: Array) -> None:
+    def __init__(self, block: BlockDensity, keep: Array | None = None) -> None:
         self.block = block
         self.density = block.density
-        self.keep = keep
+        self.keep = np.zeros(block.size) if keep is None else keep
 
     @cached_property
     def shortcut(self) -> Evaluator | None:

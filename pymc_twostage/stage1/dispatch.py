@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, cast
 
 import cloudpickle
 
@@ -33,27 +33,8 @@ class Cancellable(Protocol):
 
 
 W = TypeVar("W", bound=Cancellable)
-Arguments = ParamSpec("Arguments")
 Key = TypeVar("Key")
 Answer = TypeVar("Answer")
-
-
-class Call(Generic[W, Answer]):
-    """A method of the worker's class with its arguments, to be run wherever the worker is."""
-
-    def __init__(
-        self,
-        method: Callable[Concatenate[W, Arguments], Answer],
-        *args: Arguments.args,
-        **kwargs: Arguments.kwargs,
-    ) -> None:
-        self.method: Callable[..., Answer] = method
-        self.args, self.kwargs = args, kwargs
-
-    def run(self, find_worker: Callable[[], W]) -> Answer:
-        worker = find_worker()
-        with one_blas_thread:
-            return self.method(worker, *self.args, **self.kwargs)
 
 
 class Dispatcher(Generic[W]):
@@ -106,12 +87,12 @@ class Dispatcher(Generic[W]):
 
     @contextmanager
     def results(
-        self, calls: Iterable[tuple[Key, Call[W, Answer]]]
+        self, method: Callable[..., Answer], calls: Iterable[tuple[Key, tuple]]
     ) -> Iterator[Iterator[tuple[Key, Future[Answer]]]]:
-        """Each call's key with its finished future, as they finish.
+        """Each call's key with the finished future of ``method(worker, *arguments)``, in any order.
 
-        Calls are made up only when there is room, so few blocks of data exist at once. An exception
-        in the ``with`` block cancels them all.
+        ``calls`` has pairs of a key and the arguments. They are made up only when there is room,
+        so few blocks of data exist at once. An exception in the ``with`` block cancels them all.
         """
         running: dict[Future[Answer], Key] = {}
         waiting = iter(calls)
@@ -119,8 +100,9 @@ class Dispatcher(Generic[W]):
         def finished(executor: Executor) -> Iterator[tuple[Key, Future[Answer]]]:
             while True:
                 room = max(0, 2 * self.cores - len(running))  # a cluster may have shrunk
-                for key, call in islice(waiting, room):
-                    running[executor.submit(partial(call.run, self._find_worker))] = key
+                for key, arguments in islice(waiting, room):
+                    task = partial(_call, self._find_worker, method, arguments)
+                    running[executor.submit(task)] = key
                 if not running:
                     return
                 for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
@@ -138,6 +120,14 @@ class Dispatcher(Generic[W]):
                 if self._cluster:
                     self._cluster.withdraw()
                 raise
+
+
+def _call(
+    find_worker: Callable[[], Any], method: Callable[..., Answer], arguments: tuple
+) -> Answer:
+    worker = find_worker()
+    with one_blas_thread:
+        return method(worker, *arguments)
 
 
 _RECENT: dict[str, Any] = {}

@@ -15,7 +15,6 @@ from pymc_twostage.likelihood.stand_in import tolerance
 from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.stage1.dispatch import Call
 from pymc_twostage.stage1.jobs import Job, NoPool, Sampling
 from pymc_twostage.stage1.keeping import Keeper
 from pymc_twostage.stage1.settings import Stage1Settings
@@ -89,8 +88,8 @@ class Stage1:
         while pending:
             current, pending = pending, {}
             jobs = self._jobs(current, anchor, guess)
-            calls = ((job, Call(Worker.sample, job, sampling)) for job, sampling in jobs)
-            with self.workers.dispatcher.results(calls) as finished:
+            calls = ((job, (job, sampling)) for job, sampling in jobs)
+            with self.workers.dispatcher.results(Worker.sample, calls) as finished:
                 for job, future in finished:
                     error = future.exception()
                     if not isinstance(error, Exception):

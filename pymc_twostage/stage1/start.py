@@ -40,15 +40,14 @@ class Start:
         return mode + scatter
 
 
-def survey(block: BlockDensity, rows: Array, rng: np.random.Generator) -> Start:
+def survey(block: BlockDensity, rng: np.random.Generator) -> Start:
     """Climb from a few starts in each group, and whiten around the highest mode.
 
-    ``rows[group]`` counts the observations. Local variables join in only where a joint mode is
-    typical: with many rows and no funnel. A group counts as proper if its density falls away from
-    the mode in the directions tried. That is evidence and no proof, so the chains' R-hat and
-    divergences are checked too.
+    Local variables join in only where a joint mode is typical: with many rows and no funnel. A
+    group counts as proper if its density falls away from the mode in the directions tried. That is
+    evidence and no proof, so the chains' R-hat and divergences are checked too.
     """
-    variables = block.variables
+    variables, rows = block.variables, block.rows
     regular = block.coordinates([variable.regular for variable in variables])
     joint = rows.min() >= 10 * regular.shape[1] and not any(
         p.nested or not p.regular for p in variables

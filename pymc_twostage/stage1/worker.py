@@ -18,7 +18,6 @@ from pymc_twostage.expansion.expander import Expander
 from pymc_twostage.expansion.shear import true_change
 from pymc_twostage.graphs.binding import Evaluator
 from pymc_twostage.graphs.digest import digest
-from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood import stand_in
 from pymc_twostage.likelihood.block import BlockDensity
@@ -65,7 +64,6 @@ class Worker:
         self.template = density.template
         self.cancelled, self._lock = threading.Event(), threading.Lock()
         self._compound: dict[Hashable, CompoundSampler] = {}
-        self._rows = Interpreter(self.template.slots, [self.template.rows])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Worker, (self.density, self.shared, self.source)
@@ -103,14 +101,13 @@ class Worker:
 
     def rows(self, job: Job) -> Array:
         """The number of observed values, as ``[group]``."""
-        data, _ = self._load(job)
-        return self._rows(*(data[slot] for slot in self.template.slots))[0]
+        return self._block(job).rows
 
     def work_per_row(self, job: Job) -> float:
         """A tape's operations for one gradient, for each row; 0 if there is no tape."""
         block = self._block(job)
-        tape, [rows] = block.tape(block.keep), self._rows(*block.slots)
-        return tape.work / max(rows.sum(), 1) if tape else 0.0
+        tape = block.tape(block.keep)
+        return tape.work / max(block.rows.sum(), 1) if tape else 0.0
 
     def route(self, job: Job) -> Route:
         """The cheapest way to take derivatives in the shared scalars that is valid here."""
@@ -121,23 +118,21 @@ class Worker:
         self, job: Job, prior: PriorQuadratic, start: Gaussians | None
     ) -> tuple[Quadratics, Gaussians]:
         """Each group's log-likelihood to second order, and the Gaussian where that was taken."""
-        passes = Passes(self._block(job), np.zeros(len(job.groups)))
-        derivatives = (
-            self.shared.derivatives(passes, job.anchor.route, job.anchor) if self.shared else None
-        )
-        return quadratics(passes, derivatives, prior, start)
+        block = self._block(job)
+        if self.shared is None:
+            return quadratics(Passes(block), None, prior, start)
+        derivatives = self.shared.derivatives(block, job.anchor)
+        return quadratics(derivatives.passes, derivatives, prior, start)
 
     def true_change(
         self, job: Job, stored: list[Array], shear: Array, delta: Array, whole: bool
     ) -> Array:
         """The block's part of ``Workers.true_change``, as ``[draw]``."""
-        block = self._block(job)
-        return true_change(block, stored, shear, delta, self._rows(*block.slots)[0].sum(), whole)
+        return true_change(self._block(job), stored, shear, delta, whole)
 
     def polynomials(self, job: Job, frame: Gaussians, allowed: float) -> Array:
         """The coefficients of stand-ins in given frames, as ``[monomial, group]``."""
-        passes = Passes(self._block(job), np.zeros(len(job.groups)))
-        return stand_in.in_frames(passes, frame, allowed)
+        return stand_in.in_frames(Passes(self._block(job)), frame, allowed)
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
         """A pool for each group of the block, or the reason that there is none.
@@ -148,20 +143,19 @@ class Worker:
         data, marks = self._load(job)
         rng = np.random.default_rng(sampling.seed)
         block = BlockDensity(self.density, data, sampling.priors, job.anchor.values, job.compiled)
-        [rows] = self._rows(*block.slots)
         if self.density.compound:
             draws, shortcut = self._compound_draws(block, sampling, rng), None
         elif sampling.tolerance:
             passes = Passes(block, block.keep)
             draws, shortcut = self._stand_in_draws(passes, sampling, rng), passes.shortcut
         else:
-            draws, shortcut = self._exact_draws(block, sampling, rows, rng), block.bound
+            draws, shortcut = self._exact_draws(block, sampling, rng), block.bound
         if not isinstance(draws, BlockDraws):
             return draws
         source = "data" if self.source else OWN_ROWS
         records = [
             {"rows": int(count), "fingerprint": mark, "source": source}
-            for count, mark in zip(rows, marks, strict=True)
+            for count, mark in zip(block.rows, marks, strict=True)
         ]
         pools = pools_of(block, draws, records)
         if shortcut and sampling.verify:
@@ -173,9 +167,7 @@ class Worker:
                 draws.x,
                 alone=[self._block(member, [prior]) for member, prior in members] or [block],
                 population=sampling.population,
-                route=job.anchor.route,
                 anchor=job.anchor,
-                rows=rows.sum(),
                 rng=rng,
             )
             pools = [replace(p, expansion=e) for p, e in zip(pools, expansions, strict=True)]
@@ -229,13 +221,13 @@ class Worker:
         return BlockDraws(x.T.reshape(run.chains, run.draws, -1), diverging, errors, weights)
 
     def _exact_draws(
-        self, block: BlockDensity, sampling: Sampling, rows: Array, rng: np.random.Generator
+        self, block: BlockDensity, sampling: Sampling, rng: np.random.Generator
     ) -> BlockDraws | list[NoPool]:
         """Find the modes, and run NUTS on the exact density around them.
 
         One group that cannot be sampled would hold up the rest, so then none is.
         """
-        start = survey(block, rows, rng)
+        start = survey(block, rng)
         if not start.proper.all():
             return [NoPool.POSTPONED if ok else NoPool.IMPROPER for ok in start.proper]
         run = self._run(sampling, WHITENED_TUNE if start.complete else FULL_TUNE)

@@ -1,8 +1,9 @@
 """The workers of a run, and the passes over the rows that are not sampling."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TypeVar, cast
+from itertools import repeat
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pymc_twostage.pools.expansion import widened
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.stage1.blocks import MOST_COLLAPSED_ROWS, MOST_ROWS, Blocks
-from pymc_twostage.stage1.dispatch import Call, Dispatcher
+from pymc_twostage.stage1.dispatch import Dispatcher
 from pymc_twostage.stage1.jobs import Job
 from pymc_twostage.stage1.quadratics import PriorQuadratic, Quadratics
 from pymc_twostage.stage1.settings import Stage1Settings
@@ -60,7 +61,7 @@ class Workers:
             rows = np.full(count, MOST_COLLAPSED_ROWS)
         elif self.settings.data:
             probed = np.linspace(0, count - 1, PROBED_GROUPS).astype(int).tolist()
-            found = self._answers([Call(Worker.rows, self.job([g], Anchor())) for g in probed])
+            found = self._map(Worker.rows, [[group] for group in probed])
             rows = np.full(count, max(np.max(found), 1))
         return Blocks(self.blueprint, self.density, rows)
 
@@ -71,9 +72,7 @@ class Workers:
         median = int(np.argsort(rows, kind="stable")[len(rows) // 2])
         if not self.density.passes_rows or self.density.compound or rows[median] > MOST_ROWS:
             return 0.0
-        anchor = Anchor(np.zeros(self.blueprint.shared_size))
-        [work] = self._answers([Call(Worker.work_per_row, self.job([median], anchor))])
-        return work
+        return self._map(Worker.work_per_row, [[median]])[0]
 
     @cached_property
     def _pass_blocks(self) -> list[list[int]]:
@@ -86,15 +85,13 @@ class Workers:
 
     def fingerprints(self, groups: Sequence[int]) -> list[str]:
         """Of the streamed rows and the stage 1 model of some groups. It reads each of them once."""
-        blocks = self.blocks.for_passes(groups)
-        calls = (Call(Worker.fingerprints, self.job(block, Anchor())) for block in blocks)
         self.progress.phase("Comparing the rows with the store", len(groups))
-        return [mark for marks in self._answers(calls, counted=True) for mark in marks]
+        by_block = self._map(Worker.fingerprints, self.blocks.for_passes(groups), counted=True)
+        return [mark for marks in by_block for mark in marks]
 
     def cheapest_route(self, anchor: Anchor) -> Route:
         """The cheapest valid way to take derivatives in the shared scalars."""
-        [route] = self._answers([Call(Worker.route, self.job(self._pass_blocks[0], anchor))])
-        return route
+        return self._map(Worker.route, self._pass_blocks[:1], anchor)[0]
 
     def quadratics(
         self, anchor: Anchor, prior: PriorQuadratic, starts: Sequence[Gaussians] | None
@@ -104,14 +101,9 @@ class Workers:
         The Gaussians of each block are returned too. They are the ``starts`` of the next call.
         """
         blocks = self._pass_blocks
-
-        def call(n: int, groups: list[int]) -> Call[Worker, tuple[Quadratics, Gaussians]]:
-            own_prior = PriorQuadratic(*(part[groups] for part in prior))
-            start = starts[n] if starts else None
-            return Call(Worker.quadratics, self.job(groups, anchor), own_prior, start)
-
-        calls = (call(n, groups) for n, groups in enumerate(blocks))
-        parts, frames = zip(*self._answers(calls), strict=True)
+        priors = (PriorQuadratic(*(part[groups] for part in prior)) for groups in blocks)
+        arguments = zip(priors, starts or repeat(None), strict=False)
+        parts, frames = zip(*self._map(Worker.quadratics, blocks, anchor, arguments), strict=True)
         return Quadratics.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
 
     def by_group(self, frames: Sequence[Gaussians]) -> Gaussians:
@@ -122,10 +114,8 @@ class Workers:
     def polynomials(self, anchor: Anchor, frames: Gaussians) -> Array:
         """Stand-ins for all groups in the given frames, as ``[monomial, group]``."""
         blocks, allowed = self._pass_blocks, tolerance(len(self.labels))
-        parts = self._answers(
-            Call(Worker.polynomials, self.job(groups, anchor), frames.of(groups), allowed)
-            for groups in blocks
-        )
+        arguments = ((frames.of(groups), allowed) for groups in blocks)
+        parts = self._map(Worker.polynomials, blocks, anchor, arguments)
         coefficients = np.zeros((max(map(len, parts)), len(self.labels)))
         for groups, part in zip(blocks, parts, strict=True):
             coefficients[: len(part), groups] = part
@@ -147,7 +137,7 @@ class Workers:
                 return np.empty((pool.draws[name][0, 0].size, 0))
             return widened(pool.expansion, pool.expansion.shear[name]).reshape(-1, size)
 
-        def call(groups: list[int]) -> Call[Worker, Array]:
+        def arguments(groups: list[int]) -> tuple[list[Array], Array, Array, bool]:
             stored = []
             for variable in variables:
                 values = [pools[g].flat(pools[g].draws[variable.name])[index[:, g]] for g in groups]
@@ -157,22 +147,36 @@ class Workers:
             shears = np.vstack(
                 [shear(pools[g], variable.name) for variable in variables for g in groups]
             )
-            return Call(Worker.true_change, self.job(groups, anchor), stored, shears, delta, whole)
+            return stored, shears, delta, whole
 
         self.progress.phase("Checking against the true likelihood", len(pools))
-        by_block = self._answers(map(call, self._pass_blocks), counted=True)
+        blocks = self._pass_blocks
+        by_block = self._map(
+            Worker.true_change, blocks, anchor, map(arguments, blocks), counted=True
+        )
         return np.sum(by_block, axis=0)
 
-    def _answers(
-        self, calls: Iterable[Call[Worker, Answer]], counted: bool = False
+    def _map(
+        self,
+        method: Callable[..., Answer],
+        blocks: Iterable[Sequence[int]],
+        anchor: Anchor | None = None,
+        arguments: Iterable[tuple] = repeat(()),
+        counted: bool = False,
     ) -> list[Answer]:
-        """The results in the order of the calls, each of which has a job as its first argument.
+        """``method(worker, job, *arguments)`` for each block with its own arguments, in order.
 
-        With ``counted``, the progress bar advances by each job's groups.
+        Without an ``anchor`` the shared scalars are zero. With ``counted``, the progress bar
+        advances by each block's groups.
         """
+        if anchor is None:
+            anchor = Anchor(np.zeros(self.blueprint.shared_size))
+        calls = (
+            ((n, groups), (self.job(groups, anchor), *own))
+            for n, (groups, own) in enumerate(zip(blocks, arguments, strict=False))
+        )
         found = {}
-        keyed = (((n, cast(Job, call.args[0]).groups), call) for n, call in enumerate(calls))
-        with self.dispatcher.results(keyed) as finished:
+        with self.dispatcher.results(method, calls) as finished:
             for (n, groups), future in finished:
                 error = future.exception()
                 if isinstance(error, Exception):

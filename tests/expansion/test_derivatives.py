@@ -1,5 +1,7 @@
 """Each group's derivatives in the shared scalars, against differences of its plain density."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -97,9 +99,9 @@ def test_gradients_and_hessians(name):
     anchor = Anchor(random.uniform(-0.5, 0.5, size), np.ones(size))
     density = Density(blueprint.blocks, False, None)
     block = BlockDensity(density, blueprint.blocks.data(range(G)), [None] * G, anchor.values)
-    shared, passes = Expander(blueprint, blueprint.blocks, density), Passes(block, np.zeros(G))
+    shared, passes = Expander(blueprint, blueprint.blocks, density), Passes(block)
     assert shared.cheapest_route(block, anchor) is route
-    derivatives = shared.derivatives(passes, route, anchor)
+    derivatives = shared.derivatives(block, replace(anchor, route=route))
     assert len(derivatives.direct) == direct
 
     frame = Gaussians.around(random.normal(size=(G, 1)))

@@ -10,7 +10,7 @@ import cloudpickle
 import pytest
 from dask.distributed import Client, LocalCluster, get_worker
 
-from pymc_twostage.stage1.dispatch import Call, Dispatcher
+from pymc_twostage.stage1.dispatch import Dispatcher
 
 PATIENCE = 60  # seconds before a test counts as hung
 SHARED = {}  # the cluster's workers are threads of this process
@@ -65,13 +65,13 @@ def test_a_growing_cluster_is_filled_and_gets_the_worker_once(client, monkeypatc
     monkeypatch.setattr(client, "submit", measured)
     SHARED["barrier"] = threading.Barrier(42)  # opens only when all three workers are full
     dispatcher = Dispatcher(Probe(bytes(10**6)), client, 1, lambda: client.cluster.scale(3))
-    with dispatcher.results((n, Call(Probe.meet, n)) for n in range(42)) as finished:
+    with dispatcher.results(Probe.meet, ((n, (n,)) for n in range(42))) as finished:
         numbers, addresses, copies = zip(*(future.result() for _, future in finished), strict=True)
     assert sorted(numbers) == list(range(42))
     assert len(set(addresses)) == len(set(copies)) == 3
     assert max(sizes) < 10**4
 
-    with dispatcher.results([(0, Call(Probe.identify))] * 50) as finished:
+    with dispatcher.results(Probe.identify, [(0, ())] * 50) as finished:
         assert {future.result() for _, future in finished} <= set(copies)
     assert len(deliveries(client)) == 1
     del dispatcher, finished
@@ -85,7 +85,7 @@ def test_a_cluster_that_shrinks_finishes_the_calls(client):
     client.wait_for_workers(3, PATIENCE)
     dispatcher = Dispatcher(Probe(), client, 1, lambda: None)
     assert dispatcher.cores == 42
-    with dispatcher.results([(0, Call(Probe.identify))] * 150) as finished:
+    with dispatcher.results(Probe.identify, [(0, ())] * 150) as finished:
         first = next(finished)
         client.cluster.scale(1)
         assert eventually(lambda: dispatcher.cores == 16)
@@ -103,7 +103,7 @@ def test_an_interrupt_reaches_the_calls_that_run_on_the_cluster(client):
     dispatcher = Dispatcher(Probe(), client, 1, interrupt)
     with (
         pytest.raises(KeyboardInterrupt),
-        dispatcher.results([(0, Call(Probe.linger))]) as finished,
+        dispatcher.results(Probe.linger, [(0, ())]) as finished,
     ):
         list(finished)
     assert eventually(lambda: SHARED["cancelled"])
@@ -118,7 +118,7 @@ def test_another_executor_keeps_a_copy_for_one_fit_only():
 
     def copies():
         dispatcher = Dispatcher(Probe(), Inline(), 1, lambda: None)
-        with dispatcher.results([(0, Call(Probe.identify))] * 3) as finished:
+        with dispatcher.results(Probe.identify, [(0, ())] * 3) as finished:
             return {future.result() for _, future in finished}
 
     first, second = copies(), copies()
