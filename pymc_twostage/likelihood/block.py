@@ -12,6 +12,7 @@ from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.density import Density
 from pymc_twostage.likelihood.priors import Priors, WorkingPrior
 from pymc_twostage.numerics.agreement import SUMMARY_ROUNDING, disagreeing, rounding_of
+from pymc_twostage.numerics.matrices import unravelled
 from pymc_twostage.rewrite.template import BlockData
 
 
@@ -40,7 +41,6 @@ class BlockDensity:
         self.compiled = compiled
         self.shapes = [data[variable.start].shape for variable in self.variables]
         self.shapes += [parameter.type.shape for parameter in density.template.shared]
-        self.ends = np.cumsum([prod(shape) for shape in self.shapes])
         widths = [prod(shape[1:]) for shape in self.shapes]
         variables = list(zip(self.variables, widths, strict=False))
         self.owner = np.concatenate([np.repeat(data[p.owners], width) for p, width in variables])
@@ -59,7 +59,7 @@ class BlockDensity:
 
     def mask(self, wanted: Sequence[bool]) -> Array:
         """Which of the block's own coordinates belong to some of the variables."""
-        return np.repeat(wanted, np.diff(self.ends[: len(wanted)], prepend=0))
+        return np.repeat(wanted, [prod(shape) for shape in self.shapes[: len(wanted)]])
 
     @cached_property
     def places(self) -> Array:
@@ -88,8 +88,7 @@ class BlockDensity:
 
     def unpack(self, x: Array) -> list[Array]:
         """The variables and shared parameters in a vector, or in rows of vectors."""
-        parts = zip(np.split(x, self.ends[:-1], axis=-1), self.shapes, strict=True)
-        return [part.reshape((*x.shape[:-1], *shape)) for part, shape in parts]
+        return unravelled(x, self.shapes)
 
     @property
     def slots(self) -> list[Array]:

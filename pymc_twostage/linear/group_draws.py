@@ -5,7 +5,6 @@ from concurrent.futures import Future
 from contextlib import closing
 from copy import deepcopy
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
@@ -15,15 +14,14 @@ from pymc_twostage.interrupts import DaemonThreads
 from pymc_twostage.linear.elimination import Forest, draw, eliminate
 from pymc_twostage.linear.linear_model import LinearModel
 from pymc_twostage.linear.terms import LOG_ROOT_TWO_PI
+from pymc_twostage.numerics.matrices import unravelled
 
 BATCH = 500_000  # effects that one thread draws at a time
 
 
 def common_values(model: LinearModel, x: Array) -> dict[Var, Array]:
     """Each common variable on its own scale, from raw values ``[draw, coordinate]``."""
-    shapes = [model.joint.env.shape(var.raw) for var in model.commons]
-    parts = np.split(x, np.cumsum([prod(shape) for shape in shapes])[:-1], axis=1)
-    raws = [part.reshape(len(x), *shape) for part, shape in zip(parts, shapes, strict=True)]
+    raws = unravelled(x, [model.joint.env.shape(var.raw) for var in model.commons])
     naturals = [var.value for var in model.commons]
     program = over_draws([var.raw for var in model.commons], [], model.of_raws(naturals))
     return dict(zip(naturals, program(*raws), strict=True))

@@ -1,5 +1,7 @@
 """Small matrices by the thousand, and large ones that may be mostly zeros."""
 
+from collections.abc import Iterable
+from math import prod
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +12,16 @@ from pymc_twostage.graphs.walk import Array
 Matrix: TypeAlias = Array | scipy.sparse.csr_array
 
 DENSE = 0.15  # the share of entries from which BLAS beats a sparse product
+
+
+def unravelled(vectors: Array, shapes: Iterable[tuple[int, ...]]) -> list[Array]:
+    """The arrays that lie end to end in ``vectors[..., n]``, each as ``[..., *shape]``."""
+    parts, start = [], 0
+    for shape in shapes:
+        stop = start + prod(shape)
+        parts.append(vectors[..., start:stop].reshape((*vectors.shape[:-1], *shape)))
+        start = stop
+    return parts
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
+from pymc_twostage.numerics.matrices import unravelled
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.pools.pool import Pool, Record
 
@@ -34,8 +35,7 @@ def pools_of(block: BlockDensity, draws: BlockDraws, records: Sequence[dict]) ->
     r_hat = np.where(real, r_hat[block.places], 1).max(axis=1, initial=1.0)
     ess = np.where(real, ess[block.places], np.inf).min(axis=1, initial=len(flat))
 
-    parts = np.split(flat, block.ends[: len(block.variables) - 1], axis=1)
-    raws = [part.reshape(-1, *shape) for part, shape in zip(parts, block.shapes, strict=False)]
+    raws = unravelled(flat, block.shapes[: len(block.variables)])
     log_prior, lasting, jacobian, *values = block.density.describe(*raws, *block.fixed())
     if not block.keep.all():
         ours = block.working(flat[:, block.split])[0] - jacobian

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from pymc_twostage.graphs.linearity import exponent
 from pymc_twostage.graphs.walk import Array, Var
-from pymc_twostage.numerics.matrices import packed
+from pymc_twostage.numerics.matrices import packed, unravelled
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Term, Variable
 from pymc_twostage.rewrite.linear_form import LinearForm
@@ -98,14 +98,6 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
     )
 
 
-def _parts(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    parts, at = [], 0
-    for shape in shapes:
-        parts.append(vector[at : at + prod(shape)].reshape(shape))
-        at += prod(shape)
-    return parts
-
-
 @dataclass(frozen=True)
 class _NormalDraw:
     """A joint draw of all the means, whose residuals are linear in them by ``designs``."""
@@ -127,7 +119,7 @@ class _NormalDraw:
             )
         noisy = root @ rng.standard_normal(len(root)) - grad
         step = lapack.dpotrs(root, noisy, lower=1)[0]
-        return _parts(current + step, self.shapes)
+        return unravelled(current + step, self.shapes)
 
     def _normal_equations(self, n: int, residual: Array, spread: Array) -> tuple[Array, Array]:
         """``J' S⁻¹ J`` and ``J' S⁻¹ r`` of one term."""

@@ -13,6 +13,8 @@ Point = Mapping[str, Array]
 
 
 class Entry(NamedTuple):
+    """The name, shape and type of one array of a point."""
+
     name: str
     shape: tuple[int, ...]
     dtype: str

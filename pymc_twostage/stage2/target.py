@@ -8,7 +8,6 @@ prior (Wei and Conlon, equation 16). Both priors are taken on the variables' own
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,6 +15,7 @@ import pytensor.tensor as pt
 from pymc_twostage.expansion.total import Gradients, TotalExpansion
 from pymc_twostage.graphs.evaluate import Interpreter, over_draws
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
+from pymc_twostage.numerics.matrices import unravelled
 from pymc_twostage.numerics.monomials import monomials
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.rewrite.blueprint import Blueprint
@@ -124,12 +124,9 @@ class Target:
         delta = self._delta(*self.raw_values(point))[0] if self.expansion else np.empty(0)
         if not self.gaussian:
             return [table.values(point[INDEX], delta) for table in self.tables.values()]
-        stored, values = self._stored(point[INDEX]), []
-        for table in self.tables.values():
-            shape = table.shape
-            own, stored = stored[: prod(shape)], stored[prod(shape) :]
-            values.append(table.placed(own.T.reshape(-1, *shape), delta))
-        return values
+        tables = self.tables.values()
+        stored = unravelled(self._stored(point[INDEX]).T, [table.shape for table in tables])
+        return [table.placed(own, delta) for table, own in zip(tables, stored, strict=True)]
 
     def release_tables(self) -> None:
         """The steps on a Gaussian population read only the records."""
