@@ -21,7 +21,7 @@ class Route(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """It is empty for a model without shared parameters.
+    """The ``values`` of the shared scalars at which the pools are drawn; empty if none is shared.
 
     ``scales`` says how far each scalar must move for a typical group to notice. ``drift`` is how
     the population's centre follows the scalars, as ``[split coordinate, scalar]``: an intercept

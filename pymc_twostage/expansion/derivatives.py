@@ -45,7 +45,7 @@ class ByRow(NamedTuple):
 
 @dataclass
 class Curvature:
-    """Second derivatives, averaged over some points."""
+    """The second derivatives of a block's log-likelihoods, averaged over some points."""
 
     own: Array  # [group, coordinate, coordinate]
     cross: Array  # [group, coordinate, scalar]
@@ -56,7 +56,11 @@ class Curvature:
 
 
 class Derivatives:
-    """Of one block. Scalars behind ``columns`` share their passes; ``direct`` ones do not."""
+    """The derivatives of one block's log-likelihoods in the shared scalars, at the anchor.
+
+    The scalars behind the predictors' ``columns`` share their passes over the rows. Each of the
+    ``direct`` ones takes passes of its own.
+    """
 
     def __init__(self, block: BlockDensity, predictors: Predictors | None, anchor: Anchor) -> None:
         self.block, self.passes = block, Passes(block)

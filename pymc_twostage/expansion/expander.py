@@ -23,7 +23,10 @@ MOST_COLUMNS = 40
 
 
 class Expander:
-    """It holds no data and can be sent to a worker."""
+    """Expands each group's log-likelihood in the shared scalars, for any block of groups.
+
+    It holds the graphs that this needs and no data, so it can be sent to a worker.
+    """
 
     def __init__(self, blueprint: Blueprint, sliced: SlicedModel, density: Density) -> None:
         self.logarithms, self.predictors = blueprint.logarithms, None

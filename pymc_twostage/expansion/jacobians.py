@@ -16,7 +16,7 @@ STEP = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Some ``elements`` of a predictor, row by row.
+    """Some ``elements`` of a linear predictor, of which no row of the data sees two.
 
     ``design`` has their first derivatives in the scalars, and ``second`` their unmixed second
     ones, which a transform such as ``exp`` before the rows brings.

@@ -24,7 +24,11 @@ from pymc_twostage.rewrite.blueprint import SlicedModel
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """An array with rows along ``dim``. ``tangent`` is its change as its sources change."""
+    """A linear predictor: an array ``value`` that is linear in functions of the shared scalars.
+
+    Its rows run along ``dim``, and ``owners`` gives each one's group. ``tangent`` is its change as
+    those functions change.
+    """
 
     value: Var
     tangent: Var

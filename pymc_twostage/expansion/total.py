@@ -31,7 +31,12 @@ INDEPENDENT = 1.25  # the largest variance inflation of a scalar that counts as 
 
 
 class TotalExpansion:
-    """Graphs of ``scalars``. ``fixed`` holds the values of their other inputs."""
+    """The sum of all groups' expansions, as graphs of the shared ``scalars``.
+
+    The log-likelihood changes from the anchor by ``curvature + g · psi``, where ``g`` is the total
+    gradient of the groups' draws. ``delta`` is the scalars less the anchor, and ``fixed`` holds the
+    values of the graphs' other inputs.
+    """
 
     def __init__(self, scalars: Var, logarithm: Array, expansions: Sequence[Expansion]) -> None:
         self.anchor = expansions[0].anchor

@@ -32,9 +32,10 @@ def layout_of(*names: str) -> np.dtype:
 
 
 class Header:
-    """``table`` has the fields in the order of ``layout``: integers, and the addresses of arrays.
+    """The sizes and arrays that a compiled density reads, as one vector of integers.
 
-    It is valid for as long as this object lives. An array that is not contiguous is copied.
+    ``table`` has the fields in the order of ``layout``: integers, and the addresses of arrays. It
+    is valid for as long as this object lives. An array that is not contiguous is copied.
     """
 
     def __init__(self, layout: np.dtype, **fields: Array | int) -> None:

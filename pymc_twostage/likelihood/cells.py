@@ -87,7 +87,11 @@ class Form(NamedTuple):
 
 
 class Cheap(ABC):
-    """An equivalent of a term, up to a constant. ``owners`` gives each cell's group."""
+    """A likelihood term in terms of sufficient statistics, equal to it up to a constant.
+
+    ``logp`` is a graph of ``[group]``, and ``prepare`` computes the statistics from a block's data.
+    ``owners`` gives each cell's group.
+    """
 
     def __init__(
         self, template: Template, term: BlockTerm, form: Form, cells: Cells, owners: Var

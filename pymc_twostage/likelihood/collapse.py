@@ -47,7 +47,11 @@ class RowInput:
 
 
 class Indexed(Cheap):
-    """For a vector of rows. They share a cell if they agree on the group and the ``keys``."""
+    """The cheap form of a vector of rows, each of which finds its group through an index.
+
+    Rows share a cell if they agree on the group and the ``keys``. Within a cell the predictor is
+    linear in the ``covariates``.
+    """
 
     def __init__(
         self,

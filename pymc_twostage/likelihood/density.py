@@ -20,7 +20,7 @@ from pymc_twostage.thresholds import MOST_STAND_IN_COORDINATES
 
 
 class Density:
-    """It holds no data and can be sent to a worker.
+    """The stage 1 log density of any block of groups, as graphs and programs without data.
 
     ``exact`` is the density as the rewrite gave it. ``fast`` differs by a constant, and uses
     sufficient statistics. Both are per group, over the unconstrained ``raws``. ``passes_rows``

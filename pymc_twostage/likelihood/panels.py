@@ -17,7 +17,10 @@ from pymc_twostage.rewrite.template import BlockData, BlockTerm, Template
 
 
 class Panel(Cheap):
-    """A cell's rows lie along the axes in ``repeats``, on which no parameter varies."""
+    """The cheap form of an observed array whose parameters are constant along some axes.
+
+    A cell's rows lie along those axes, which are listed in ``repeats``.
+    """
 
     def __init__(self, template: Template, term: BlockTerm, form: Form, repeats: list[int]) -> None:
         shape = term.value.type.shape
@@ -46,7 +49,7 @@ class Panel(Cheap):
 
 
 class Regression(Panel):
-    """The predictor does vary along the rows, but is affine in a few ``coefficients``.
+    """The cheap form of a panel whose predictor is affine in a few ``coefficients`` a group.
 
     However the user wrote it, setting one coefficient to 1 and the rest to 0 gives a column of
     the design matrix. What remains with all at 0 is a last column, whose coefficient is 1.

@@ -13,7 +13,7 @@ from pymc_twostage.rewrite.joint import Variable
 
 @dataclass(frozen=True, eq=False)
 class NestedLevel:
-    """The variables that share one set of ``groups``.
+    """One level of a nested design: the effects that share one set of ``groups``.
 
     A group that the data give no parent gets one without a prior or data, numbered from the next
     level's ``groups`` on. So ``parent``, which covers those too, may be longer than ``groups``.

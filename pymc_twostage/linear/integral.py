@@ -19,7 +19,12 @@ from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """``whole`` gives the parts of the blueprint's own density, from its variables' values."""
+    """A linear mixed model with its groups' effects integrated out.
+
+    ``density`` is that of the common variables, and ``forest`` draws the effects given those.
+    ``whole`` gives the parts of the blueprint's own density from its variables' values, to check
+    both by.
+    """
 
     model: LinearModel
     density: MarginalDensity

@@ -37,10 +37,11 @@ def _logp(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
 
 
 class MarginalDensity:
-    """A function of the raw common values, end to end, with the interface of a ``Tape``.
+    """The log density of a linear model's raw common values, with the effects integrated out.
 
-    ``weights`` is the tape of the sums' weights, and ``work`` roughly counts the operations of a
-    call. One instance serves one thread at a time.
+    It is called on those values end to end, as a ``Tape`` is. ``weights`` is the tape of the sums'
+    weights, and ``work`` roughly counts the operations of a call. One instance serves one thread at
+    a time.
     """
 
     def __init__(self, model: LinearModel, sums: Sums) -> None:

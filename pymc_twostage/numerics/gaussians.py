@@ -16,7 +16,7 @@ FARTHEST = 1e8  # an sd beyond this is that of an improper density
 
 
 class Gaussians(NamedTuple):
-    """``mean + factor @ z``, with ``z`` standard Normal, for each group.
+    """One Gaussian for each group: ``mean + factor @ z``, with ``z`` standard Normal.
 
     ``mean`` is ``[group, d]`` and ``factor`` is ``[group, d, d]``.
     """

@@ -13,7 +13,10 @@ from pymc_twostage.graphs.walk import Array, Var
 
 @dataclass(frozen=True, eq=False)
 class Monomials:
-    """Monomial ``k`` is monomial ``parent[k]`` times variable ``variable[k]``. The first is 1."""
+    """The monomials of a polynomial in several variables, each built from an earlier one.
+
+    Monomial ``k`` is monomial ``parent[k]`` times variable ``variable[k]``. The first is 1.
+    """
 
     parent: Array
     variable: Array

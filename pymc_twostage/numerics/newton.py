@@ -15,10 +15,10 @@ FAR, DROP = 50, 12  # a proper density falls by DROP nats within FAR local sds
 
 
 class Peak(NamedTuple):
-    """``mode + factor @ z``, with ``z`` standard Normal, approximates each density.
+    """The mode and local scale of each of a batch of densities.
 
-    ``mode`` is ``[batch, d]``, ``factor`` is ``[batch, d, d]``, and ``logp``, at the mode, is
-    ``[batch]``.
+    ``mode + factor @ z``, with ``z`` standard Normal, approximates each density. ``mode`` is
+    ``[batch, d]``, ``factor`` is ``[batch, d, d]``, and ``logp``, at the mode, is ``[batch]``.
     """
 
     mode: Array

@@ -61,8 +61,9 @@ class SlicedModel:
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
-    """The inside of a plan. The ``tracer`` knows which group owns each slice of any array.
+    """A model cut into groups, with the proof that they are independent given the rest.
 
+    The ``tracer`` knows which group owns each slice of any array. ``Plan`` is the public wrapper.
     ``labels`` has one entry for each group, along the dim ``dim``. ``blocks`` and ``singles`` are
     the stage 1 model of several groups and of one, and ``population`` and ``stage2_parts`` are the
     rest of the density. ``coords`` and ``dims`` are the user's.

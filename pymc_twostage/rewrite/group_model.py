@@ -50,7 +50,7 @@ def is_portable(transform: Transform) -> bool:
 
 
 class GroupModel:
-    """The model for a template of one group. ``load`` gives it another group's data.
+    """One group's stage 1 density as a ``pm.Model``. ``load`` gives it another group's data.
 
     ``values`` has an array for each slot and shared parameter of the template. In ``model``, a
     variable with one slice for each group has no group axis.

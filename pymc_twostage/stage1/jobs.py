@@ -22,7 +22,10 @@ class NoPool(Enum):
 
 @dataclass(frozen=True)
 class Job:
-    """A block. ``arrays`` fills the template's slots; without it the worker loads the groups."""
+    """A block of groups as it is sent to a worker.
+
+    ``arrays`` fills the template's slots. Without it, the worker loads the groups' rows itself.
+    """
 
     groups: Sequence[int]
     labels: Sequence[Hashable]

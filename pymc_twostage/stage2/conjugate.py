@@ -22,7 +22,10 @@ MOST_NORMAL_WORK = 2e7  # rows of the design times its columns squared
 
 @dataclass(frozen=True)
 class Rule:
-    """``draw`` takes a generator and the values of ``needs``; it returns those of ``variables``."""
+    """A closed-form draw of some hyperparameters from their conditional.
+
+    ``draw`` takes a generator and the values of ``needs``; it returns those of ``variables``.
+    """
 
     title: str
     variables: list[Variable]
@@ -222,6 +225,8 @@ def _elements(blueprint: Blueprint, var: Variable, base: Var, power: float) -> A
 
 @dataclass(frozen=True)
 class _GammaDraw:
+    """A draw of ``v`` from ``v^a exp(-b v^power)``. ``elements`` maps each term's rows to ``v``."""
+
     power: float
     elements: list[Array]
 

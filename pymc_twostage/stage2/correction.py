@@ -32,7 +32,10 @@ SETTLED, SETTLED_IN_STORE, FARTHEST_ANCHOR = 1.0, 1.5, 3.0  # distances of the a
 
 @dataclass(frozen=True)
 class Correction:
-    """``accuracy`` is the weights' ESS as a share of the draws: 1 if the expansion is exact."""
+    """How an approximation fared against the true likelihood, and whether draws were resampled.
+
+    ``accuracy`` is the weights' ESS as a share of the draws: 1 if the expansion is exact.
+    """
 
     accuracy: float
     pareto_k: float = float("nan")

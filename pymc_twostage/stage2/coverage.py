@@ -33,7 +33,7 @@ BUDGET = 1.5e7  # weights computed
 
 @dataclass(frozen=True)
 class Coverage:
-    """What ``assess`` finds for ``groups``, and the error that they pass to common variables."""
+    """How well the pools of ``groups`` cover their posteriors, and the error that they pass on."""
 
     groups: Array
     share: Array  # per group: the weights' ESS over the pool's size

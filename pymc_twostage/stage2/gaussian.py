@@ -29,7 +29,11 @@ MOST_CELLS = 6e7  # of the design
 
 @dataclass(frozen=True, eq=False)
 class GaussianPopulation:
-    """The graphs are of the raw common values. ``log_scale`` is one group's log normaliser."""
+    """A Normal or MvNormal population, whose residuals are ``x + offset + D movers``.
+
+    ``x`` are a group's stored values. The graphs are of the raw common values, and ``log_scale`` is
+    one group's log normaliser.
+    """
 
     movers: Var
     precision: Var

@@ -39,7 +39,10 @@ class Neighbours(NamedTuple):
 
 
 class LinkedPrior:
-    """Its values are ``[group, coordinate]``, over the variables in ``names``."""
+    """A prior that links the groups, with the sweep that offers each group draws in turn.
+
+    Its values are ``[group, coordinate]``, over the variables in ``names``.
+    """
 
     def __init__(self, blueprint: Blueprint, tables: Mapping[str, Table]) -> None:
         joint, population = blueprint.joint, blueprint.population

@@ -18,7 +18,10 @@ FEWEST_SPARSE = 16  # groups
 
 
 class Precision(NamedTuple):
-    """Block ``(rows[n], g)`` is ``background + blocks[n]``, for ``n`` from ``starts[g]`` on."""
+    """The precision of a linked prior, in blocks of one group by one group.
+
+    Block ``(rows[n], g)`` is ``background + blocks[n]``, for ``n`` from ``starts[g]`` on.
+    """
 
     starts: Array
     rows: Array

@@ -15,9 +15,10 @@ from pymc_twostage.rewrite.joint import Variable
 
 
 class Table:
-    """One variable's draws. Its slice ``e`` in draw ``s`` is ``rows[first[e] + s * step[e]]``.
+    """The stored draws of one per-group variable, from the pools of all groups.
 
-    Values have the group axis first. ``shear`` moves them as the shared parameters move.
+    Its slice ``e`` in draw ``s`` is ``rows[first[e] + s * step[e]]``. Values have the group axis
+    first. ``shear`` moves them as the shared parameters move.
     """
 
     def __init__(self, blueprint: Blueprint, var: Variable, pools: Sequence[Pool]) -> None:

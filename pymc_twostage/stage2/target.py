@@ -48,7 +48,10 @@ class Weighting:
 
 
 class Target:
-    """It keeps no reference to the data, so it is cheap to send to a chain's process."""
+    """The log density of stage 2, over the raw common values and one pool index for each group.
+
+    It keeps no reference to the data, so it is cheap to send to a chain's process.
+    """
 
     def __init__(self, blueprint: Blueprint, pools: Sequence[Pool], shortcut: bool = True) -> None:
         joint, population = blueprint.joint, blueprint.population

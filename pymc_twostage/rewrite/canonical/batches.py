@@ -18,7 +18,7 @@ class Unlike(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """``graph`` holds an array for each iteration, in one of three ways.
+    """An expression of a Python loop, whose ``graph`` holds all iterations in one of three ways.
 
     ========  ==============================================================================
     common    it is the array of every iteration

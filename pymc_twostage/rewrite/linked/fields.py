@@ -27,7 +27,7 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """The prior of the groups' only variable. The graphs are of the common variables.
+    """An MvNormal prior across the groups' only variable, as graphs of the common variables.
 
     ``mean`` is ``[group]`` and ``covariance`` is ``[group, group]``.
     """

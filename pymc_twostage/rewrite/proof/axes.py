@@ -114,10 +114,10 @@ def _reshape(op: Op, node: Apply, env: Environment) -> Links:
 
 @dataclass(frozen=True)
 class Indexing:
-    """``source[entries]``, by NumPy's rules. ``picks`` maps source axes to their entries.
+    """How an indexing op relates the axes of its source to those of its result.
 
-    ``source`` has a label for each axis of the indexed array, and ``result`` for each of the
-    result.
+    The op computes ``source[entries]`` by NumPy's rules, and ``picks`` maps source axes to their
+    entries. ``source`` labels each axis of the indexed array, and ``result`` each of the result.
     """
 
     entries: list[Any]

@@ -31,7 +31,7 @@ from pymc_twostage.rewrite.refusals import Mixed, two_groups
 
 
 class Slicer:
-    """Makes graphs for a block of groups, or with ``single`` for exactly one.
+    """Cuts graphs of the whole model down to a block of groups, or with ``single`` to one.
 
     Expressions that are ``known`` become slots; by default those of the data alone. A graph
     for one group broadcasts its parameters over the rows instead of indexing them.

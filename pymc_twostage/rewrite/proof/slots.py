@@ -11,7 +11,7 @@ from pymc_twostage.rewrite.proof.tracing import Axis
 
 @dataclass(frozen=True)
 class Slot:
-    """How to fill one input for a block of groups.
+    """The recipe for one data input of a block's graphs, for any list of groups.
 
     ==========  =============================================================
     whole       the value of ``source``

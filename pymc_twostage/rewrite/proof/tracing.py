@@ -68,7 +68,7 @@ class Axis:
 
 
 class Layout(NamedTuple):
-    """The groups run along ``dim`` of an array, and ``axis`` says which owns each slice."""
+    """Where the groups lie in an array: along ``dim``, with ``axis`` naming each slice's owner."""
 
     dim: int
     axis: Axis
@@ -122,10 +122,11 @@ class Loop:
 
 
 class Tracer:
-    """Layouts of expressions, given those of the per-group variables in ``seeds``.
+    """Follows which group owns each slice of an expression, and raises where groups mix.
 
-    With ``placeholders``, the rows at hand are made up and nothing may be concluded from
-    the values of an index. With ``linking``, priors may link the groups.
+    It starts from the layouts of the per-group variables, which are in ``seeds``. With
+    ``placeholders``, the rows at hand are made up and nothing may be concluded from the values of
+    an index. With ``linking``, priors may link the groups.
     """
 
     def __init__(

@@ -104,11 +104,11 @@ class AffineMap:
 
 
 class AffineFinder:
-    """Walks from ``z`` to the ``terms``. ``grouped`` are all the per-group variables.
+    """Finds the shifts and scales through which alone the ``terms`` see a variable ``z``.
 
-    ``find`` and ``walk`` take the kinds of step that are allowed. On the way, a ``lift`` restates
-    an operand from the shape of the present expression in that of ``z``, and ``edits`` holds the
-    operands that each node has left.
+    ``grouped`` are all the per-group variables. ``find`` and ``walk`` take the kinds of step that
+    are allowed. On the way, a ``lift`` restates an operand from the shape of the present expression
+    in that of ``z``, and ``edits`` holds the operands that each node has left.
     """
 
     def __init__(
