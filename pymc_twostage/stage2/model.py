@@ -129,9 +129,8 @@ def _agree(target: Target, conditional: Conditional | None, points: Sequence[Poi
         packing = conditional.packing
         moved = [packing.pack(point) for point in points]
         totals = [target.interpreted_terms(packing.unpack(x, points[0])).sum() for x in moved]
-        wrong = disagreeing(
-            [conditional.density(x)[0][0] for x in moved], totals, rounding=rounding
-        )
+        densities = [conditional.density(x)[0][0] for x in moved]
+        wrong = disagreeing(densities, totals, rounding=rounding).any()
     target.release_tables()
     return not wrong
 

@@ -253,8 +253,10 @@ class Target:
 
     def interpreted_terms(self, point: Point) -> Array:
         """The same by the model's own graphs, to check every shortcut against."""
-        weighting, links = self.general_weighting(point), 0.0
-        weights = self.log_weights(weighting, self.groups, point[INDEX][:, None])
+        weights = self.log_weights(
+            self.general_weighting(point), self.groups, point[INDEX][:, None]
+        )
+        links = np.zeros(())
         if self.linked:
             [links] = self.linked.interpreted(*self.raw_values(point), *self.pooled_values(point))
         return np.append(weights, [links, self.common_logp(point)])
