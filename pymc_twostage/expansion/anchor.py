@@ -11,7 +11,7 @@ from pymc_twostage.numerics.matrices import inverse
 MOST_DRIFTING = 64  # scalars, up to which the centre follows all; this bounds the stored tables
 
 
-class Route(Enum):
+class Differencing(Enum):
     """How the passes reach the shared scalars, the cheapest first."""
 
     WHOLE = auto()  # a predictor is one column
@@ -31,7 +31,7 @@ class Anchor:
     values: Array = field(default_factory=lambda: np.empty(0))
     scales: Array = field(default_factory=lambda: np.empty(0))
     drift: Array = field(default_factory=lambda: np.empty((0, 0)))
-    route: Route = Route.DIRECT  # by which derivatives are taken there
+    differencing: Differencing = Differencing.DIRECT  # by which derivatives are taken there
 
     def __len__(self) -> int:
         return len(self.values)

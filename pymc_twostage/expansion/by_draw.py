@@ -22,11 +22,9 @@ def draw_expansion(block: BlockDensity, draws: Array) -> DrawExpansion:
     logp, gradient = likelihood.at_each(x)
     own = block.with_priors(x, logp, gradient.copy())[1][:, :n][:, movable]
     own -= own.mean(axis=0)
-    spread = np.maximum(own.std(axis=0), 1e-300)
+    sd = np.maximum(own.std(axis=0), 1e-300)
     shear = np.zeros((n, len(block.anchor)))
-    shear[movable] = (
-        -np.linalg.lstsq(own / spread, gradient[:, n:], rcond=1e-8)[0] / spread[:, None]
-    )
+    shear[movable] = -np.linalg.lstsq(own / sd, gradient[:, n:], rcond=1e-8)[0] / sd[:, None]
     shear *= shearing.in_likelihood(block)
     paths = np.vstack([shear, np.eye(len(block.anchor))])
     jacobian = shear[shearing.log_split(block)].sum(axis=0)

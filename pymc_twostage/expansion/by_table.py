@@ -36,18 +36,20 @@ def table_expansions(
 ) -> list[TableExpansion]:
     """From ``draws[chain, draw, group, coordinate]``, and each group's prior in the population."""
     block, flat = derivatives.block, draws.reshape(-1, *draws.shape[2:])
-    frame = _posterior(flat, population, block.keep)
+    gaussians = _posterior(flat, population, block.keep)
     count = 1 if block.rows.sum() > ROWS_FOR_A_ROUGH_CURVATURE else 4
-    points = _curvature_points(frame, count, rng)
-    found = derivatives.curvature(points, frame, apart=True)
-    path = _path(derivatives, found, frame, population)
+    points = _curvature_points(gaussians, count, rng)
+    found = derivatives.curvature(points, gaussians, apart=True)
+    path = _path(derivatives, found, gaussians, population)
     jacobian = np.einsum("gi,gip->gp", block.by_group(shearing.log_split(block)), path)
 
     def along_path(at: Array) -> Array:
         own, shared = derivatives.gradients(at)
         return shared + times(path.mT, own) + jacobian
 
-    table = _table(np.array([along_path(frame.at(z)) for z in _nodes(flat.shape[2])[0]]), frame)
+    table = _table(
+        np.array([along_path(gaussians.at(z)) for z in _nodes(flat.shape[2])[0]]), gaussians
+    )
     grad, third = table[:, 0].copy(), derivatives.thirds(found)
     for q, scalar in enumerate(derivatives.direct):
         if logarithms[scalar]:
@@ -59,8 +61,8 @@ def table_expansions(
     for array in (table, grad, third, cross, found.stiffness, stiffening, hessians.data):
         array[~np.isfinite(array)] = 0  # the check against the rows will tell what that costs
 
-    whitener = inverse(frame.factor)
-    standard = _standardised(flat, frame.mean, whitener)
+    whitener = inverse(gaussians.root)
+    standard = _standardised(flat, gaussians.mean, whitener)
     by_variable = block.unpack(block.vector(np.moveaxis(path, -1, 0)))
     expansions, size = [], len(block.anchor)
     for n in range(block.size):
@@ -71,7 +73,7 @@ def table_expansions(
         expansion = TableExpansion(
             anchor=block.anchor,
             scalars=touched,
-            centre=frame.mean[n],
+            centre=gaussians.mean[n],
             whitener=whitener[n],
             coordinates=standard[n].reshape(*draws.shape[:2], -1),
             table=table[n][:, touched],
@@ -113,24 +115,24 @@ def _posterior(draws: Array, population: Priors, flat: Array) -> Gaussians:
     return Gaussians(mean, root(covariance + ridge))
 
 
-def _curvature_points(frame: Gaussians, pairs: int, rng: np.random.Generator) -> list[Array]:
-    """Opposite points with the frame's mean and, on average, its covariance."""
-    size = frame.mean.shape[1]
-    signs = rng.choice([-1.0, 1.0], (pairs if size > 1 else 1, *frame.mean.shape))
-    return [frame.at(side * z) for z in signs for side in (1, -1)]
+def _curvature_points(gaussians: Gaussians, pairs: int, rng: np.random.Generator) -> list[Array]:
+    """Opposite points with the Gaussians' means and, on average, their covariances."""
+    size = gaussians.mean.shape[1]
+    signs = rng.choice([-1.0, 1.0], (pairs if size > 1 else 1, *gaussians.mean.shape))
+    return [gaussians.at(side * z) for z in signs for side in (1, -1)]
 
 
 def _path(
-    derivatives: Derivatives, found: Curvature, frame: Gaussians, population: Priors
+    derivatives: Derivatives, found: Curvature, gaussians: Gaussians, population: Priors
 ) -> Array:
     """How each group's posterior mean follows the scalars, as ``[group, coordinate, scalar]``.
 
     On this path a draw's weight hardly changes with them, so they mix and the pool still covers.
     """
     block, split = derivatives.block, slice(population.centre.shape[1])
-    whitener = inverse(frame.factor)
-    standard = positive(frame.factor.mT @ found.own @ frame.factor)
-    precision = whitener.mT @ (standard + 1e-9 * np.eye(frame.mean.shape[1])) @ whitener
+    whitener = inverse(gaussians.root)
+    standard = positive(gaussians.root.mT @ found.own @ gaussians.root)
+    precision = whitener.mT @ (standard + 1e-9 * np.eye(gaussians.mean.shape[1])) @ whitener
     precision[:, split, split] += population.precision
     mixed = np.nan_to_num(found.cross, posinf=0, neginf=0)
     mixed[:, split] += population.precision @ derivatives.anchor.drift
@@ -153,9 +155,9 @@ def _nodes(size: int) -> tuple[Array, Array]:
     return 1.15 * np.vstack([half, -half]), np.ones(2 * len(half))
 
 
-def _table(gradients: Array, frame: Gaussians) -> Array:
+def _table(gradients: Array, gaussians: Gaussians) -> Array:
     """``[group, monomial, scalar]`` of the lowest degree that fits ``[node, group, scalar]``."""
-    size = frame.mean.shape[1]
+    size = gaussians.mean.shape[1]
     points, weights = _nodes(size)
     roots = np.sqrt(weights)[:, None]
     known = gradients.reshape(len(points), -1) * roots

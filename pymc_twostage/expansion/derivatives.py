@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from pymc_twostage.expansion.anchor import Anchor, Route
+from pymc_twostage.expansion.anchor import Anchor, Differencing
 from pymc_twostage.expansion.jacobians import Column, columns_of
 from pymc_twostage.expansion.predictors import Predictors
 from pymc_twostage.graphs.binding import Evaluator
@@ -65,12 +65,14 @@ class Derivatives:
     def __init__(self, block: BlockDensity, predictors: Predictors | None, anchor: Anchor) -> None:
         self.block, self.passes = block, Passes(block)
         self.anchor = anchor
-        self.predictors = None if anchor.route is Route.DIRECT else predictors
+        self.predictors = None if anchor.differencing is Differencing.DIRECT else predictors
         self.columns: list[Column] = []
         self.direct = np.arange(len(anchor))
         if self.predictors:
             predictors = self.predictors
-            self.columns = columns_of(predictors, block, anchor, whole=anchor.route is Route.WHOLE)
+            self.columns = columns_of(
+                predictors, block, anchor, whole=anchor.differencing is Differencing.WHOLE
+            )
             self.direct = np.flatnonzero(predictors.is_direct)
             shared = dict(zip(block.density.template.shared, block.shared, strict=True))
             slow = [self.passes.keep, *block.slots, *(shared[var] for var in predictors.linear)]
@@ -146,17 +148,17 @@ class Derivatives:
         return found.own, shared
 
     @np.errstate(all="ignore")
-    def curvature(self, points: Sequence[Array], frame: Gaussians, apart: bool) -> Curvature:
+    def curvature(self, points: Sequence[Array], gaussians: Gaussians, apart: bool) -> Curvature:
         """Unless the groups are wanted ``apart``, the first has all of direct by direct.
 
         At kinks the curvature lies between any points that we could take, so steps are then wide.
         """
-        width, own = NARROW, self._own_curvature(points, frame, NARROW)
-        axis = frame.factor.sum(axis=2)
-        secant = self.passes(frame.mean + axis)[1] - self.passes(frame.mean - axis)[1]
+        width, own = NARROW, self._own_curvature(points, gaussians, NARROW)
+        axis = gaussians.root.sum(axis=2)
+        secant = self.passes(gaussians.mean + axis)[1] - self.passes(gaussians.mean - axis)[1]
         tangent = np.nansum(abs((axis * times(own[0], axis)).sum(axis=1)))
         if tangent < 0.2 * np.nansum(abs((axis * secant).sum(axis=1))) / 2:
-            width, own = WIDE, self._own_curvature(points, frame, WIDE)
+            width, own = WIDE, self._own_curvature(points, gaussians, WIDE)
         centres = [self.first_order(at) for at in points]
         found = Curvature(
             *own,
@@ -167,18 +169,18 @@ class Derivatives:
         )
         for at, centre in zip(points, centres, strict=True):
             crosses = self._add_direct(found, at, centre, width, 1 / len(points), apart)
-            offset = (at - frame.mean) / (frame.factor**2).sum(axis=2) / len(points)
+            offset = (at - gaussians.mean) / (gaussians.root**2).sum(axis=2) / len(points)
             found.stiffness -= (offset * centre.own).sum(axis=1)
             found.stiffening[:, self.direct] -= times(crosses.mT, offset)
         return found
 
     def _own_curvature(
-        self, points: Sequence[Array], frame: Gaussians, width: float
+        self, points: Sequence[Array], gaussians: Gaussians, width: float
     ) -> tuple[Array, Array]:
-        groups, size = frame.mean.shape
+        groups, size = gaussians.mean.shape
         own = np.zeros((groups, size, size))
         cross = np.zeros((groups, size, len(self.anchor)))
-        steps = width * np.linalg.norm(frame.factor, axis=2)
+        steps = width * np.linalg.norm(gaussians.root, axis=2)
         for at in points:
             for i, unit in enumerate(np.eye(size)):
                 up = self.first_order(at + steps * unit)
@@ -191,8 +193,8 @@ class Derivatives:
 
     def _step(self, grads: Array, width: float) -> float:
         """A nudge for a column. Its rows' gradients say on what scale they change."""
-        spread = np.sqrt(np.nanmean(grads**2)) if grads.size else 0.0
-        return 0.3 * width / spread if 0 < spread < np.inf else width
+        sd = np.sqrt(np.nanmean(grads**2)) if grads.size else 0.0
+        return 0.3 * width / sd if 0 < sd < np.inf else width
 
     def _by_row(
         self, points: Sequence[Array], centres: Sequence[FirstOrder], width: float

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from pymc_twostage.expansion.anchor import Anchor, Route
+from pymc_twostage.expansion.anchor import Anchor, Differencing
 from pymc_twostage.expansion.by_draw import draw_expansion
 from pymc_twostage.expansion.by_table import table_expansions
 from pymc_twostage.expansion.derivatives import Derivatives
@@ -42,20 +42,20 @@ class Expander:
         self.predictors = Predictors(density, sliced, direct)
 
     def derivatives(self, block: BlockDensity, anchor: Anchor) -> Derivatives:
-        """Those of a block's log-likelihoods, by the anchor's route."""
+        """Those of a block's log-likelihoods, by the anchor's differencing."""
         return Derivatives(block, self.predictors, anchor)
 
-    def cheapest_route(self, block: BlockDensity, anchor: Anchor) -> Route:
+    def cheapest_differencing(self, block: BlockDensity, anchor: Anchor) -> Differencing:
         """The first that a test on this block shows to be valid."""
         rng = np.random.default_rng(0)
         points = block.by_group(block.start) + rng.uniform(-0.1, 0.1, block.places.shape)
-        for route in (Route.WHOLE, Route.SLICED) if self.predictors else ():
-            derivatives = self.derivatives(block, replace(anchor, route=route))
+        for differencing in (Differencing.WHOLE, Differencing.SLICED) if self.predictors else ():
+            derivatives = self.derivatives(block, replace(anchor, differencing=differencing))
             if len(derivatives.columns) <= MOST_COLUMNS and derivatives.columns_are_apart(
                 points, rng
             ):
-                return route
-        return Route.DIRECT
+                return differencing
+        return Differencing.DIRECT
 
     def expansions(
         self,

@@ -9,7 +9,7 @@ The form of a Normal's scale: in ``s = log sigma`` its log-likelihood is ``-n s 
 where ``F`` holds all the other variables. So for a logarithm, ``psi = (1 - exp(-a delta)) / a``,
 with the rate ``a`` read from the third derivative: 2 for an sd, 1 for a variance, -1 for a
 precision. If the scalar trades off against no other, it also multiplies the terms of all the
-others, by the factor by which it changes the curvature in the groups' own variables.
+others, by the multiplier by which it changes the curvature in the groups' own variables.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from pymc_twostage.numerics.monomials import first_monomials
 from pymc_twostage.pools.expansion import DrawExpansion, Expansion, TableExpansion, widened
 
 FARTHEST = 8.0  # the exponential stops growing here, so a poor fit cannot overflow
-SHARPEST = 1.5  # the same for the log of the factor that a scale gives the other terms
+SHARPEST = 1.5  # the same for the log of the multiplier that a scale gives the other terms
 STEEPEST = 2.5  # the largest rate; a Normal's sd has 2
 INDEPENDENT = 1.25  # the largest variance inflation of a scalar that counts as a scale
 
@@ -69,11 +69,11 @@ class TotalExpansion:
         # The scales multiply the other scalars' terms. What that leaves of their rows of the
         # Hessian is nothing for a Normal, and stays a quadratic.
         log_rates = _stiffening(expansions) * scale
-        factor = pt.exp(pt.minimum((self._input(log_rates) * delta).sum(), SHARPEST))
-        self.psi = pt.switch(scale, self.psi, factor * self.psi)
+        multiplier = pt.exp(pt.minimum((self._input(log_rates) * delta).sum(), SHARPEST))
+        self.psi = pt.switch(scale, self.psi, multiplier * self.psi)
         rest = (mixed - np.outer(log_rates, grad * ~scale)) * np.where(scale, 0.5, 1)
         across = delta[np.flatnonzero(scale)] * pt.dot(self._input(rest[scale]), delta)
-        self.curvature = factor * self.curvature + across.sum() + (of_logarithms * scale).sum()
+        self.curvature = multiplier * self.curvature + across.sum() + (of_logarithms * scale).sum()
 
     def _input(self, value: Array) -> Var:
         var = pt.tensor(dtype="float64", shape=value.shape)
@@ -108,8 +108,8 @@ def _scales(hessian: Array, logarithm: Array) -> Array:
     """The logarithms that trade off against no other scalar, as an sd does and a rate may not."""
     if not logarithm.any():
         return logarithm
-    spread = np.sqrt(np.maximum(-np.diag(hessian), 1e-300))
-    correlation = -hessian / np.outer(spread, spread) + 1e-6 * np.eye(len(spread))
+    sd = np.sqrt(np.maximum(-np.diag(hessian), 1e-300))
+    correlation = -hessian / np.outer(sd, sd) + 1e-6 * np.eye(len(sd))
     return logarithm & (np.diag(np.linalg.inv(correlation)) < INDEPENDENT)
 
 

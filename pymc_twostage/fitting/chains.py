@@ -47,7 +47,7 @@ def common_frame(density: NativeDensity, start: Array) -> tuple[Array, Array]:
         return logp, gradient[None, : len(start)]
 
     peak = climb(marginal, start[None])
-    [centre], [factor] = peak.mode, peak.factor
+    [centre], [factor] = peak.mode, peak.root
     usual = 0.1 * np.eye(len(start))[None]
     for _ in range(RESCALINGS):
         usual, settled = rescaled(marginal, start[None], usual)

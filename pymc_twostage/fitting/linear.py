@@ -98,7 +98,7 @@ def _frame_and_starts(
     best = np.argmax(peaks.logp)
     if not np.isfinite(peaks.logp[best]):
         raise Abandoned("the density is zero near the initial point")
-    centre, upper = peaks.mode[best], upper_factor(peaks.factor[best])
+    centre, upper = peaks.mode[best], upper_factor(peaks.root[best])
     modes = np.linalg.solve(upper.T, (peaks.mode - centre).T).T
     modes[peaks.logp < peaks.logp[best] - RIVAL] = 0
 

@@ -32,7 +32,7 @@ def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
     With ``r`` the share of a group's posterior precision that its rows give, the log of the
     population's scale has a variance of about ``1 / (2 Σ r²)``, and its centre one of ``1 / Σ r``.
     """
-    population, factor = estimate.prior, estimate.groups.factor
+    population, factor = estimate.prior, estimate.groups.root
     reliability = np.nan_to_num(np.einsum("gij,gji->gi", factor @ factor.mT, estimate.information))
     reliability = reliability.clip(0, 1)
     knowledge = np.maximum((reliability**2).sum(axis=0), 0.5)
@@ -53,7 +53,7 @@ def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
 
 def may_collapse(estimate: Estimate) -> bool:
     """Whether the groups say so little in some direction that the population may have no width."""
-    factor = estimate.groups.factor
+    factor = estimate.groups.root
     reliability = np.nan_to_num(factor @ factor.mT @ estimate.information, posinf=0, neginf=0)
     knowledge = np.linalg.eigvals((reliability @ reliability).sum(axis=0)).real.min(initial=np.inf)
     return bool(knowledge < min(8, len(factor) / 5))

@@ -116,7 +116,7 @@ def with_pools(fit: Fit, state: State, tasks: Mapping[int, Task], title: str) ->
         state = with_estimate(fit, state)
     guess = None
     if state.estimate and fit.stage1.smooth:
-        guess = fit.stage1.workers.by_group(state.estimate.frames)
+        guess = fit.stage1.workers.by_group(state.estimate.gaussians)
     new = fit.stage1.run(tasks, anchor=state.anchor, guess=guess, title=title)
 
     if improper := [group for group in tasks if group not in new]:

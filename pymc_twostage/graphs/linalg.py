@@ -90,12 +90,12 @@ def _solve_triangular(matrix: Array, right: Array, lower: bool, unit: bool = Fal
     return solved
 
 
-def _solve_factored(factor: Array, right: Array, lower: bool) -> Array:
-    below = factor if lower else factor.swapaxes(-1, -2)
+def _solve_factored(root: Array, right: Array, lower: bool) -> Array:
+    below = root if lower else root.swapaxes(-1, -2)
     half = _solve_triangular(below, right, lower=True)
     return _solve_triangular(below.swapaxes(-1, -2), half, lower=False)
 
 
 def _solve_positive(matrix: Array, right: Array, lower: bool) -> Array:
-    factor = _each_or_nan(partial(np.linalg.cholesky, upper=not lower), matrix)
-    return _solve_factored(factor, right, lower)
+    root = _each_or_nan(partial(np.linalg.cholesky, upper=not lower), matrix)
+    return _solve_factored(root, right, lower)

@@ -36,7 +36,9 @@ def tangents(outputs: Sequence[Var], directions: Mapping[Var, Var]) -> dict[Var,
         out = node.outputs[0]
         if out in reached and all(node.inputs[n] in linear for n in moving):
             added = _added_inputs(node)
-            if set(moving) <= set(added) or (len(moving) == 1 and moving[0] in _factors(node)):
+            if set(moving) <= set(added) or (
+                len(moving) == 1 and moving[0] in _multiplied_inputs(node)
+            ):
                 inputs = [
                     linear.get(var, _zeros_like(var) if n in added else var)
                     for n, var in enumerate(node.inputs)
@@ -81,7 +83,7 @@ def _added_inputs(node: Apply) -> Collection[int]:
     return (0,) if widens or made_by(out, (*MOVES, Sum, ps.Neg)) else ()
 
 
-def _factors(node: Apply) -> Collection[int]:
+def _multiplied_inputs(node: Apply) -> Collection[int]:
     """Positions of the inputs in which the node is linear, one at a time."""
     out = node.outputs[0]
     if made_by(out, ps.Mul) or is_matmul(out):

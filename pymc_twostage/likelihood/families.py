@@ -16,9 +16,9 @@ def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var
     mean = cells.statistic(lambda rows: rows.total(outcome(rows.y)) / rows.count)
     squares = cells.count * (cells.coef[:, 0] - mean) ** 2
     if cells.covariates:
-        factor = cells.statistic(lambda rows: _triangles(rows, outcome(rows.y)), pt.dtensor3)
-        fitted = (factor[..., :-1] * cells.coef[:, None, 1:]).sum(axis=-1)
-        squares += ((fitted - factor[..., -1]) ** 2).sum(axis=-1)
+        triangle = cells.statistic(lambda rows: _triangles(rows, outcome(rows.y)), pt.dtensor3)
+        fitted = (triangle[..., :-1] * cells.coef[:, None, 1:]).sum(axis=-1)
+        squares += ((fitted - triangle[..., -1]) ** 2).sum(axis=-1)
     else:
         squares += cells.statistic(lambda rows: rows.total(rows.centred(outcome(rows.y))[1] ** 2))
     [sigma] = cells.others
@@ -28,10 +28,12 @@ def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var
 def _triangles(rows: Rows, y: Array) -> Array:
     """Per cell, the R of the QR decomposition of ``[x, y]``."""
     columns = np.vstack([rows.x, rows.centred(y)[1]])
-    factors = np.zeros((len(rows.count), len(columns), len(columns)))
-    for factor, part in zip(factors, np.split(columns, rows.bounds[1:-1], axis=1), strict=False):
-        factor[: part.shape[1]] = np.linalg.qr(part.T, mode="r")
-    return factors
+    triangles = np.zeros((len(rows.count), len(columns), len(columns)))
+    for triangle, part in zip(
+        triangles, np.split(columns, rows.bounds[1:-1], axis=1), strict=False
+    ):
+        triangle[: part.shape[1]] = np.linalg.qr(part.T, mode="r")
+    return triangles
 
 
 def _times_log(count: Var, log: Var) -> Var:

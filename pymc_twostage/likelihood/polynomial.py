@@ -123,12 +123,12 @@ def _log_density(z_: Pointer, table: Pointer, logp_: Pointer, gradient_: Pointer
     for k in range(terms - 1, 0, -1):
         weight = adjoint[k]
         parent = monomial[p.parent[k]]
-        factor = inside[p.variable[k]]
+        value = inside[p.variable[k]]
         grad, earlier = gradient[p.variable[k]], adjoint[p.parent[k]]
         for g in range(groups):
             grad[g] += weight[g] * parent[g]
         for g in range(groups if p.parent[k] else 0):
-            earlier[g] += weight[g] * factor[g]
+            earlier[g] += weight[g] * value[g]
 
     for j in range(len(p.power)):
         power = p.power[j]

@@ -37,10 +37,10 @@ def tolerance(groups: int) -> float:
 class StandIns:
     """The stand-ins of a block.
 
-    ``frame`` gives each group's standard coordinates, and ``usable[group]`` marks the sound fits.
+    ``gaussians`` give each group's standard coordinates, and ``usable[group]`` marks sound fits.
     """
 
-    frame: Gaussians
+    gaussians: Gaussians
     polynomials: Polynomials
     usable: Array
 
@@ -48,7 +48,7 @@ class StandIns:
         names = ("coefficients", "shift", "whitener", "power")
         parts = {name: getattr(self.polynomials, name).take(chosen, axis=-1) for name in names}
         return StandIns(
-            self.frame.of(chosen), self.polynomials._replace(**parts), self.usable[chosen]
+            self.gaussians.of(chosen), self.polynomials._replace(**parts), self.usable[chosen]
         )
 
 
@@ -105,20 +105,20 @@ def radius(size: int) -> float:
 
 @np.errstate(all="ignore")
 def _least_squares(
-    passes: Passes, frame: Gaussians, allowed: float, wanted: Array
+    passes: Passes, gaussians: Gaussians, allowed: float, wanted: Array
 ) -> tuple[Array, Monomials, Array]:
     """The log densities at the design's points, and the lowest polynomials that fit them.
 
     The log densities are ``[point, group]``, and the coefficients ``[monomial, group]``. Only the
     ``wanted`` groups decide the degree.
     """
-    size = frame.mean.shape[1]
+    size = gaussians.mean.shape[1]
     design = _design(size)
-    found = [passes(frame.at(z)) for z in design.points]
+    found = [passes(gaussians.at(z)) for z in design.points]
     logps, gradients = map(np.array, zip(*found, strict=True))
     logps -= logps[0]
-    known = np.concatenate([logps[..., None], times(frame.factor.mT, gradients)], axis=-1)
-    weighted = (known.mT * design.weights[:, None, None]).reshape(-1, len(frame.mean))
+    known = np.concatenate([logps[..., None], times(gaussians.root.mT, gradients)], axis=-1)
+    weighted = (known.mT * design.weights[:, None, None]).reshape(-1, len(gaussians.mean))
     wanted = wanted & np.isfinite(weighted).all(axis=0)
     for degree in range(2, DEGREES.get(size, 3) + 1):
         matrix, solver = _solver(size, degree)
@@ -129,15 +129,15 @@ def _least_squares(
 
 
 @np.errstate(all="ignore")
-def in_frames(passes: Passes, frame: Gaussians, allowed: float) -> Array:
-    """The coefficients ``[monomial, group]`` of polynomials in given frames.
+def around(passes: Passes, gaussians: Gaussians, allowed: float) -> Array:
+    """The coefficients ``[monomial, group]`` of polynomials around given Gaussians.
 
     They are NaN for a group that misses the points of its own fit. Passing that proves nothing
     elsewhere, so the caller must check its draws against the true likelihood.
     """
-    design = _design(frame.mean.shape[1])
+    design = _design(gaussians.mean.shape[1])
     logps, terms, coefficients = _least_squares(
-        passes, frame, allowed, np.ones(len(frame.mean), bool)
+        passes, gaussians, allowed, np.ones(len(gaussians.mean), bool)
     )
     misfit = abs(terms.at(design.points) @ coefficients - logps) * design.weights[:, None]
     return np.where(misfit.max(axis=0) < 100 * allowed, coefficients, np.nan)
@@ -154,9 +154,9 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     size = main.mean.shape[1]
     found = np.isfinite(mass)
     design, split = _design(size), slice(block.split.shape[1])
-    frame = _stretched(main.where(found, start), block.working)
-    logps, terms, coefficients = _least_squares(passes, frame, allowed, found)
-    points = np.array([frame.at(z) for z in design.points])
+    gaussians = _stretched(main.where(found, start), block.working)
+    logps, terms, coefficients = _least_squares(passes, gaussians, allowed, found)
+    points = np.array([gaussians.at(z) for z in design.points])
     prior = block.working
     total = logps + prior(points[..., split])[0]
     usable = found & np.isfinite(coefficients).all(axis=0)
@@ -165,8 +165,8 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
         parent=terms.parent,
         variable=terms.variable,
         coefficients=coefficients,
-        shift=times(prior.whitener, frame.mean[:, split] - prior.centre).T.copy(),
-        whitener=np.moveaxis(prior.whitener @ frame.factor[:, split], 0, -1).copy(),
+        shift=times(prior.whitener, gaussians.mean[:, split] - prior.centre).T.copy(),
+        whitener=np.moveaxis(prior.whitener @ gaussians.root[:, split], 0, -1).copy(),
         power=prior.power.T.copy(),
         radius=design.radius,
     )
@@ -174,29 +174,29 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     own_points = np.repeat(design.points[..., None], block.size, axis=2)
     misfit = PolynomialDensity(polynomials).at_each(own_points)[0] - total
     usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
-    return StandIns(frame, polynomials, _unrivalled(passes, frame, mass, usable, rng))
+    return StandIns(gaussians, polynomials, _unrivalled(passes, gaussians, mass, usable, rng))
 
 
-def _stretched(frame: Gaussians, prior: Priors) -> Gaussians:
-    """A frame that is wider where only a heavy-tailed working prior holds a group.
+def _stretched(gaussians: Gaussians, prior: Priors) -> Gaussians:
+    """Gaussians that are wider where only a heavy-tailed working prior holds a group.
 
     The likelihood is nearly flat that way, so the polynomial loses nothing by it.
     """
     split = slice(prior.power.shape[1])
     power = np.where(prior.power > 0, prior.power, 1e3).min(axis=1, initial=1e3)
     reach = np.maximum(
-        np.sqrt(power * np.expm1(3 * EDGE_DROP / power)) / radius(frame.mean.shape[1]), 1
+        np.sqrt(power * np.expm1(3 * EDGE_DROP / power)) / radius(gaussians.mean.shape[1]), 1
     )
     if (reach == 1).all():
-        return frame
-    own = frame.factor[:, split]
+        return gaussians
+    own = gaussians.root[:, split]
     shares, axes = spectrum(own.mT @ prior.precision @ own)
     left = 1 - shares.clip(0, 1) * (1 - reach[:, None] ** -2)
-    return Gaussians(frame.mean, frame.factor @ (axes / np.sqrt(left)[:, None]) @ axes.mT)
+    return Gaussians(gaussians.mean, gaussians.root @ (axes / np.sqrt(left)[:, None]) @ axes.mT)
 
 
 def _unrivalled(
-    passes: Passes, frame: Gaussians, mass: Array, usable: Array, rng: np.random.Generator
+    passes: Passes, gaussians: Gaussians, mass: Array, usable: Array, rng: np.random.Generator
 ) -> Array:
     """Those of the usable groups in which no other mode is found.
 
@@ -208,14 +208,14 @@ def _unrivalled(
         return usable
     origin = passes.block.by_group(passes.block.start)
     scatter = rng.uniform(-2, 2, origin.shape)
-    peak, whitener = passes(frame.mean)[0], inverse(frame.factor)
-    for probe in (origin + scatter, origin - scatter, -frame.mean):
+    peak, whitener = passes(gaussians.mean)[0], inverse(gaussians.root)
+    for probe in (origin + scatter, origin - scatter, -gaussians.mean):
         logp, gradient = passes(probe)
-        tangent = logp + (gradient * (frame.mean - probe)).sum(axis=1)
+        tangent = logp + (gradient * (gaussians.mean - probe)).sum(axis=1)
         if (doubtful := usable & (tangent < peak - 1)).any():
-            again = Gaussians.around(probe).where(doubtful, frame)
+            again = Gaussians.around(probe).where(doubtful, gaussians)
             other, other_mass = closest(passes.with_priors, again, RIVAL_ITERATIONS)
-            distance = np.linalg.norm(times(whitener, other.mean - frame.mean), axis=1)
+            distance = np.linalg.norm(times(whitener, other.mean - gaussians.mean), axis=1)
             usable = usable & ~((other_mass > mass - RIVAL) & (distance > radius(origin.shape[1])))
     return usable
 
@@ -236,7 +236,7 @@ def measured_error(passes: Passes, stand_ins: StandIns, chosen: Array, z: Array)
     tested = np.concatenate([z[typical], z[farthest, :, groups].mT])
     points, true = passes.block.by_group(passes.block.start), []
     for some in tested:
-        points[chosen] = stand_ins.frame.at(some.T)
+        points[chosen] = stand_ins.gaussians.at(some.T)
         true.append(passes.with_priors(points)[0][chosen])
     errors = np.array(true) - PolynomialDensity(stand_ins.polynomials).at_each(tested)[0]
     errors -= errors[:TYPICAL_DRAWS].mean(axis=0)

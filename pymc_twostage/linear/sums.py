@@ -63,7 +63,7 @@ def sums_of(model: LinearModel) -> Sums:
                 if len(table) * len(level.parent) > MOST_SUMS:
                     raise NotLinear("the groups' sums of squares would not fit in memory")
         gram = np.hstack(
-            [fixed[a].T @ (factor[:, None] * fixed[b]) for a, b, factor in term.products]
+            [fixed[a].T @ (weight[:, None] * fixed[b]) for a, b, weight in term.products]
         )
         weights.append((term.precision[:, None] * vector).ravel())
         parts += [term.log_scale, -0.5 * (pt.dot(vector, gram) * weights[-1]).sum()]
@@ -90,11 +90,11 @@ def _by_group(
 ) -> Iterator[tuple[int, int, Array]]:
     """Each group's sums of one column of ``design`` times an earlier one of its own, unless 0."""
     owned = owner[product.left] != NOBODY
-    left, right, factor = (array[owned] for array in product)
+    left, right, weight = (array[owned] for array in product)
     shape = len(level.parent), len(design)
 
     def one_way(column: int, one: Array, other: Array) -> Array:
-        entries = factor * design[one, column], (owner[one], other)
+        entries = weight * design[one, column], (owner[one], other)
         return scipy.sparse.csr_array(entries, shape=shape) @ design
 
     for column in range(level.columns.shape[1] if owned.any() else 0):
@@ -126,17 +126,17 @@ def condensed(levels: Sequence[LevelSums]) -> list[LevelSums]:
     deviations = (leaves.values[:, several] - means[:, family[several]])[linear]
     kinds = _labels(leaves.values[own][:, several])
     for members in pd.Series(kinds).groupby(kinds).indices.values():
-        factor = np.zeros((1, 0))
+        triangle = np.zeros((1, 0))
         if linear.any():
-            factor = np.asarray(np.linalg.qr(deviations[:, members].T, mode="r"))
-        free = np.zeros((len(row), len(factor)))
+            triangle = np.asarray(np.linalg.qr(deviations[:, members].T, mode="r"))
+        free = np.zeros((len(row), len(triangle)))
         free[own], free[linear] = (
             leaves.values[own, several[members[0]], None],
-            factor.T,
+            triangle.T,
         )
         values.append(free)
         freedom = len(members) - len(np.unique(family[several[members]]))
-        counts.append(np.full(len(factor), freedom / len(factor)))
+        counts.append(np.full(len(triangle), freedom / len(triangle)))
     count = np.concatenate(counts)
     if len(count) >= len(leaves.count):
         return list(levels)

@@ -25,11 +25,11 @@ class NotLinear(Exception):
 
 
 class Product(NamedTuple):
-    """The sum of ``factor * r[left] * r[right]``, for the flat residuals ``r`` of a term."""
+    """The sum of ``weight * r[left] * r[right]``, for the flat residuals ``r`` of a term."""
 
     left: Array
     right: Array
-    factor: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ def _correlated(
     classes = _classes(joint, term, np.broadcast_to(key, batch).ravel())
     firsts = np.array([members[0] for members in classes])
     distinct = _picked(covariance, np.unravel_index(firsts, batch), env).astype("float64")
-    factor = pt.linalg.cholesky(distinct)
-    inverse = pt.linalg.solve_triangular(factor, np.eye(width), lower=True, b_ndim=2)
+    root = pt.linalg.cholesky(distinct)
+    inverse = pt.linalg.solve_triangular(root, np.eye(width), lower=True, b_ndim=2)
     rows, columns = np.tril_indices(width)
     precision = (inverse.mT @ inverse)[:, rows, columns].ravel()
 
@@ -110,7 +110,7 @@ def _correlated(
         for a, b in zip(rows, columns, strict=True)
     ]
     sizes = np.array([len(members) for members in classes], float)
-    diagonal = factor[:, np.arange(width), np.arange(width)]
+    diagonal = root[:, np.arange(width), np.arange(width)]
     log_scale = -(sizes[:, None] * (pt.log(diagonal) + LOG_ROOT_TWO_PI)).sum()
     return NormalTerm(residual.ravel(), width, precision, log_scale, products)
 

@@ -19,13 +19,12 @@ from pymc_twostage.marginal.profile import (
     Marginal,
     Profile,
     Round,
-    covariance_factors,
     made_safe,
     mode_of,
     whitening,
 )
 from pymc_twostage.numerics.gaussians import Gaussians
-from pymc_twostage.numerics.matrices import times
+from pymc_twostage.numerics.matrices import covariance_root, times
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage1.quadratics import PriorQuadratic
 from pymc_twostage.stage1.workers import Workers
@@ -49,7 +48,7 @@ class Estimate:
     groups: Gaussians
     prior: PriorQuadratic
     information: Array  # the curvature of each group's log-likelihood
-    frames: list[Gaussians]  # for each block, over all coordinates
+    gaussians: list[Gaussians]  # for each block, over all coordinates
 
     @property
     def is_finite(self) -> bool:
@@ -69,12 +68,18 @@ class _Search:
     limits: Array  # the step, in sds, that ends the search
 
     def visit(
-        self, commons: Array, prior: PriorQuadratic, anchor: Anchor, frames: list[Gaussians] | None
+        self,
+        commons: Array,
+        prior: PriorQuadratic,
+        anchor: Anchor,
+        gaussians: list[Gaussians] | None,
     ) -> Round:
-        """Go to the rows. ``prior`` and ``frames`` say where the groups are expected."""
+        """Go to the rows. ``prior`` and ``gaussians`` say where the groups are expected."""
         anchor = replace(anchor, values=self.population.shared_scalars(commons))
-        quadratics, frames = self.workers.quadratics(anchor, prior, frames)
-        groups = Gaussians(quadratics.mean, covariance_factors(quadratics.spread + prior.precision))
+        quadratics, gaussians = self.workers.quadratics(anchor, prior, gaussians)
+        groups = Gaussians(
+            quadratics.mean, covariance_root(quadratics.information + prior.precision)
+        )
         if len(anchor):
             found = scales(anchor.values, quadratics.hessian, len(quadratics.mean))
             anchor = replace(anchor, scales=found)
@@ -83,7 +88,7 @@ class _Search:
             anchor=anchor,
             quadratics=quadratics,
             groups=groups,
-            frames=frames,
+            gaussians=gaussians,
             prior=prior,
         )
 
@@ -99,7 +104,7 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
     search = _search(blueprint, workers)
     now = _first_visit(search)
     commons, noise = now.commons, np.zeros(len(now.commons))
-    factor = np.diag(0.01 * (1 + abs(commons)))  # of the common variables' covariance
+    root = np.diag(0.01 * (1 + abs(commons)))  # of the common variables' covariance
     best = Profile(np.nan, noise, now.groups, now.prior)
     near, evaluations = False, 0
     for count in range(MOST_ROUNDS):
@@ -109,10 +114,10 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
         if not np.isfinite(before.logp):
             break
         if count < 2 or evaluations > max(QUICK_SEARCH, len(commons) / 5):
-            factor = whitening(replace(marginal, noise=0 * noise), now.commons, factor)
-        commons, evaluations = mode_of(marginal, before.logp, factor, search.transformed)
+            root = whitening(replace(marginal, noise=0 * noise), now.commons, root)
+        commons, evaluations = mode_of(marginal, before.logp, root, search.transformed)
         best = marginal(commons)
-        short = abs(commons - now.commons) < search.limits * np.linalg.norm(factor, axis=1)
+        short = abs(commons - now.commons) < search.limits * np.linalg.norm(root, axis=1)
         if short.all() and (count > 0 or not search.signs.any()):
             break
         confirmed = _confirmed(search, marginal, commons, before=before, expected=best)
@@ -122,7 +127,7 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
         new, best = confirmed
         moved = abs(new.anchor.values - now.anchor.values)[search.logarithms]
         near = moved.max(initial=0) < SHORT_LOG_STEP
-        noise = search.signs / np.linalg.norm(np.linalg.inv(factor), axis=0)
+        noise = search.signs / np.linalg.norm(np.linalg.inv(root), axis=0)
         now, commons = new, new.commons
     anchor = replace(
         now.anchor,
@@ -134,8 +139,8 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
         anchor=anchor,
         groups=best.groups,
         prior=best.prior,
-        information=now.quadratics.spread,
-        frames=now.frames,
+        information=now.quadratics.information,
+        gaussians=now.gaussians,
     )
 
 
@@ -160,7 +165,7 @@ def _first_visit(search: _Search) -> Round:
     values = population.shared_scalars(population.initial)
     anchor = Anchor(values, 0.1 * (1 + abs(values)))
     if len(anchor):
-        anchor = replace(anchor, route=search.workers.cheapest_route(anchor))
+        anchor = replace(anchor, differencing=search.workers.cheapest_differencing(anchor))
     groups = Gaussians.around(population.initial_groups)
     prior = population.average(population.initial, groups, np.zeros(len(anchor))).prior
     return search.visit(population.initial, prior, anchor, None)
@@ -172,7 +177,7 @@ def _confirmed(
     """The next round, with what was expected of it. It retreats until the rows bear that out."""
     now = marginal.round
     for _ in range(MOST_RETREATS):
-        new = search.visit(commons, expected.prior, now.anchor, now.frames)
+        new = search.visit(commons, expected.prior, now.anchor, now.gaussians)
         reached = Marginal(search.population, new, new.quadratics, marginal.noise)(commons)
         if reached.logp > before.logp - 1 and _is_believable(reached, expected, before, new):
             return new, expected

@@ -97,13 +97,13 @@ class PopulationDensity:
         axes = size**0.5 * np.vstack([np.eye(size), -np.eye(size)]) if size else np.empty((1, 0))
         x = np.empty((len(axes), self.length))
         x[:, : len(commons)] = commons
-        x[:, self.places] = groups.mean + np.moveaxis(groups.factor @ axes.T, -1, 0)
+        x[:, self.places] = groups.mean + np.moveaxis(groups.root @ axes.T, -1, 0)
         self._density.arrays[0][...] = shared_grad
         logp, gradient = self._density.at_each(x)
         grads = np.nan_to_num(gradient[:, self.places], posinf=0, neginf=0)
         secants = np.moveaxis(grads[size : 2 * size] - grads[:size], 0, -1) / (2 * size**0.5)
-        whitener = inverse(groups.factor)
-        standard = symmetric(groups.factor.mT @ secants)
+        whitener = inverse(groups.root)
+        standard = symmetric(groups.root.mT @ secants)
         diagonal = np.einsum("gii->gi", standard)
         doubtful = (2 * diagonal < abs(standard).sum(axis=2) + 1e-12).any(axis=1)
         if size > 1 and doubtful.any() and _is_positive(standard):

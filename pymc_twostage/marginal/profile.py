@@ -10,7 +10,13 @@ from pymc_twostage.expansion.anchor import Anchor
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.marginal.population import PopulationDensity
 from pymc_twostage.numerics.gaussians import Gaussians
-from pymc_twostage.numerics.matrices import concave, inverse, log_determinant, root, times
+from pymc_twostage.numerics.matrices import (
+    concave,
+    covariance_root,
+    inverse,
+    log_determinant,
+    times,
+)
 from pymc_twostage.stage1.quadratics import PriorQuadratic, Quadratics
 from pymc_twostage.thresholds import MANY_SCALARS
 
@@ -36,16 +42,8 @@ class Round(NamedTuple):
     anchor: Anchor
     quadratics: Quadratics
     groups: Gaussians
-    frames: list[Gaussians]
+    gaussians: list[Gaussians]
     prior: PriorQuadratic  # the population that it assumed
-
-
-def covariance_factors(precision: Array) -> Array:
-    """Cholesky factors of the inverses. They are NaN if a quadratic has overflowed."""
-    try:
-        return root(inverse(precision))
-    except np.linalg.LinAlgError:
-        return np.nan * precision
 
 
 def made_safe(
@@ -87,7 +85,7 @@ class Marginal:
             return self._at(commons)
         up = self._at(commons + self.noise)
         down = self._at(commons - self.noise)
-        groups = Gaussians((up.groups.mean + down.groups.mean) / 2, up.groups.factor)
+        groups = Gaussians((up.groups.mean + down.groups.mean) / 2, up.groups.root)
         prior = PriorQuadratic(
             *((one + other) / 2 for one, other in zip(up.prior, down.prior, strict=True))
         )
@@ -105,31 +103,31 @@ class Marginal:
         cross = quadratics.cross.reshape(quadratics.mean.size, len(delta))
         grad = quadratics.grad + (cross @ delta).reshape(quadratics.mean.shape)
         shared = quadratics.shared_grad + quadratics.hessian @ delta
-        if not np.isfinite(groups.factor.sum() + groups.mean.sum()):
+        if not np.isfinite(groups.root.sum() + groups.mean.sum()):
             return Profile(
                 -np.inf,
                 np.nan * commons,
                 groups,
-                PriorQuadratic(groups.mean, grad, quadratics.spread),
+                PriorQuadratic(groups.mean, grad, quadratics.information),
             )
         average = self.population.average(commons, groups, np.zeros(len(delta)))
         for _ in range(5):  # once is enough for a Normal population
             prior = average.prior
             pushed = grad + prior.grad + times(prior.precision, prior.point - quadratics.mean)
-            factor = covariance_factors(quadratics.spread + prior.precision)
-            steps = covariance_factors(quadratics.precision + prior.precision)
+            root = covariance_root(quadratics.information + prior.precision)
+            steps = covariance_root(quadratics.precision + prior.precision)
             move = times(steps, times(steps.mT, pushed))
-            covariance = factor @ factor.mT
-            if not np.isfinite(move.sum() + factor.sum()):
+            covariance = root @ root.mT
+            if not np.isfinite(move.sum() + root.sum()):
                 return Profile(-np.inf, average.gradient, groups, prior)
-            groups = Gaussians(quadratics.mean + move, factor)
+            groups = Gaussians(quadratics.mean + move, root)
             shared_grad = shared + move.ravel() @ cross
             average = self.population.average(commons, groups, shared_grad)
             left = grad - times(quadratics.precision, move) + average.prior.grad
             if not (left * times(covariance, left)).sum() > 1e-4:
                 break
         own = ((grad - times(quadratics.precision, move) / 2) * move).sum()
-        own += quadratics.logp.sum() - (quadratics.spread * covariance).sum() / 2
+        own += quadratics.logp.sum() - (quadratics.information * covariance).sum() / 2
         own += log_determinant(covariance).sum() / 2
         logp = (
             own
@@ -140,25 +138,21 @@ class Marginal:
         return Profile(logp, average.gradient, groups, average.prior)
 
 
-def whitening(marginal: Marginal, commons: Array, factor: Array) -> Array:
-    """A factor of the inverse curvature, from differences along the columns of an earlier one."""
+def whitening(marginal: Marginal, commons: Array, root: Array) -> Array:
+    """A root of the inverse curvature, from differences along the columns of an earlier one."""
     step, gradient = 0.01, marginal(commons).gradient
     for _ in range(3 if len(commons) < MANY_SCALARS else 1):
-        rises = [gradient - marginal(commons + step * column).gradient for column in factor.T]
-        curvature = np.nan_to_num(
-            np.reshape(rises, factor.shape) @ factor / step, posinf=0, neginf=0
-        )
+        rises = [gradient - marginal(commons + step * column).gradient for column in root.T]
+        curvature = np.nan_to_num(np.reshape(rises, root.shape) @ root / step, posinf=0, neginf=0)
         sizes, axes = np.linalg.eigh(curvature / 2 + curvature.T / 2)
         sizes = np.clip(abs(sizes), 1e-4, 1e8)
-        factor = factor @ (axes / np.sqrt(sizes))
+        root = root @ (axes / np.sqrt(sizes))
         if (sizes > 1e-5 * sizes.max(initial=0)).all():  # else rounding may hide flat axes
             break
-    return factor
+    return root
 
 
-def mode_of(
-    marginal: Marginal, logp: float, factor: Array, transformed: Array
-) -> tuple[Array, int]:
+def mode_of(marginal: Marginal, logp: float, root: Array, transformed: Array) -> tuple[Array, int]:
     """The way up from the round's own values, and the number of evaluations that it took.
 
     Scales are held near them: early quadratics may favour one that is all but zero.
@@ -168,17 +162,17 @@ def mode_of(
         return start, 0
 
     def loss(z: Array) -> tuple[float, Array]:
-        step = factor @ z
+        step = root @ z
         found = marginal(start + step)
         if not np.isfinite(found.logp + found.gradient.sum()):
             return 1 + z @ z, 2 * z
         excess = transformed * (step - step.clip(-LONGEST_LOG_STEP, LONGEST_LOG_STEP))
         stiffness = len(found.groups.mean)
         gradient = 2 * stiffness * excess - found.gradient
-        return logp - found.logp + stiffness * excess @ excess, gradient @ factor
+        return logp - found.logp + stiffness * excess @ excess, gradient @ root
 
     options = {"maxfun": 40, "gtol": 0.05}
     found = scipy.optimize.minimize(
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
     )
-    return start + factor @ found.x, found.nfev
+    return start + root @ found.x, found.nfev

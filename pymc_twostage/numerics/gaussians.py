@@ -16,13 +16,13 @@ FARTHEST = 1e8  # an sd beyond this is that of an improper density
 
 
 class Gaussians(NamedTuple):
-    """One Gaussian for each group: ``mean + factor @ z``, with ``z`` standard Normal.
+    """One Gaussian for each group: ``mean + root @ z``, with ``z`` standard Normal.
 
-    ``mean`` is ``[group, d]`` and ``factor`` is ``[group, d, d]``.
+    ``mean`` is ``[group, d]`` and ``root`` is ``[group, d, d]``.
     """
 
     mean: Array
-    factor: Array
+    root: Array
 
     @classmethod
     def around(cls, points: Array, sd: float = 0.1) -> "Gaussians":
@@ -31,16 +31,16 @@ class Gaussians(NamedTuple):
 
     def at(self, z: Array) -> Array:
         """Points from standard coordinates, either one for all groups or one for each."""
-        return self.mean + times(self.factor, z)
+        return self.mean + times(self.root, z)
 
     def of(self, groups: Positions) -> "Gaussians":
-        return Gaussians(self.mean[groups], self.factor[groups])
+        return Gaussians(self.mean[groups], self.root[groups])
 
     def where(self, chosen: Array, others: "Gaussians") -> "Gaussians":
         """These for the chosen groups, and ``others`` for the rest."""
         return Gaussians(
             np.where(chosen[:, None], self.mean, others.mean),
-            np.where(chosen[:, None, None], self.factor, others.factor),
+            np.where(chosen[:, None, None], self.root, others.root),
         )
 
 
@@ -70,7 +70,7 @@ def averages(density: Densities, gaussians: Gaussians) -> Averages:
     size = gaussians.mean.shape[1]
     points, weights = rule(size)
     logps, gradients = zip(*(density(gaussians.at(z)) for z in points), strict=True)
-    grads = times(gaussians.factor.mT, np.array(gradients))
+    grads = times(gaussians.root.mT, np.array(gradients))
     secants = (grads[size : 2 * size] - grads[:size]) / 2
     return Averages(weights @ logps, np.tensordot(weights, grads, 1), secants.swapaxes(0, 1))
 
@@ -93,7 +93,7 @@ def closest(density: Densities, start: Gaussians, iterations: int) -> tuple[Gaus
     damping = np.zeros(count)
     for _ in range(iterations):
         found = averages(density, trial)
-        value = found.logp + log_determinant(trial.factor)
+        value = found.logp + log_determinant(trial.root)
         finite = np.isfinite(value + found.grad.sum(axis=1) + found.curvature.sum(axis=(1, 2)))
         better = finite & (value > bound)
         best = trial.where(better, best)
@@ -106,11 +106,11 @@ def closest(density: Densities, start: Gaussians, iterations: int) -> tuple[Gaus
             better, np.where(damping > 0, np.minimum(3 * damping, 1), 1), damping / 4
         )
         damping = np.where(np.isfinite(bound), damping, 4 * damping + 1)
-        stretch[abs(best.factor).max(axis=(1, 2)) > FARTHEST] = 0
+        stretch[abs(best.root).max(axis=(1, 2)) > FARTHEST] = 0
 
         move = damping[:, None] * step
         scaling = (axes * np.exp(damping[:, None] * stretch)[:, None]) @ axes.mT
-        trial = Gaussians(best.at(move), best.factor @ scaling)
+        trial = Gaussians(best.at(move), best.root @ scaling)
         if abs(move).max() < 0.3 and abs(damping[:, None] * stretch).max() < 0.15:
             break
     return best, bound

@@ -57,6 +57,14 @@ def root(matrices: Array) -> Array:
     return np.sqrt(matrices) if matrices.shape[-1] == 1 else np.linalg.cholesky(matrices)
 
 
+def covariance_root(precision: Array) -> Array:
+    """The lower Cholesky factor of each inverse of ``precision[..., n, n]``; NaN if one fails."""
+    try:
+        return root(inverse(precision))
+    except np.linalg.LinAlgError:
+        return np.nan * precision
+
+
 def log_determinant(matrices: Array) -> Array:
     """The log of the absolute determinant ``[...]`` of each of ``matrices[..., n, n]``."""
     if matrices.shape[-1] == 1:

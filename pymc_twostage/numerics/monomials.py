@@ -61,9 +61,9 @@ def fill_monomials(parent: Array, variable: Array, points: Array, out: Array) ->
     for n in range(out.shape[1]):
         out[0, n] = 1.0
     for k in range(1, len(parent)):
-        own, earlier, factor = out[k], out[parent[k]], points[variable[k]]
+        own, earlier, value = out[k], out[parent[k]], points[variable[k]]
         for n in range(len(own)):
-            own[n] = earlier[n] * factor[n]
+            own[n] = earlier[n] * value[n]
 
 
 def first_monomials(variables: int, count: int) -> Monomials:
@@ -77,14 +77,14 @@ def first_monomials(variables: int, count: int) -> Monomials:
 @cache
 def monomials(variables: int, degree: int) -> Monomials:
     """All monomials of so many variables up to ``degree``. Those of a lower degree come first."""
-    factors = [
+    products = [
         chosen
         for order in range(degree + 1)
         for chosen in combinations_with_replacement(range(variables), order)
     ]
-    position = {chosen: k for k, chosen in enumerate(factors)}
+    position = {chosen: k for k, chosen in enumerate(products)}
     return Monomials(
-        parent=np.array([position[chosen[:-1]] for chosen in factors]),
-        variable=np.array([chosen[-1] if chosen else 0 for chosen in factors]),
-        powers=np.array([[c.count(v) for v in range(variables)] for c in factors], dtype=int),
+        parent=np.array([position[chosen[:-1]] for chosen in products]),
+        variable=np.array([chosen[-1] if chosen else 0 for chosen in products]),
+        powers=np.array([[c.count(v) for v in range(variables)] for c in products], dtype=int),
     )

@@ -17,28 +17,28 @@ FAR, DROP = 50, 12  # a proper density falls by DROP nats within FAR local sds
 class Peak(NamedTuple):
     """The mode and local scale of each of a batch of densities.
 
-    ``mode + factor @ z``, with ``z`` standard Normal, approximates each density. ``mode`` is
-    ``[batch, d]``, ``factor`` is ``[batch, d, d]``, and ``logp``, at the mode, is ``[batch]``.
+    ``mode + root @ z``, with ``z`` standard Normal, approximates each density. ``mode`` is
+    ``[batch, d]``, ``root`` is ``[batch, d, d]``, and ``logp``, at the mode, is ``[batch]``.
     """
 
     mode: Array
-    factor: Array
+    root: Array
     logp: Array
 
 
-def rescaled(density: Densities, x: Array, factor: Array) -> tuple[Array, Array]:
-    """A better ``factor``, and whether the old one was about right.
+def rescaled(density: Densities, x: Array, root: Array) -> tuple[Array, Array]:
+    """A better ``root``, and whether the old one was about right.
 
     The curvature is a secant over one current sd. That suits kinks and cliffs, and is
-    unaffected by the scale and correlation of the coordinates once the factor is near.
+    unaffected by the scale and correlation of the coordinates once the root is near.
     """
-    columns = np.moveaxis(factor, -1, 0)
+    columns = np.moveaxis(root, -1, 0)
     secants = np.stack([density(x - c)[1] - density(x + c)[1] for c in columns], axis=1) / 2
-    curvature = secants @ factor
+    curvature = secants @ root
     curvature[~np.isfinite(curvature).all(axis=(1, 2))] = 25 * np.eye(x.shape[1])
     sizes, axes = np.linalg.eigh(curvature / 2 + curvature.mT / 2)
     sizes = np.clip(abs(sizes), 1e-2, 1e4)
-    return factor @ (axes / np.sqrt(sizes)[:, None]), (abs(np.log(sizes)) < 0.7).all(axis=1)
+    return root @ (axes / np.sqrt(sizes)[:, None]), (abs(np.log(sizes)) < 0.7).all(axis=1)
 
 
 @np.errstate(all="ignore")
@@ -48,38 +48,38 @@ def climb(density: Densities, start: Array) -> Peak:
     A density without a peak is left where it ran off to. ``falls_away`` tells the two apart.
     """
     x, (count, d) = start.copy(), start.shape
-    factor = np.tile(0.1 * np.eye(d), (count, 1, 1))
+    root = np.tile(0.1 * np.eye(d), (count, 1, 1))
     active = np.ones(count, dtype=bool)
     logp, gradient = density(x)
     logp = np.nan_to_num(logp, nan=-np.inf, neginf=-np.inf)
     for _ in range(ITERATIONS):
-        better, settled = rescaled(density, x, factor)
-        factor[active] = better[active]
-        step = np.nan_to_num(np.einsum("bij,bi->bj", factor, gradient)) * active[:, None]
+        better, settled = rescaled(density, x, root)
+        root[active] = better[active]
+        step = np.nan_to_num(np.einsum("bij,bi->bj", root, gradient)) * active[:, None]
         searching, moved = active.copy(), np.zeros(count)
         for _ in range(25):
             length = np.linalg.norm(step, axis=1)
             searching = searching & (length > 0.01)
             if not searching.any():
                 break
-            trial = x + np.einsum("bij,bj->bi", factor, step) * searching[:, None]
+            trial = x + np.einsum("bij,bj->bi", root, step) * searching[:, None]
             new_logp, new_gradient = density(trial)
             up = searching & (new_logp > logp) & np.isfinite(new_gradient).all(axis=1)
             x[up], moved[up] = trial[up], length[up]
             logp[up], gradient[up] = new_logp[up], new_gradient[up]
             searching, step = searching & ~up, step / 3
         arrived = settled & (moved < 0.3)
-        active = active & ~arrived & ~_runaway(x, factor)
+        active = active & ~arrived & ~_runaway(x, root)
         if not active.any():
             break
-    return Peak(x, factor, logp)
+    return Peak(x, root, logp)
 
 
-def _runaway(x: Array, factor: Array) -> Array:
+def _runaway(x: Array, root: Array) -> Array:
     """Whether some direction looks flat, given that ever longer secants find no curvature."""
-    spread = np.linalg.norm(factor, axis=2)
-    narrowest = np.linalg.svd(factor / spread[..., None], compute_uv=False)[:, -1]
-    return (spread > 1e9 * (1 + abs(x))).any(axis=1) | (narrowest < 1e-6)
+    sd = np.linalg.norm(root, axis=2)
+    narrowest = np.linalg.svd(root / sd[..., None], compute_uv=False)[:, -1]
+    return (sd > 1e9 * (1 + abs(x))).any(axis=1) | (narrowest < 1e-6)
 
 
 @np.errstate(all="ignore")
@@ -90,9 +90,9 @@ def falls_away(density: Densities, peak: Peak, start: Array) -> Array:
     the mode, which proves nothing: a curved ridge, or a tail that flattens further out, passes.
     """
     way = peak.mode - start
-    length = np.linalg.norm(np.linalg.pinv(peak.factor, rcond=0) @ way[..., None], axis=1)
-    onward = np.where(length > 0.1, way / length, peak.factor[..., 0])
-    proper = np.isfinite(peak.logp) & ~_runaway(peak.mode, peak.factor)
-    for direction in [*np.moveaxis(peak.factor, -1, 0), *np.moveaxis(-peak.factor, -1, 0), onward]:
+    length = np.linalg.norm(np.linalg.pinv(peak.root, rcond=0) @ way[..., None], axis=1)
+    onward = np.where(length > 0.1, way / length, peak.root[..., 0])
+    proper = np.isfinite(peak.logp) & ~_runaway(peak.mode, peak.root)
+    for direction in [*np.moveaxis(peak.root, -1, 0), *np.moveaxis(-peak.root, -1, 0), onward]:
         proper &= ~(density(peak.mode + FAR * direction)[0] > peak.logp - DROP)
     return proper

@@ -211,7 +211,7 @@ class Population:
         for name, parts in blueprint.stage2_parts.items():
             pooled = [part for part in parts if blueprint.is_pooled(part)]
             if blueprint.tracer.linking:
-                linked |= {part: name for part in pooled if not _factors(blueprint, part)}
+                linked |= {part: name for part in pooled if not _separates(blueprint, part)}
             with refusing(name):
                 if own := [part for part in pooled if part not in linked]:
                     totals.append(slicer.per_group(own))
@@ -233,7 +233,7 @@ class Population:
         return cls(logp, variables, inputs, recipes, linked)
 
 
-def _factors(blueprint: Blueprint, part: Var) -> bool:
+def _separates(blueprint: Blueprint, part: Var) -> bool:
     """Whether a part of the density is a sum of one term for each group."""
     slicer = Slicer(blueprint.tracer, known=lambda var: not blueprint.is_pooled(var))
     try:

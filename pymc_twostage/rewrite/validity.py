@@ -17,7 +17,7 @@ from pymc_twostage.graphs.walk import Array, Var, made_by, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Term
 
 TRIALS = 3
-SPREAD = 3.0  # of the trial points, on the unconstrained scale
+JITTER = 3.0  # of the trial points, on the unconstrained scale
 
 
 def with_strict_checks(joint: Joint, names: Sequence[str]) -> Joint:
@@ -31,7 +31,7 @@ def with_strict_checks(joint: Joint, names: Sequence[str]) -> Joint:
     for name in names:
         term = terms[name]
         tests = _swallowed(term)
-        points = (joint.jittered(rng, SPREAD) for _ in range(TRIALS if tests else 0))
+        points = (joint.jittered(rng, JITTER) for _ in range(TRIALS if tests else 0))
         if not all(all(joint.env.at(tests, point)) for point in points):
             check = CheckParameterValue(f"the parameters of {name} are valid")
             totals = [check(part, *_tests([part])).sum() for part in term.parts]

@@ -24,13 +24,13 @@ _HEADER = layout_of(
 class Frame(NamedTuple):
     """The map from NUTS's coordinates ``y`` to the density's vector ``x``.
 
-    It is ``x = origin + y``, except that ``factor[g]`` first acts on ``y[whitened[g]]``.
-    ``whitened`` is ``[group, coordinate]``, and ``factor`` has a square matrix for each group.
+    It is ``x = origin + y``, except that ``root[g]`` first acts on ``y[whitened[g]]``.
+    ``whitened`` is ``[group, coordinate]``, and ``root`` has a square matrix for each group.
     """
 
     origin: Array
     whitened: Array
-    factor: Array
+    root: Array
 
     @classmethod
     def plain(cls, length: int, groups: int) -> "Frame":
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
     def positions(self, y: Array) -> Array:
         shift = np.zeros((len(y), len(self.origin)))
         shift[:, : y.shape[1]] = y
-        rotated = shift[:, self.whitened].swapaxes(0, 1) @ self.factor.mT
+        rotated = shift[:, self.whitened].swapaxes(0, 1) @ self.root.mT
         shift[:, self.whitened] = rotated.swapaxes(0, 1)
         return self.origin + shift
 
@@ -65,7 +65,7 @@ def framed(
         width=width,
         split_width=split.shape[1],
         whitened=frame.whitened,
-        columns=frame.factor.mT,
+        columns=frame.root.mT,
         vectors=np.tile(frame.origin, (3, 1)),
         own=np.empty(width),
         logps=np.empty(groups),

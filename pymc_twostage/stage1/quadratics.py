@@ -34,7 +34,7 @@ class Quadratics:
     With ``u`` the Gaussian's mean less ``mean``, ``C`` its covariance and ``d`` the shared scalars
     less their anchor, that is, for each group,
 
-        logp + grad u - u' precision u / 2 + u' cross d - trace(spread C) / 2
+        logp + grad u - u' precision u / 2 + u' cross d - trace(information C) / 2
 
     plus ``shared_grad d + d' hessian d / 2`` for all together. The first six arrays start with the
     group, and ``cross`` is ``[group, coordinate, scalar]``.
@@ -44,7 +44,7 @@ class Quadratics:
     logp: Array
     grad: Array
     precision: Array
-    spread: Array
+    information: Array
     cross: Array
     shared_grad: Array
     hessian: Array
@@ -59,7 +59,7 @@ class Quadratics:
             logp=by_group("logp"),
             grad=by_group("grad"),
             precision=by_group("precision"),
-            spread=by_group("spread"),
+            information=by_group("information"),
             cross=by_group("cross"),
             shared_grad=reduce(np.add, [part.shared_grad for part in parts]),
             hessian=reduce(np.add, [part.hessian for part in parts]),
@@ -92,39 +92,39 @@ def quadratics(
 
     if start:  # the prior's point is where the earlier quadratics expect each group
         expected = np.hstack([prior.point, start.mean[:, split.stop :]])
-        frame, _ = closest(posterior, Gaussians(expected, start.factor), ITERATIONS)
+        gaussians, _ = closest(posterior, Gaussians(expected, start.root), ITERATIONS)
     else:
-        frame, _ = closest(
+        gaussians, _ = closest(
             posterior, Gaussians.around(block.by_group(block.start)), FIRST_ITERATIONS
         )
-    found, whitener = averages(likelihood, frame), inverse(frame.factor)
+    found, whitener = averages(likelihood, gaussians), inverse(gaussians.root)
     standard = positive(found.curvature, 1e-9)
-    spread = whitener.mT @ standard @ whitener
+    information = whitener.mT @ standard @ whitener
     whole = Quadratics(
-        mean=frame.mean,
+        mean=gaussians.mean,
         logp=found.logp + np.einsum("gii->g", standard) / 2,
         grad=times(whitener.mT, found.grad),
-        precision=spread,
-        spread=spread,
-        cross=np.empty((*frame.mean.shape, 0)),
+        precision=information,
+        information=information,
+        cross=np.empty((*gaussians.mean.shape, 0)),
         shared_grad=np.empty(0),
         hessian=np.empty((0, 0)),
     )
     if derivatives:
-        whole = _with_shared(whole, derivatives, frame, padding)
-    return _without_locals(whole, split.stop), frame
+        whole = _with_shared(whole, derivatives, gaussians, padding)
+    return _without_locals(whole, split.stop), gaussians
 
 
 def _with_shared(
-    whole: Quadratics, derivatives: Derivatives, frame: Gaussians, padding: Array
+    whole: Quadratics, derivatives: Derivatives, gaussians: Gaussians, padding: Array
 ) -> Quadratics:
     """All second derivatives come from one point, since uncentred covariates make them cancel."""
-    points, weights = rule(frame.mean.shape[1])
-    gradients = [derivatives.total_gradient(frame.at(z)) for z in points]
-    found = derivatives.curvature([frame.mean], frame, apart=False)
-    whitener = inverse(frame.factor)
+    points, weights = rule(gaussians.mean.shape[1])
+    gradients = [derivatives.total_gradient(gaussians.at(z)) for z in points]
+    found = derivatives.curvature([gaussians.mean], gaussians, apart=False)
+    whitener = inverse(gaussians.root)
     own = found.own - padding[..., None] * np.eye(padding.shape[1])
-    standard = positive(frame.factor.mT @ own @ frame.factor, 1e-9)
+    standard = positive(gaussians.root.mT @ own @ gaussians.root, 1e-9)
     return replace(
         whole,
         precision=whitener.mT @ standard @ whitener,
@@ -148,13 +148,13 @@ def _without_locals(whole: Quadratics, size: int) -> Quadratics:
     precision, follows, covariance = eliminated(whole.precision)
     grad, cross = whole.grad[:, local], whole.cross[:, local]
     step = times(covariance, grad)
-    volume = log_determinant(whole.spread[:, local, local])
+    volume = log_determinant(whole.information[:, local, local])
     return Quadratics(
         mean=whole.mean[:, split],
         logp=whole.logp + ((grad * step).sum(axis=1) - volume) / 2,
         grad=whole.grad[:, split] - times(follows, grad),
         precision=precision,
-        spread=eliminated(whole.spread)[0],
+        information=eliminated(whole.information)[0],
         cross=whole.cross[:, split] - follows @ cross,
         shared_grad=whole.shared_grad + np.einsum("gi,gip->p", step, cross),
         hessian=whole.hessian + np.tensordot(cross, covariance @ cross, ([0, 1], [0, 1])),

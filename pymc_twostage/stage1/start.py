@@ -70,7 +70,7 @@ def survey(block: BlockDensity, rng: np.random.Generator) -> Start:
     frame = _frame(block, chosen, best, found)
     rivals = [found & (peak.logp > best.logp - RIVAL) for peak in peaks]
     modes = [
-        np.linalg.solve(frame.factor, np.where(rival[:, None], peak.mode - best.mode, 0)[..., None])
+        np.linalg.solve(frame.root, np.where(rival[:, None], peak.mode - best.mode, 0)[..., None])
         for peak, rival in zip(peaks, rivals, strict=True)
     ]
     # Local scales that so few rows leave free give the split variables tails like a flat prior's.
@@ -96,4 +96,4 @@ def _frame(block: BlockDensity, chosen: Array, peak: Peak, found: Array) -> Fram
     plain = np.eye(chosen.shape[1]) / np.sqrt(np.where(precision > 0, precision, 1))[:, None]
     origin = block.start.copy()
     origin[chosen[found]] = peak.mode[found]
-    return Frame(origin, chosen, np.where(found[:, None, None], peak.factor, plain))
+    return Frame(origin, chosen, np.where(found[:, None, None], peak.root, plain))

@@ -13,7 +13,7 @@ import pytensor
 
 from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.errors import DeadEnd
-from pymc_twostage.expansion.anchor import Route
+from pymc_twostage.expansion.anchor import Differencing
 from pymc_twostage.expansion.expander import Expander
 from pymc_twostage.expansion.shear import true_change
 from pymc_twostage.graphs.binding import Evaluator
@@ -109,10 +109,10 @@ class Worker:
         tape = block.tape(block.keep)
         return tape.work / max(block.rows.sum(), 1) if tape else 0.0
 
-    def route(self, job: Job) -> Route:
+    def differencing(self, job: Job) -> Differencing:
         """The cheapest way to take derivatives in the shared scalars that is valid here."""
         assert self.shared is not None
-        return self.shared.cheapest_route(self._block(job), job.anchor)
+        return self.shared.cheapest_differencing(self._block(job), job.anchor)
 
     def quadratics(
         self, job: Job, prior: PriorQuadratic, start: Gaussians | None
@@ -130,9 +130,9 @@ class Worker:
         """The block's part of ``Workers.true_change``, as ``[draw]``."""
         return true_change(self._block(job), stored, shear, delta, whole)
 
-    def polynomials(self, job: Job, frame: Gaussians, allowed: float) -> Array:
-        """The coefficients of stand-ins in given frames, as ``[monomial, group]``."""
-        return stand_in.in_frames(Passes(self._block(job)), frame, allowed)
+    def polynomials(self, job: Job, gaussians: Gaussians, allowed: float) -> Array:
+        """The coefficients of stand-ins around given Gaussians, as ``[monomial, group]``."""
+        return stand_in.around(Passes(self._block(job)), gaussians, allowed)
 
     def sample(self, job: Job, sampling: Sampling) -> Sequence[Result]:
         """A pool for each group of the block, or the reason that there is none.
@@ -213,7 +213,7 @@ class Worker:
         weights = np.ones((block.size, len(z)), "float32")
         weights[chosen] = balancing_weights(by_group, score)
         points = origin[..., None] + rng.normal(size=(origin.shape[1], len(z)))
-        points[chosen] = stand_ins.frame.mean[..., None] + stand_ins.frame.factor @ by_group
+        points[chosen] = stand_ins.gaussians.mean[..., None] + stand_ins.gaussians.root @ by_group
         x = np.empty((block.length, len(z)))
         x[block.places] = points
         diverging = np.zeros((run.chains, run.draws, block.size), dtype=bool)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.display import Progress
 from pymc_twostage.errors import DeadEnd, SplitError, listing
-from pymc_twostage.expansion.anchor import Anchor, Route
+from pymc_twostage.expansion.anchor import Anchor, Differencing
 from pymc_twostage.expansion.expander import Expander
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.density import Density
@@ -89,9 +89,9 @@ class Workers:
         by_block = self._map(Worker.fingerprints, self.blocks.for_passes(groups), counted=True)
         return [mark for marks in by_block for mark in marks]
 
-    def cheapest_route(self, anchor: Anchor) -> Route:
+    def cheapest_differencing(self, anchor: Anchor) -> Differencing:
         """The cheapest valid way to take derivatives in the shared scalars."""
-        return self._map(Worker.route, self._pass_blocks[:1], anchor)[0]
+        return self._map(Worker.differencing, self._pass_blocks[:1], anchor)[0]
 
     def quadratics(
         self, anchor: Anchor, prior: PriorQuadratic, starts: Sequence[Gaussians] | None
@@ -103,18 +103,20 @@ class Workers:
         blocks = self._pass_blocks
         priors = (PriorQuadratic(*(part[groups] for part in prior)) for groups in blocks)
         arguments = zip(priors, starts or repeat(None), strict=False)
-        parts, frames = zip(*self._map(Worker.quadratics, blocks, anchor, arguments), strict=True)
-        return Quadratics.joined(list(parts), np.argsort(np.concatenate(blocks))), list(frames)
+        parts, gaussians = zip(
+            *self._map(Worker.quadratics, blocks, anchor, arguments), strict=True
+        )
+        return Quadratics.joined(list(parts), np.argsort(np.concatenate(blocks))), list(gaussians)
 
-    def by_group(self, frames: Sequence[Gaussians]) -> Gaussians:
+    def by_group(self, gaussians: Sequence[Gaussians]) -> Gaussians:
         """The blocks' Gaussians in the order of the groups, which must all have one shape."""
         order = np.argsort(np.concatenate(self._pass_blocks))
-        return Gaussians(*map(np.concatenate, zip(*frames, strict=True))).of(order)
+        return Gaussians(*map(np.concatenate, zip(*gaussians, strict=True))).of(order)
 
-    def polynomials(self, anchor: Anchor, frames: Gaussians) -> Array:
-        """Stand-ins for all groups in the given frames, as ``[monomial, group]``."""
+    def polynomials(self, anchor: Anchor, gaussians: Gaussians) -> Array:
+        """Stand-ins for all groups around the given Gaussians, as ``[monomial, group]``."""
         blocks, allowed = self._pass_blocks, tolerance(len(self.labels))
-        arguments = ((frames.of(groups), allowed) for groups in blocks)
+        arguments = ((gaussians.of(groups), allowed) for groups in blocks)
         parts = self._map(Worker.polynomials, blocks, anchor, arguments)
         coefficients = np.zeros((max(map(len, parts)), len(self.labels)))
         for groups, part in zip(blocks, parts, strict=True):

@@ -188,9 +188,9 @@ def gamma_power(blueprint: Blueprint, var: Variable) -> Rule | None:
             continue
         if (form := _gamma_form(term)) is None:
             return None
-        factors, energy = form
-        carriers = [(base, times) for base, times in factors if var.value in env.reads(base)]
-        if len(carriers) != 1 or var.value in env.reads(*(pt.as_tensor(t) for _, t in factors)):
+        bases, energy = form
+        carriers = [(base, times) for base, times in bases if var.value in env.reads(base)]
+        if len(carriers) != 1 or var.value in env.reads(*(pt.as_tensor(t) for _, t in bases)):
             return None
         [(base, times)] = carriers
         own = exponent(base, var.value)
@@ -273,5 +273,5 @@ def _wishart_draw(
     scale = np.linalg.inv(np.linalg.inv(root @ root.T) + rows.T @ rows)
     bartlett = np.tril(rng.standard_normal(root.shape), -1)
     bartlett += np.diag(np.sqrt(rng.chisquare(nu + len(rows) - np.arange(len(root)))))
-    factor = np.linalg.cholesky(scale) @ bartlett
-    return [factor @ factor.T]
+    lower = np.linalg.cholesky(scale) @ bartlett
+    return [lower @ lower.T]

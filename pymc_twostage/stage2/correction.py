@@ -24,7 +24,7 @@ TrueChange = Callable[[Target, Trace], Array]
 # draws, and below the third no further draws are spent on measuring them.
 FLAWLESS, LEAST_ACCURACY, HOPELESS = 0.999, 0.3, 0.03
 FIRST_DRAWS = 100
-HARMLESS = 0.05  # sds by which the weights may move a mean, or a spread, and be left out
+HARMLESS = 0.05  # sds by which the weights may move a mean, or an sd, and be left out
 PRECISION = 0.03  # the standard error with which that move is measured
 LARGEST_ERROR = 2.0  # sd, up to which covariances tell what the weights would do
 SETTLED, SETTLED_IN_STORE, FARTHEST_ANCHOR = 1.0, 1.5, 3.0  # distances of the anchor, in sds
@@ -139,11 +139,11 @@ def _draws_needed(error: Array, values: Array, most: int) -> int:
 
 def _is_harmless(error: Array, values: Array) -> bool:
     """Whether the error is moderate, has no outliers, and goes with no variable or its square."""
-    centred, spread = error - error.mean(), error.std()
-    if spread > LARGEST_ERROR or centred.max() > max(5 * spread, 1):
+    centred, sd = error - error.mean(), error.std()
+    if sd > LARGEST_ERROR or centred.max() > max(5 * sd, 1):
         return False
     products = centred[:, None] * np.hstack([values, (values**2 - 1) / 2])
-    noise = np.sqrt(2 * np.log(2 * products.shape[1])) * spread / np.sqrt(len(error))
+    noise = np.sqrt(2 * np.log(2 * products.shape[1])) * sd / np.sqrt(len(error))
     return bool(abs(products.mean(axis=0)).max() < HARMLESS + noise)
 
 

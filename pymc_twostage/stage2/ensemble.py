@@ -45,8 +45,8 @@ class EnsembleMove:
         z = self.whitener @ (x[self.coordinates] - self.mean)
         excess, weights = self._excess(point, z, candidates)
         for _ in range(min(ceil(2 / self.reach), 8)):
-            spread = np.sqrt((FREEDOM + z @ z) / rng.chisquare(FREEDOM + size))
-            new_z = np.sqrt(1 - self.reach**2) * z + self.reach * spread * rng.standard_normal(size)
+            sd = np.sqrt((FREEDOM + z @ z) / rng.chisquare(FREEDOM + size))
+            new_z = np.sqrt(1 - self.reach**2) * z + self.reach * sd * rng.standard_normal(size)
             x[self.coordinates] = self.mean + self.root @ new_z
             proposal = packing.unpack(x, point)
             new_excess, new_weights = self._excess(proposal, new_z, candidates)

@@ -30,13 +30,13 @@ def with_neighbours(
         own = np.array([ess[name] for ess in element_ess])
         errors = np.nan_to_num(1 / own.reshape(len(own), -1), nan=1.0)
         for element in range(draws.shape[2]):
-            errors[:, element] = _spread(draws[..., element], design, errors[:, element])
+            errors[:, element] = _passed_on(draws[..., element], design, errors[:, element])
         for ess, error in zip(found, errors, strict=True):
             ess[name] = 1 / error.reshape(own.shape[1:])
     return found
 
 
-def _spread(draws: Array, design: Array, errors: Array) -> Array:
+def _passed_on(draws: Array, design: Array, errors: Array) -> Array:
     residuals = draws - design @ np.linalg.lstsq(design, draws, rcond=None)[0]
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)
     totals = []

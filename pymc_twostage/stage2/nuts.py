@@ -66,7 +66,7 @@ class NUTS(StepMethod):
         size, moved = self.conditional.packing.size, self.conditional.size
         self.tune = True
         self.count = 0
-        self.factor = 0.1 * np.eye(size)
+        self.root = 0.1 * np.eye(size)
         self._restart(np.eye(size, moved), np.zeros(size))
 
     reset_tuning = start_chain
@@ -87,12 +87,12 @@ class NUTS(StepMethod):
             logp, gradient = self.conditional.density(points[0])
             return logp, gradient[None]
 
-        factor = self.factor[None]
+        root = self.root[None]
         for _ in range(12):
-            factor, settled = rescaled(density, x[None], factor)
+            root, settled = rescaled(density, x[None], root)
             if settled.all():
-                self.factor = factor[0]
-                upper = upper_factor(self.factor)
+                self.root = root[0]
+                upper = upper_factor(self.root)
                 self._restart(upper[: self.conditional.size].T, x)
                 return
 

@@ -84,9 +84,9 @@ def weigh(
                 residual[c] += shift[owner[c], i]
             for j in range(i + 1):
                 other = fields[1 + j]
-                factor = precision[i, j] * (0.5 if i == j else 1.0)
+                weight = precision[i, j] * (0.5 if i == j else 1.0)
                 for c in range(len(out)):
-                    out[c] -= factor * residual[c] * other[c]
+                    out[c] -= weight * residual[c] * other[c]
         fill_monomials(parent, variable, fields[1 + size :], monomial)
         for k in range(1, len(parent)):
             own = monomial[k]

@@ -49,7 +49,7 @@ def joint_density(
     """
     count, size = frames.mean.shape
     terms = first_monomials(size, len(coefficients))
-    factor = np.moveaxis(frames.factor, 0, -1)
+    factor = np.moveaxis(frames.root, 0, -1)
     grad, curvature = _quadratic(terms, coefficients)
     standard = pt.tensor(dtype="float64", shape=(size, count))
     if target.gaussian:
@@ -84,7 +84,7 @@ def _in_population(
     population: GaussianPopulation, frames: Gaussians, grad: Array, curvature: Array, standard: Var
 ) -> _Placed:
     """Independent groups, each by the Gaussian that its quadratic and the population make."""
-    factor = np.moveaxis(frames.factor, 0, -1)
+    factor = np.moveaxis(frames.root, 0, -1)
     moved = [pt.dot(dense(design), population.movers) for design in population.designs]
     centre = frames.mean.T + population.offset + pt.stack(moved)  # the residuals where u is 0
     weighted = (population.precision[..., None, None] * factor).sum(axis=1)
@@ -111,7 +111,7 @@ def _in_field(
     field = field_of(blueprint)
     assert field is not None
     mean, covariance = blueprint.of_raws([field.mean, field.covariance])
-    origin, scale = frames.mean[:, 0], frames.factor[:, 0, 0]
+    origin, scale = frames.mean[:, 0], frames.root[:, 0, 0]
     shear = target.tables[field.variable.name].shear
     if shear is not None:
         origin = origin + pt.dot(shear, target.delta)

@@ -8,8 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_twostage as pts
-from pymc_twostage.expansion.anchor import Anchor
-from pymc_twostage.expansion.derivatives import Route
+from pymc_twostage.expansion.anchor import Anchor, Differencing
 from pymc_twostage.expansion.expander import Expander
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.likelihood.density import Density
@@ -43,13 +42,13 @@ def two_likelihoods(a):
     pm.Bernoulli("z", logit_p=a[idx[:20]] - X[:20] @ b, observed=binary[:20])
 
 
-# The likelihood, its route, and the number of scalars that take passes of their own.
+# The likelihood, its differencing, and the number of scalars that take passes of their own.
 CASES = {
     "slopes and a scale": (
         lambda a: pm.StudentT(
             "y", 5, mu=a[idx] + X @ slopes(), sigma=pm.HalfNormal("s"), observed=y
         ),
-        Route.WHOLE,
+        Differencing.WHOLE,
         1,
     ),
     "scalars one by one": (
@@ -58,32 +57,32 @@ CASES = {
             pt.exp(a[idx] + slopes("b", ()) * X[:, 0] + slopes("c", ()) * X[:, 1]),
             observed=choice,
         ),
-        Route.WHOLE,
+        Differencing.WHOLE,
         0,
     ),
-    "ordinal": (ordinal, Route.WHOLE, 2),
-    "two-parameter items": (two_parameter_items, Route.WHOLE, 0),
-    "two likelihoods": (two_likelihoods, Route.WHOLE, 1),
+    "ordinal": (ordinal, Differencing.WHOLE, 2),
+    "two-parameter items": (two_parameter_items, Differencing.WHOLE, 0),
+    "two likelihoods": (two_likelihoods, Differencing.WHOLE, 1),
     "a predictor for the scale": (
         lambda a: pm.Normal("y", a[idx] + X @ slopes(), pt.exp(X @ slopes("c")), observed=y),
-        Route.WHOLE,
+        Differencing.WHOLE,
         0,
     ),
     "softmax": (
         lambda a: pm.Categorical(
             "y", logit_p=a[idx, None] * np.arange(3) + X @ slopes(shape=(3, 3)), observed=choice
         ),
-        Route.SLICED,
+        Differencing.SLICED,
         0,
     ),
     "panel": (
         lambda a: pm.Logistic("y", a[:, None] + wide @ slopes(shape=2), observed=wide[..., 0]),
-        Route.WHOLE,
+        Differencing.WHOLE,
         0,
     ),
     "curve": (
         lambda a: pm.Normal("y", a[idx] * pt.sin(slopes("b", ()) * a[idx] + X[:, 0]), observed=y),
-        Route.WHOLE,
+        Differencing.WHOLE,
         1,
     ),
 }
@@ -91,7 +90,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_and_hessians(name):
-    likelihood, route, direct = CASES[name]
+    likelihood, differencing, direct = CASES[name]
     with pm.Model() as model:
         likelihood(pm.Normal("a", pm.Normal("mu"), 1, shape=G))
     blueprint = pts.split(model, "a")._blueprint
@@ -100,8 +99,8 @@ def test_gradients_and_hessians(name):
     density = Density(blueprint.blocks, False, None)
     block = BlockDensity(density, blueprint.blocks.data(range(G)), [None] * G, anchor.values)
     shared, passes = Expander(blueprint, blueprint.blocks, density), Passes(block)
-    assert shared.cheapest_route(block, anchor) is route
-    derivatives = shared.derivatives(block, replace(anchor, route=route))
+    assert shared.cheapest_differencing(block, anchor) is differencing
+    derivatives = shared.derivatives(block, replace(anchor, differencing=differencing))
     assert len(derivatives.direct) == direct
 
     frame = Gaussians.around(random.normal(size=(G, 1)))

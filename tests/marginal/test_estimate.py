@@ -42,7 +42,7 @@ def test_it_finds_the_mode_of_the_marginal_posterior():
     precision = size + np.exp(-2 * log_tau)
     means = ((y - b * x).reshape(count, size).sum(axis=1) + mu * np.exp(-2 * log_tau)) / precision
     np.testing.assert_allclose(found.groups.mean[:, 0], means, atol=1e-3)
-    np.testing.assert_allclose(found.groups.factor[:, 0, 0], precision**-0.5, rtol=1e-3)
+    np.testing.assert_allclose(found.groups.root[:, 0, 0], precision**-0.5, rtol=1e-3)
 
 
 def test_the_working_prior_is_students_t():

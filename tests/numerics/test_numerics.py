@@ -36,9 +36,7 @@ def test_newton_finds_a_badly_scaled_mode():
 
     peak = climb(density, np.zeros((1, 2)))
     np.testing.assert_allclose(peak.mode[0], mode, rtol=1e-3)
-    np.testing.assert_allclose(
-        peak.factor[0] @ peak.factor[0].T, np.linalg.inv(precision), rtol=1e-3
-    )
+    np.testing.assert_allclose(peak.root[0] @ peak.root[0].T, np.linalg.inv(precision), rtol=1e-3)
     assert falls_away(density, peak, np.zeros((1, 2))).all()
 
 
