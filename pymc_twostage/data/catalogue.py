@@ -33,11 +33,13 @@ class Part(NamedTuple):
 
 
 class Catalogue:
-    """Made by one pass over the footers and the key column.
+    """An index of where each group's rows lie in Parquet files, which also reads them.
 
-    Parts that mix many groups would be read again for each. Their rows are sorted into a
-    temporary file when they are first needed. A pickled copy sorts its own, so that it works on
-    any machine.
+    One pass over the footers and the key column ``by`` makes it. ``types`` has the type of each of
+    the columns ``names``, and ``labels`` finds a group's codes.
+
+    Parts that mix many groups would be read again for each. Their rows are sorted into a temporary
+    file when they are first needed. A pickled copy sorts its own, so that it works on any machine.
     """
 
     def __init__(self, files: Listing, by: str, names: Sequence[str]) -> None:
@@ -139,7 +141,7 @@ class Catalogue:
                 self.in_place.setdefault(code, []).append(part)
 
     def paths(self, codes: Sequence[int]) -> set[str]:
-        """The files that ``rows`` reads each time."""
+        """The files that are opened each time the rows with these codes are read."""
         return {part.path for code in codes for part in self.in_place.get(code, ())}
 
     def rows(self, codes: Sequence[int]) -> pa.Table:

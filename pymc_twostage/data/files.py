@@ -17,7 +17,10 @@ NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Stamp(NamedTuple):
-    """Differs after a write. Times are in nanoseconds."""
+    """The size and times of a file or folder, which differ after a write.
+
+    Times are in nanoseconds.
+    """
 
     size: int
     modified: int
@@ -65,6 +68,7 @@ class Listing:
             raise ValueError(f"{path!r} changed during the fit. Run again once it is written.")
 
     def open(self, path: str) -> pa.NativeFile:
+        """One of the files, opened for reading at any position."""
         return self.system.open_input_file(path)
 
 

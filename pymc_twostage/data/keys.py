@@ -23,14 +23,17 @@ class Keys:
         self.codes: dict[Hashable, int] = {}
 
     def of_folder(self, text: str | None, schema: pa.Schema) -> int:
-        """pandas names a folder by the integer behind a duration, and records its unit."""
+        """The code of the group that a folder ``by=text`` holds.
+
+        pandas names a folder by the integer behind a duration, and records its unit in ``schema``.
+        """
         dtype = self._pandas_dtype(schema)
         if text is not None and dtype is not None and re.fullmatch(r"-?\d+", text):
             return self._code(_from_integer(int(text), dtype))
         return self._code(text)
 
     def of_rows(self, column: pa.Array, schema: pa.Schema) -> tuple[dict[Hashable, int], Array]:
-        """The code of each distinct value, and that of each row."""
+        """For a piece of the key column, the code of each distinct value, and that of each row."""
         if pa.types.is_nested(column.type):
             raise ValueError(f"Column {self.by!r} is {column.type}. Group by a plain column.")
         encoded = decoded(column).dictionary_encode(null_encoding="encode")

@@ -75,6 +75,7 @@ class _Scratch:
         weakref.finalize(self, self.file.raw.close)
 
     def write(self, table: pa.Table) -> int:
+        """Append a table to the file, and return the place from which to read it."""
         place = self.file.tell()
         [batch] = table.combine_chunks().to_batches()
         try:

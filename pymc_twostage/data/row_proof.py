@@ -55,7 +55,10 @@ OPERATIONS: dict[type | tuple[type, ...], str] = {
 
 @dataclass(frozen=True)
 class RowAxis:
-    """The rows run along ``dim``. ``numbers`` are 0, 1, 2, ..., fit only to index the rows."""
+    """The kind of an array whose slice ``i`` along ``dim`` depends on row ``i`` alone.
+
+    With ``numbers`` it holds 0, 1, 2, ..., which are fit only to index the rows.
+    """
 
     dim: int
     numbers: bool = False
@@ -63,14 +66,17 @@ class RowAxis:
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """The variable's value, with ``COUNT`` wherever it is the number of rows."""
+    """The kind of a shape: its ``value``, with ``COUNT`` wherever it is the number of rows."""
 
     value: Array
 
 
 @dataclass(frozen=True)
 class Across:
-    """Rows meet at ``culprit``. ``reason`` is a clause, with ``{}`` for the Data behind that."""
+    """The kind of an array in which rows may have met, at the expression ``culprit``.
+
+    ``reason`` is a clause for the user, with ``{}`` for the Data behind that expression.
+    """
 
     reason: str
     culprit: Var
@@ -93,6 +99,7 @@ class RowProof:
         self._kinds |= dict.fromkeys(lengths, Sizes(np.array(COUNT)))
 
     def kind(self, var: Var) -> Kind:
+        """How an expression depends on the rows; None if it does not."""
         for node in toposort([var], blockers=self._kinds):
             self._kinds.update(zip(node.outputs, self._apply(node), strict=True))
         return self._kinds.get(var)

@@ -74,20 +74,24 @@ class _OwnRows(Axis):
 
     @cached_property
     def order(self) -> Array:
+        """The positions, which are in order already."""
         return np.arange(len(self.owner))
 
     @cached_property
     def rank(self) -> Array:
+        """Each position's place in the group, which is the position itself."""
         return self.order
 
     @cached_property
     def counts(self) -> Array:
+        """The number of positions of each group: all of them for one, and none for the rest."""
         counts = np.zeros(self.groups, dtype=np.int64)
         counts[self.owner[:1]] = len(self.owner)
         return counts
 
     @cached_property
     def starts(self) -> Array:
+        """Where each group begins in ``order``, which is always at zero."""
         return np.broadcast_to(0, self.groups)
 
 

@@ -12,7 +12,7 @@ MOST_DRIFTING = 64  # scalars, up to which the centre follows all; this bounds t
 
 
 class Differencing(Enum):
-    """How the passes reach the shared scalars, the cheapest first."""
+    """How derivatives in the shared scalars are taken from passes, the cheapest way first."""
 
     WHOLE = auto()  # a predictor is one column
     SLICED = auto()  # it has a column for each position beside the rows
@@ -38,7 +38,11 @@ class Anchor:
 
 
 def scales(values: Array, hessian: Array, groups: int) -> Array:
-    """From the Hessian of all groups together."""
+    """How far each shared scalar must move for a typical group to notice, as ``[scalar]``.
+
+    That is the sd that one group's share of the ``hessian`` of all ``groups`` would leave, and at
+    most 1 more than the size of the scalar's value.
+    """
     curvature = np.nan_to_num(abs(np.diag(hessian)) / groups, posinf=0)
     return np.minimum(np.maximum(curvature, 1e-300) ** -0.5, 1 + abs(values))
 

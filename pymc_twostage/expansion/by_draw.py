@@ -7,7 +7,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.pools.expansion import DrawExpansion
 
-CURVATURE_DRAWS = 32
+CURVATURE_DRAWS = 32  # whose Hessians are averaged; each costs two passes for each scalar
 
 
 def draw_expansion(block: BlockDensity, draws: Array) -> DrawExpansion:

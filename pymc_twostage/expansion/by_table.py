@@ -22,7 +22,7 @@ from pymc_twostage.thresholds import ROWS_FOR_A_ROUGH_CURVATURE
 
 DEGREES = {1: 4, 2: 3, 3: 3}  # by the number of coordinates; else 2
 FARTHEST = 4.5  # sds at which a table stops growing
-THIRD_STEP = 0.01
+THIRD_STEP = 0.01  # in a logarithm; a third difference over a shorter one is mostly rounding
 
 
 @np.errstate(all="ignore")
@@ -34,7 +34,12 @@ def table_expansions(
     logarithms: Array,
     rng: np.random.Generator,
 ) -> list[TableExpansion]:
-    """From ``draws[chain, draw, group, coordinate]``, and each group's prior in the population."""
+    """Each group's log-likelihood in the shared scalars, expanded around the anchor.
+
+    ``draws`` is ``[chain, draw, group, coordinate]``, and ``population`` has each group's prior in
+    the population. ``logarithms[scalar]`` marks the logarithms of parameters, whose third
+    derivatives are measured too.
+    """
     block, flat = derivatives.block, draws.reshape(-1, *draws.shape[2:])
     gaussians = _posterior(flat, population, block.keep)
     count = 1 if block.rows.sum() > ROWS_FOR_A_ROUGH_CURVATURE else 4

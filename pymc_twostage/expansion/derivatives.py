@@ -24,6 +24,7 @@ from pymc_twostage.numerics.gaussians import Gaussians
 from pymc_twostage.numerics.matrices import dense, packed, times
 
 NARROW, WIDE = 1e-3, 1.0  # steps, in units of the scale on which a group's density changes
+KINKED = 0.2  # narrow steps that find a smaller share of wide ones' curvature have missed a kink
 
 
 class FirstOrder(NamedTuple):
@@ -95,7 +96,7 @@ class Derivatives:
         return [values[var] for var in (*density.raws, *self.predictors.direct)]
 
     def logp(self, points: Array, move: Array) -> Array:
-        """The log densities with the direct scalars moved."""
+        """The log densities ``[group]`` at ``points``, with the direct scalars moved."""
         x = self._vector(points, move)
         if self.predictors and self._logp:
             return self._logp(*self._fast_inputs(x))[0]
@@ -130,6 +131,7 @@ class Derivatives:
         return total
 
     def total_gradient(self, points: Array) -> Array:
+        """The gradient ``[scalar]`` of all groups' log-likelihoods at ``points``, in one pass."""
         found = self.first_order(points)
         total = self._by_group(found.columns).sum(axis=0)
         total[self.direct] = found.direct
@@ -139,7 +141,7 @@ class Derivatives:
         return np.diag(width * self.anchor.scales[self.direct])
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
-        """Each group's gradient in its own coordinates, and in the shared scalars."""
+        """Each group's gradient at ``points``: ``[group, coordinate]`` and ``[group, scalar]``."""
         found = self.first_order(points)
         shared = self._by_group(found.columns)
         for scalar, move in zip(self.direct, self._moves(NARROW), strict=True):
@@ -157,7 +159,7 @@ class Derivatives:
         axis = gaussians.root.sum(axis=2)
         secant = self.passes(gaussians.mean + axis)[1] - self.passes(gaussians.mean - axis)[1]
         tangent = np.nansum(abs((axis * times(own[0], axis)).sum(axis=1)))
-        if tangent < 0.2 * np.nansum(abs((axis * secant).sum(axis=1))) / 2:
+        if tangent < KINKED * np.nansum(abs((axis * secant).sum(axis=1))) / 2:
             width, own = WIDE, self._own_curvature(points, gaussians, WIDE)
         centres = [self.first_order(at) for at in points]
         found = Curvature(
@@ -259,6 +261,12 @@ class Derivatives:
         return total
 
     def total_hessian(self, found: Curvature) -> Array:
+        """The Hessian ``[scalar, scalar]`` of all groups' log-likelihoods together.
+
+        With ``X`` a column's design and ``W`` the rows' second derivatives in two columns, it is
+        the sum of ``X_n' W_nm X_m``. The rows' gradients times the designs' own curvature add to
+        its diagonal, and the direct scalars' rows come from their own passes.
+        """
         hessian = np.diag(self._diagonals(found).sum(axis=0))
         designs = [packed(column.design) for column in self.columns]
         for (n, m), weights in found.by_row.between.items():
@@ -268,7 +276,10 @@ class Derivatives:
         return hessian
 
     def hessians(self, found: Curvature) -> scipy.sparse.csr_array:
-        """The upper triangle of each group's Hessian, as a row."""
+        """Each group's part of ``total_hessian``, as a sparse ``[group, scalar * scalar]``.
+
+        Only the upper triangles are filled.
+        """
         groups, size = self.block.size, len(self.anchor)
         diagonals = self._diagonals(found)
         group, scalar = np.nonzero(diagonals)

@@ -19,7 +19,7 @@ from pymc_twostage.pools.expansion import Expansion
 from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.thresholds import FEW_SCALARS
 
-MOST_COLUMNS = 40
+MOST_COLUMNS = 40  # each takes passes of its own, and their pairs take memory
 
 
 class Expander:
@@ -42,11 +42,11 @@ class Expander:
         self.predictors = Predictors(density, sliced, direct)
 
     def derivatives(self, block: BlockDensity, anchor: Anchor) -> Derivatives:
-        """Those of a block's log-likelihoods, by the anchor's differencing."""
+        """The derivatives of a block's log-likelihoods in the shared scalars, at the anchor."""
         return Derivatives(block, self.predictors, anchor)
 
     def cheapest_differencing(self, block: BlockDensity, anchor: Anchor) -> Differencing:
-        """The first that a test on this block shows to be valid."""
+        """The cheapest way to take those derivatives that a test on this block shows valid."""
         rng = np.random.default_rng(0)
         points = block.by_group(block.start) + rng.uniform(-0.1, 0.1, block.places.shape)
         for differencing in (Differencing.WHOLE, Differencing.SLICED) if self.predictors else ():
@@ -67,7 +67,11 @@ class Expander:
         anchor: Anchor,
         rng: np.random.Generator,
     ) -> Sequence[Expansion]:
-        """From draws ``x[chain, draw, place]``. ``alone`` has each group as a block of its own."""
+        """What each group's pool keeps of its log-likelihood in the shared scalars.
+
+        The draws are ``x[chain, draw, place]``. ``alone`` has each group as a block of its own, and
+        ``population`` its prior as far as that is known.
+        """
         if block.density.coordinates is None:
             anchors = np.broadcast_to(anchor.values, (*x.shape[:2], len(anchor)))
             x = np.concatenate([x, anchors], axis=-1)

@@ -11,7 +11,7 @@ from pymc_twostage.expansion.predictors import Predictors
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.likelihood.block import BlockDensity
 
-STEP = 1e-4
+STEP = 1e-4  # relative; about the fourth root of the rounding, as a second difference needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +32,15 @@ class Column:
     second: scipy.sparse.csr_array
 
     def take(self, array: Array) -> Array:
+        """This column's elements of an array in the predictor's shape, as a vector."""
         return np.broadcast_to(array, self.shape).reshape(-1)[self.elements]
 
     def put(self, array: Array, values: Array | float) -> None:
+        """Set this column's elements of an array in the predictor's shape."""
         array.reshape(-1)[self.elements] = values
 
     def meets(self, other: "Column") -> bool:
+        """Whether two columns run along the same rows, so that each row sees one of each."""
         return self.rows is other.rows and len(self.owners) == len(other.owners)
 
     def _per_group(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csc_array:
@@ -53,13 +56,18 @@ class Column:
 
     @cached_property
     def bends(self) -> scipy.sparse.csc_array:
+        """The transposed ``second`` derivatives, with a row for each group and scalar."""
         return self._per_group(self.second)
 
 
 def columns_of(
     predictors: Predictors, block: BlockDensity, anchor: Anchor, whole: bool
 ) -> list[Column]:
-    """One column for each predictor, or else one for each of its positions beside the rows."""
+    """The columns of a block's linear predictors, with their designs at the anchor.
+
+    With ``whole`` each predictor is one column. Otherwise it has one for each of its positions
+    beside the rows, as the classes of a softmax are.
+    """
     changes = predictors.changes.given(*block.unpack(block.start), *block.slots)
     count = len(predictors.found)
 
@@ -115,11 +123,13 @@ class _Entries:
         self.values = [np.empty(0)]
 
     def add(self, column: int, values: Array) -> None:
+        """Keep those ``values`` of the next column that are not zero."""
         rows = np.flatnonzero(values != 0)
         self.counts[column + 1] = len(rows)
         self.rows.append(rows)
         self.values.append(values[rows])
 
     def matrix(self) -> scipy.sparse.csr_array:
+        """All the columns that were added, as a sparse matrix."""
         parts = np.concatenate(self.values), np.concatenate(self.rows), np.cumsum(self.counts)
         return scipy.sparse.csc_array(parts, self.shape).tocsr()

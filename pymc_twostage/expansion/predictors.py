@@ -60,7 +60,7 @@ class Predictors:
 
     @built_once
     def is_direct(self) -> Array:
-        """For each shared scalar."""
+        """Whether each shared scalar takes passes of its own, as ``[scalar]``."""
         shared = self.template.shared
         sizes = [prod(parameter.type.shape) for parameter in shared]
         return np.repeat([parameter in self.direct for parameter in shared], sizes)
@@ -71,22 +71,28 @@ class Predictors:
 
     @built_once
     def first_order(self) -> Staged:
-        """The log densities, then the gradient in each raw value, direct parameter and nudge."""
+        """A program of the groups' log densities and their gradients, in one pass.
+
+        The gradients are in each raw value, each direct parameter and each nudge. The data and the
+        linear parameters are its slow inputs.
+        """
         [logp] = stabilised([self._nudged])
         inputs = [*self.density.raws, *self.direct, *self.nudges]
         return self._staged(self.nudges, [logp, *gradients(logp.sum(), inputs)])
 
     @built_once
     def logp(self) -> Staged:
+        """A program of the log densities ``[group]``, from the raw values and direct parameters."""
         return self._staged([], self.density.logp.outputs)
 
     @built_once
     def sources(self) -> Interpreter:
+        """A program of the last functions of the shared parameters before they meet the rows."""
         return Interpreter([*self.template.shared, *self.template.slots], list(self.directions))
 
     @built_once
     def changes(self) -> Staged:
-        """Each predictor's value, then its change, from a change in each source."""
+        """A program of each predictor's value, then its change, from a change in each source."""
         graphs = [*(p.value for p in self.found), *(p.tangent for p in self.found)]
         slow = [*self.density.parameters, *self.template.slots]
         return Staged(slow, list(self.directions.values()), self.density.on_raws(graphs))

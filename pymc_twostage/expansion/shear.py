@@ -11,17 +11,24 @@ from pymc_twostage.thresholds import SMALL_ROWS
 
 
 def movable(block: BlockDensity) -> Array:
-    """The coordinates whose move stage 2 can apply to the stored values."""
+    """A mask of the block's coordinates whose move stage 2 can apply to the stored values."""
     return block.mask([p.scale in ("plain", "log") and not p.discrete for p in block.variables])
 
 
 def log_split(block: BlockDensity) -> Array:
-    """Moving these coordinates changes the Jacobian that a flat prior leaves out."""
+    """A mask of the block's coordinates that are logarithms of split variables.
+
+    Moving them changes the Jacobian that a flat prior leaves out.
+    """
     return block.mask([variable.split and variable.scale == "log" for variable in block.variables])
 
 
 def in_likelihood(block: BlockDensity) -> Array:
-    """The scale of a local prior gets no shear: without one, its expansion is exact."""
+    """Whether the rows' own terms read each shared scalar, as ``[scalar]``.
+
+    The others, such as the scale of a local prior, get no shear: without one, their expansion is
+    exact.
+    """
     template = block.density.template
     read = inputs_of(*(term.logp for term in template.terms if term.kind != "prior"))
     sizes = [prod(parameter.type.shape) for parameter in template.shared]

@@ -159,7 +159,7 @@ class Gradients:
         self.step[list(stored)] = 1
 
     def tilt(self, psi: Array) -> Array:
-        """The coefficients of ``g · psi`` in each group's coordinates."""
+        """The polynomial ``g · psi`` in each group's coordinates, as ``[group, monomial]``."""
         return (self.table @ psi).reshape(self.groups, -1)
 
     def stored_part(self, groups: Array, draws: Array, psi: Array) -> Array | float:
@@ -169,7 +169,10 @@ class Gradients:
         return self.stored[self.first[groups, None] + self.step[groups, None] * draws] @ psi
 
     def total(self, coordinates: Array, index: Array) -> Array:
-        """Over the groups, for one draw of each, whose ``coordinates`` are the columns."""
+        """The sum ``[scalar]`` of the gradients of the draws ``index[group]``.
+
+        ``coordinates[coordinate, group]`` says where those draws lie in their tables.
+        """
         basis = np.ones((len(self.terms), self.groups))
         for k in range(1, len(basis)):
             basis[k] = basis[self.terms.parent[k]] * coordinates[self.terms.variable[k]]
@@ -179,7 +182,7 @@ class Gradients:
         return total
 
     def graph(self, coordinates: Var, index: Var, psi: Var) -> Var:
-        """``total · psi``."""
+        """The graph of ``total · psi``, for ``coordinates[group, coordinate]``."""
         gain = (
             pytensor.shared(self.stored, borrow=True)[self.first + self.step * index] * psi
         ).sum()

@@ -18,13 +18,16 @@ class SelfContained(Protocol):
     """A density with a C function of ``native.SIGNATURE``. A deep copy serves another thread."""
 
     @property
-    def address(self) -> int: ...
+    def address(self) -> int:
+        """The address of the C function."""
 
     @property
-    def table(self) -> Array: ...
+    def table(self) -> Array:
+        """The array that the C function must be called with."""
 
     @property
-    def length(self) -> int: ...
+    def length(self) -> int:
+        """The number of values in the density's vector."""
 
     def __call__(self, x: Array) -> tuple[Array, Array]: ...
 

@@ -18,7 +18,7 @@ from llvmlite import binding
 
 from pymc_twostage.graphs.digest import digest
 
-MAX_ENTRIES = 200
+MAX_ENTRIES = 200  # bounds the disk space, and holds the densities of many edits of a model
 _PREFIX = "density-"
 _MARKER = "compiled"
 
@@ -37,15 +37,17 @@ class CacheEntry:
 
     @property
     def is_complete(self) -> bool:
+        """Whether the entry has been compiled, and its machine code is still there."""
         machine_code = _machine_code(self.folder)
         return machine_code is not None and any(machine_code.glob("*.nbc"))
 
     def lock(self) -> FileLock:
-        """While one process holds it, others wait for the entry rather than compile it too."""
+        """The entry's file lock, under which others wait for it rather than compile it too."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         return _lock(self.folder)
 
     def touch(self) -> None:
+        """Mark the entry as just used, so that it is the last to be dropped."""
         with suppress(OSError):
             os.utime(self.folder / _MARKER)
 

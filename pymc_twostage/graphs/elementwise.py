@@ -78,7 +78,10 @@ def _outer(ufunc: np.ufunc, a: Array, b: Array, dtype: str | None = None) -> Arr
 
 
 def switch(condition: Array, yes: Array, no: Array) -> Array:
-    """``np.where``. Most switches of a density guard its support, and go one way for all rows."""
+    """``np.where``, but quicker where the condition is the same in all rows.
+
+    Most switches of a density guard its support, and are of that kind.
+    """
     if getattr(condition, "size", 1) >= LARGE:
         count = np.count_nonzero(condition)
         if count in (0, condition.size):

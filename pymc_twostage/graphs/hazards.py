@@ -45,7 +45,7 @@ _PRODUCTS = (ps.Mul, ps.TrueDiv)
 _ARITHMETIC = (*_SIGNS, *_SUMS, *_PRODUCTS, ps.Reciprocal, ps.Sqrt, ps.Pow, Sum)
 _REACH = 5  # no rewrite looks through more arithmetic than this
 _FAR = _REACH + 1
-_REMEMBERED = 4096
+_REMEMBERED = 4096  # stable forms; this bounds the memory of a process that fits many models
 _FORMS: dict[Hashable, tuple[list[Var], Var | None]] = {}
 
 
@@ -143,7 +143,10 @@ class Hazards:
 
 
 def without_hazards(inputs: Sequence[Var], outputs: Sequence[Var]) -> list[Var]:
-    """``outputs`` in stable forms, ahead of a change that could hide the hazards."""
+    """Copies of ``outputs`` with each hazard in its stable form.
+
+    This goes before a change of the graph, such as vectorising, that could hide the hazards.
+    """
     nodes = list(toposort(outputs, blockers=inputs))
     hazards = Hazards(nodes, set(inputs))
     new: dict[Var, Var] = {}

@@ -16,7 +16,10 @@ _LOCK = threading.Lock()
 
 
 def compiled_address(density: Callable[..., int]) -> int:
-    """Of ``density`` as a C function with ``SIGNATURE``. It is compiled once per installation."""
+    """The address of ``density`` as a C function with ``SIGNATURE``.
+
+    It is compiled once per installation.
+    """
     with _LOCK:
         return cast(int, _compiled(density).address)
 

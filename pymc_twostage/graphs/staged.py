@@ -29,5 +29,5 @@ class Staged:
         self.after = Interpreter([*still, *fast], outputs)
 
     def given(self, *slow: Array) -> Callable[..., list[Array]]:
-        """The function of the fast inputs."""
+        """Compute what follows from the slow inputs, and return the function of the fast ones."""
         return partial(self.after, *self.before(*slow))

@@ -124,7 +124,7 @@ def merged(outputs: Sequence[Var]) -> list[Var]:
 
 
 def identity(var: Var) -> Hashable:
-    """What two inputs of nodes have in common if one can stand for the other."""
+    """A key that two inputs of nodes share if one can stand for the other."""
     if isinstance(var, Constant) and isinstance(var.data, np.ndarray | np.generic):
         if var.data.size <= 64:
             return var.type, var.data.shape, var.data.tobytes()

@@ -52,13 +52,16 @@ class BlockDensity:
         self.start[self.split[self.keep == 0]] = self.working.centre[self.keep == 0]
 
     def coordinates(self, wanted: Sequence[bool]) -> Array:
-        """Where each group's values of some regular variables lie in the vector."""
+        """The places ``[group, coordinate]`` in the vector of the ``wanted[variable]`` ones.
+
+        Each of them must have one slice for each group.
+        """
         parts = self.unpack(np.arange(len(self.start)))
         chosen = [p.reshape(self.size, -1) for p, want in zip(parts, wanted, strict=False) if want]
         return np.hstack([np.empty((self.size, 0), dtype=np.int64), *chosen])
 
     def mask(self, wanted: Sequence[bool]) -> Array:
-        """Which of the block's own coordinates belong to some of the variables."""
+        """Whether each of the first ``length`` places belongs to a ``wanted[variable]`` one."""
         return np.repeat(wanted, [prod(shape) for shape in self.shapes[: len(wanted)]])
 
     @cached_property
@@ -72,11 +75,11 @@ class BlockDensity:
         return np.hstack([self.split, places])
 
     def by_group(self, vectors: Array) -> Array:
-        """``[..., group, coordinate]`` from vectors, with zeros as padding."""
+        """Points ``[..., group, coordinate]`` from ``vectors[..., place]``, padded with zeros."""
         return np.where(self.places >= 0, vectors[..., self.places], 0.0)
 
     def vector(self, points: Array) -> Array:
-        """The way back, with the shared scalars at the anchor."""
+        """Vectors from ``points[..., group, coordinate]``, with the shared scalars anchored."""
         vectors = np.tile(self.start, (*points.shape[:-2], 1))
         real = self.places >= 0
         vectors[..., self.places[real]] = points[..., real]
@@ -92,6 +95,7 @@ class BlockDensity:
 
     @property
     def slots(self) -> list[Array]:
+        """The block's data, as one array for each slot of the template."""
         return [self.data[slot] for slot in self.density.template.slots]
 
     @cached_property
@@ -101,6 +105,7 @@ class BlockDensity:
 
     @property
     def shared(self) -> list[Array]:
+        """The value of each shared parameter at the anchor."""
         return self.unpack(self.start)[len(self.variables) :]
 
     def fixed(self) -> list[Array]:
@@ -113,6 +118,7 @@ class BlockDensity:
         return self.data | {var: array for arrays in prepared for var, array in arrays.items()}
 
     def tape(self, keep: Array) -> Tape | None:
+        """The fast form of the density on a tape; None if it has an op that tapes lack."""
         density = self.density
         parameters = dict(zip(density.parameters, self.shapes, strict=True))
         try:
@@ -123,7 +129,10 @@ class BlockDensity:
             return None
 
     def evaluator(self, keep: Array) -> Evaluator:
-        """The fastest form for thousands of calls. ``keep`` is as in ``Density``."""
+        """The density on a tape or compiled, whichever suits thousands of calls.
+
+        ``keep[group]`` is 1 for the groups that keep the flat or given prior.
+        """
         if not self.compiled and (tape := self.tape(keep)):
             return tape
         native = self.density.native
@@ -132,11 +141,11 @@ class BlockDensity:
 
     @cached_property
     def bound(self) -> Evaluator:
-        """All but the working priors of our choice."""
+        """The evaluator of the density without the working priors of our choice."""
         return self.evaluator(self.keep)
 
     def with_priors(self, x: Array, logp: Array, gradient: Array) -> tuple[Array, Array]:
-        """Add our working priors to the rest of the density at ``x``."""
+        """The ``logp`` and ``gradient`` at ``x``, with our working priors added."""
         if self.keep.all():
             return logp, gradient
         prior, prior_grad = self.working(x[..., self.split])

@@ -30,12 +30,15 @@ class Rows:
 
     @cached_property
     def count(self) -> Array:
+        """The number of rows in each cell."""
         return np.diff(self.bounds)
 
     def total(self, values: Array) -> Array:
+        """The sums ``[..., cell]`` of ``values[..., row]``."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1, dtype=float)
 
     def centred(self, values: Array) -> tuple[Array, Array]:
+        """The means ``[..., cell]`` of ``values[..., row]``, and the values less those means."""
         mean = self.total(values) / self.count
         return mean, values - np.repeat(mean, self.count, axis=-1)
 
@@ -56,19 +59,23 @@ class Cells:
     def statistic(
         self, compute: Callable[[Rows], Array], like: Callable[[], Var] = pt.dvector
     ) -> Var:
+        """A new input of the graph, whose value ``compute`` will give from a block's rows."""
         var = like()
         self.statistics[var] = compute
         return var
 
     def filled(self, rows: Rows) -> BlockData:
+        """The value of each statistic that has been asked for, on these rows."""
         return {var: compute(rows) for var, compute in self.statistics.items()}
 
     @cached_property
     def count(self) -> Var:
+        """The statistic that is the number of rows in each cell."""
         return self.statistic(lambda rows: rows.count)
 
     @cached_property
     def total(self) -> Var:
+        """The statistic that is the sum of each cell's outcomes."""
         return self.statistic(lambda rows: rows.total(rows.y))
 
 

@@ -31,6 +31,7 @@ class RowInput:
     made_up_slot: Var
 
     def matrix(self, data: BlockData) -> Array:
+        """The slot's data in a block, as ``[element, row]``."""
         array = np.moveaxis(data[self.slot], self.dim, -1)
         return array.reshape(self.width, array.shape[-1])
 
@@ -39,10 +40,12 @@ class RowInput:
 
     @property
     def shape(self) -> list[int]:
+        """The shape of one row's slice."""
         return [n for d, n in enumerate(self.slot.type.shape) if d != self.dim]
 
     @property
     def width(self) -> int:
+        """The number of elements in one row's slice."""
         return prod(self.shape)
 
 
@@ -122,7 +125,10 @@ class Indexed(Cheap):
 def collapse(
     template: Template, recipes: dict[Var, Slot], term: BlockTerm, sample: BlockData | None
 ) -> Cheap | None:
-    """The cheapest form of a term, judged on a ``sample`` block if there is one."""
+    """A term in sufficient statistics, or None if it has none that would pay.
+
+    That is judged on the ``sample`` block, if there is one.
+    """
     if term.kind != "observed" or term.op is None:
         return None
     for form in forms(term.family, term.params):

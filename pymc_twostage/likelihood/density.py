@@ -55,22 +55,24 @@ class Density:
         self.summaries = self.on_raws([given, lasting, jacobian, *values])
 
     def on_raws(self, graphs: Sequence[Var]) -> list[Var]:
+        """Graphs of the template's variables, restated over the unconstrained ``raws``."""
         pairs = zip(self.template.variables, self.raws, strict=True)
         casts = {variable.raw: raw.astype(variable.raw.dtype) for variable, raw in pairs}
         return substitute(self.template.on_raw(graphs), casts)
 
     @property
     def parameters(self) -> list[Var]:
+        """The inputs that make up a block's vector: the raw values, then the shared parameters."""
         return [*self.raws, *self.template.shared]
 
     @built_once
     def loops(self) -> bool:
-        """Whether it has a scan, whose many small steps NumPy is slow at."""
+        """Whether the density has a scan, whose many small steps NumPy is slow at."""
         return any(made_by(var, Scan) for var in ancestors([self.exact]))
 
     @built_once
     def coordinates(self) -> int | None:
-        """Their number in each group, if that is fixed and few enough for polynomials."""
+        """The number of coordinates in a group; None unless it is fixed and suits a polynomial."""
         variables = self.template.variables
         if self.compound or not all(variable.regular for variable in variables):
             return None
@@ -79,7 +81,7 @@ class Density:
 
     @built_once
     def native(self) -> Native:
-        """The fast form, to be compiled."""
+        """The fast form of the density, ready to be compiled."""
         data = [var for var in explicit_graph_inputs([self.fast]) if var not in self.parameters]
         return Native(self.parameters, data, self.fast)
 
@@ -89,12 +91,15 @@ class Density:
 
     @built_once
     def logp(self) -> Staged:
-        """From the data, then from the raws and shared parameters: the exact log densities."""
+        """A program of the exact log densities ``[group]``, from the data, then the parameters."""
         return Staged([self.keep, *self.template.slots], self.parameters, [self._stable])
 
     @built_once
     def logp_and_grad(self) -> Staged:
-        """From the data and shared parameters, then the raws: log densities and gradients."""
+        """A program of the exact log densities and their gradients in the raw values.
+
+        The data and the shared parameters are its slow inputs.
+        """
         slow = [self.keep, *self.template.slots, *self.template.shared]
         return Staged(slow, self.raws, [self._stable, *gradients(self._stable.sum(), self.raws)])
 
@@ -111,7 +116,7 @@ class Density:
 
     @built_once
     def rows(self) -> Interpreter:
-        """From the slots: the number of observed values in each group."""
+        """A program of the number of observed values in each group, from the slots."""
         return Interpreter(self.template.slots, [self.template.rows])
 
     @built_once
@@ -124,6 +129,7 @@ class Density:
 
     @built_once
     def unconstrain(self) -> Interpreter:
+        """A program from draws of the variables to draws of their raw values."""
         variables = self.template.variables
         fixed = [*self.template.shared, *self.template.slots]
         return over_draws([p.value for p in variables], fixed, [p.forward for p in variables])

@@ -49,6 +49,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 @_inline
 def vector_exp(x: float) -> float:
+    """``exp(x)`` as ``2^n exp(x - n log 2)``, with a Taylor series for the second part."""
     x = -708.0 if x < -708 else 709.0 if x > 709 else x
     twos = np.rint(x * (1 / _LOG2))
     exponent = _reinterpret(twos + (2.0**52 + 1023))  # the sum holds it in its lowest bits
@@ -57,6 +58,7 @@ def vector_exp(x: float) -> float:
 
 @_inline
 def vector_log(x: float) -> float:
+    """``log(x)`` of a positive ``x = 2^n m``, as ``n log 2 + 2 atanh((m - 1) / (m + 1))``."""
     twos = (_reinterpret(x * 2**0.5) >> 52) - 1023
     near_one = _reinterpret(_reinterpret(x) - (twos << 52))
     ratio = (near_one - 1) / (near_one + 1)
@@ -77,6 +79,10 @@ def _log1p(x: float) -> float:
 
 @_inline
 def binomial_row(eta: float, y: float, trials: float, more_trials: float) -> tuple[float, ...]:
+    """``y eta - n softplus(eta)``, with ``n`` the sum of both kinds of trials.
+
+    Its derivatives are ``y - n sigmoid(eta)`` in ``eta``, and ``-softplus(eta)`` in ``n``.
+    """
     odds, total = vector_exp(-abs(eta)), trials + more_trials
     softplus = (eta if eta > 0 else 0.0) + _log1p(odds)
     chance = (1.0 if eta > 0 else odds) / (1 + odds)
@@ -85,12 +91,17 @@ def binomial_row(eta: float, y: float, trials: float, more_trials: float) -> tup
 
 @_inline
 def poisson_row(eta: float, y: float, unused: float, nothing: float) -> tuple[float, ...]:
+    """``y eta - exp(eta)``, whose derivative in ``eta`` is ``y - exp(eta)``."""
     rate = vector_exp(eta)
     return y * eta - rate, 1.0, y - rate, 0.0
 
 
 @_inline
 def student_row(eta: float, y: float, unused: float, precision: float) -> tuple[float, ...]:
+    """``-log(b)``, with ``b = 1 + precision e²`` and ``e = y - eta``.
+
+    Its derivatives are ``2 precision e / b`` in ``eta``, and ``-e² / b`` in the precision.
+    """
     error = y - eta
     base = 1 + precision * error * error
     shrunk = error / base

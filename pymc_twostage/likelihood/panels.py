@@ -45,6 +45,7 @@ class Panel(Cheap):
         return Rows(y.astype(float, copy=False), trials, np.empty((0, y.size)), bounds)
 
     def prepare(self, data: BlockData) -> BlockData:
+        """The statistics of each cell, from a block's data."""
         return self.cells.filled(self._rows(data))
 
 
@@ -98,6 +99,7 @@ class Regression(Panel):
         yield self.offset(*zeros, *slots)[0]
 
     def prepare(self, data: BlockData) -> BlockData:
+        """The statistics of each group's regression, and its columns' means."""
         rows = self._rows(data)
         shape = [n or len(rows.count) for n in self.term.value.type.shape]
         x = np.array(
@@ -116,7 +118,7 @@ class Regression(Panel):
 def panel(
     template: Template, recipes: dict[Var, Slot], term: BlockTerm, form: Form
 ) -> Panel | None:
-    """The term in this form, if its parameters allow that."""
+    """The cheap form of an observed array of several axes; None if its parameters allow none."""
     shape = term.value.type.shape
     axes = [d for d, n in enumerate(shape) if d != term.dim and n > 1]
     plain = [d for d in axes if all(other.broadcastable[d] for other in form.others)]

@@ -26,6 +26,7 @@ class Passes:
 
     @cached_property
     def shortcut(self) -> Evaluator | None:
+        """The evaluator that is quicker than NumPy for this block, if there is one."""
         if self.density.loops:
             return self.block.evaluator(self.keep)
         if self.density.passes_rows:

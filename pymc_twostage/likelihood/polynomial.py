@@ -62,7 +62,7 @@ class PolynomialDensity:
 
     @property
     def address(self) -> int:
-        """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
+        """The address of a C function with ``native.SIGNATURE``, to be called with ``table``."""
         return compiled_address(_log_density)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:

@@ -46,6 +46,7 @@ class WorkingPrior:
 
     @classmethod
     def of(cls, record: Record) -> "WorkingPrior | None":
+        """The prior of our choice that a pool was sampled under; None if it had another."""
         if not record.centre:
             return None
         size = len(record.centre)
@@ -58,7 +59,7 @@ class WorkingPrior:
         )
 
     def fields(self) -> dict[str, Any]:
-        """What a pool's record keeps of it."""
+        """The prior as the fields of a pool's ``Record``."""
         names = ("centre", "scale", "freedom", "correlation")
         return {name: tuple(getattr(self, name).ravel().tolist()) for name in names}
 
@@ -77,6 +78,7 @@ class Priors:
 
     @classmethod
     def of(cls, priors: Sequence[WorkingPrior | None], size: int) -> "Priors":
+        """The priors of groups with ``size`` split coordinates, stacked. None gives zeros."""
         centre, power = np.zeros((2, len(priors), size))
         whitener = np.zeros((len(priors), size, size))
         chosen = [n for n, prior in enumerate(priors) if prior]
@@ -91,7 +93,7 @@ class Priors:
 
     @property
     def precision(self) -> Array:
-        """The curvature at the centre."""
+        """Minus each prior's Hessian at its centre, as ``[group, coordinate, coordinate]``."""
         return self.whitener.mT @ (self.power[..., None] * self.whitener)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:

@@ -23,13 +23,20 @@ from pymc_twostage.numerics.newton import RIVAL
 
 DEGREES = {1: 14, 2: 9, 3: 6, 4: 5, 5: 4, 6: 4}  # by the number of coordinates; else 3
 CLOSE_FIT = 0.02  # of the tolerance: an error for which no further degree is paid
+# A polynomial that misses its own points by so many tolerances is not worth sampling.
+HOPELESS_MISFIT = 20
 EDGE_DROP = 7.0  # nats from the centre to the edge of the region
-RIVAL_ITERATIONS = 12
+RIVAL_ITERATIONS = 12  # a rival need only show its mass, so its search is a short one
+# The draws at which a stand-in's error is measured, for a pass each: some in the bulk, and those of
+# these ranks by distance from the centre.
 TYPICAL_DRAWS, TAIL_RANKS = 10, (1, 4, 16, 64)
 
 
 def tolerance(groups: int) -> float:
-    """The error allowed, in nats. Errors of many groups add up in the hyperparameters."""
+    """The error in nats that a stand-in may have, if there are so many groups.
+
+    It falls with their number, as their errors add up in the hyperparameters.
+    """
     return float(np.clip(0.5 / np.sqrt(groups), 0.005, 0.02))
 
 
@@ -45,6 +52,7 @@ class StandIns:
     usable: Array
 
     def of(self, chosen: Array) -> "StandIns":
+        """The stand-ins of the groups at the ``chosen`` positions."""
         names = ("coefficients", "shift", "whitener", "power")
         parts = {name: getattr(self.polynomials, name).take(chosen, axis=-1) for name in names}
         return StandIns(
@@ -99,7 +107,7 @@ def _solver(size: int, degree: int) -> tuple[Array, Array]:
 
 
 def radius(size: int) -> float:
-    """Of the region, in standard coordinates, in which a polynomial is fitted."""
+    """The radius, in ``size`` standard coordinates, of the region where a polynomial is fitted."""
     return _design(size).radius
 
 
@@ -173,7 +181,7 @@ def fitted(passes: Passes, start: Gaussians, allowed: float, rng: np.random.Gene
     # A polynomial that misses its own points may have peaks that would trap a whole block.
     own_points = np.repeat(design.points[..., None], block.size, axis=2)
     misfit = PolynomialDensity(polynomials).at_each(own_points)[0] - total
-    usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < 20 * allowed
+    usable &= (abs(misfit) * design.weights[:, None]).max(axis=0) < HOPELESS_MISFIT * allowed
     return StandIns(gaussians, polynomials, _unrivalled(passes, gaussians, mass, usable, rng))
 
 

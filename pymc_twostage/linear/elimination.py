@@ -20,7 +20,7 @@ from pymc_twostage.graphs.native import pointer
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.sums import LevelSums
 
-LANES = 64
+LANES = 64  # groups side by side: several vector registers, and a front still fits the cache
 # The last is a place in a draw of all effects.
 _SIZES = "blocks", "effects", "size", "sums", "first"
 _ADDRESSES = "places", "values", "parent", "count", "fronts"
@@ -110,7 +110,11 @@ def _log_product(pivot: Array, count: Array) -> float:
 
 @_compiled
 def eliminate(table: Array, weights: Array) -> tuple[float, float]:
-    """The log determinant of the effects' precision, and the least value of the whole form."""
+    """Factor the groups' forms at these ``weights``, from the innermost level outwards.
+
+    With the whole form ``u'Pu + 2 b'u + c`` in the effects ``u``, it returns ``log det P`` and the
+    form's least value, ``c - b'P⁻¹b``. ``table`` is that of a ``Forest``, which keeps the result.
+    """
     for level in table[1:]:
         flat = _fronts(level).reshape(-1)
         for n in range(len(flat)):

@@ -62,7 +62,7 @@ class GroupDraws:
         }
 
     def between(self, start: int, stop: int, variable: int) -> Array:
-        """These draws of ``names[variable]``."""
+        """The draws from ``start`` up to ``stop`` of ``names[variable]``."""
         parts = []
         for number in range(start // self._step, -(-stop // self._step)):
             first = number * self._step
@@ -70,7 +70,7 @@ class GroupDraws:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def log_density(self, n: int) -> float:
-        """Of draw ``n`` of the variables, given the common ones."""
+        """The log density of draw ``n`` of the effects, given that of the common variables."""
         noise = self._noise(n // self._step)[n % self._step]
         used = np.concatenate([noise[at].ravel() for at in self._places])
         log_determinant, _ = eliminate(self.forest.table, self.weights[n])

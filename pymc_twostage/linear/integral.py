@@ -33,7 +33,7 @@ class Integral:
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "Integral":
-        """Raises ``NotLinear`` unless the blueprint is of a linear mixed model with nesting."""
+        """The integral of a linear mixed model with nesting. Any other raises ``NotLinear``."""
         with deep_graphs(), without_c_compiler():
             joint = whole_joint(blueprint)
             model = recognise(blueprint, joint)

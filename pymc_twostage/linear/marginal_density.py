@@ -77,7 +77,7 @@ class MarginalDensity:
 
     @property
     def address(self) -> int:
-        """Of a C function with ``native.SIGNATURE``, to be called with ``table``."""
+        """The address of a C function with ``native.SIGNATURE``, to be called with ``table``."""
         return compiled_address(_logp)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from pymc_twostage.linear.linear_model import LinearModel
 from pymc_twostage.linear.probing import NOBODY
 from pymc_twostage.linear.terms import LOG_ROOT_TWO_PI, NotLinear, Product
 
-MOST_SUMS = 1e8
+MOST_SUMS = 1e8  # of one level; they take 800 MB
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,11 @@ class Sums:
 
 
 def sums_of(model: LinearModel) -> Sums:
-    """Weigh each product of residuals by its precision, times 1 or a coefficient."""
+    """Reduce a linear model's rows to each group's sums of squares and products.
+
+    A sum is weighed by the precision of its term, times 1 or a coefficient. Only those weights
+    depend on the common variables.
+    """
     paths = [
         np.hstack([outer.columns for outer in model.levels[n:]]) for n in range(len(model.levels))
     ]

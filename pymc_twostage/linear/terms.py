@@ -60,7 +60,10 @@ def residual_of(term: Term) -> Var:
 
 
 def normal_term(joint: Joint, term: Term, residual: Var, other: Mapping[Var, Array]) -> NormalTerm:
-    """The term with this ``residual``. A random point, ``other``, shows which scales are alike."""
+    """A Normal or MvNormal term as products of its ``residual``, by class of equal precision.
+
+    A random point, ``other``, shows which scales are alike.
+    """
     env = joint.env
     _, spread = term.params
     if term.family == "multivariate_normal":

@@ -30,9 +30,10 @@ from pymc_twostage.stage1.quadratics import PriorQuadratic
 from pymc_twostage.stage1.workers import Workers
 from pymc_twostage.stage2.conditional import without_gradient
 
+# Limits for a search that fails; each of either is a visit to the rows.
 MOST_ROUNDS, MOST_RETREATS = 40, 5
 NEAR, NEAR_ABOVE = 0.5, 2.0  # sds: steps of shared and of other variables that end the search
-SHORT_LOG_STEP = 0.1
+SHORT_LOG_STEP = 0.1  # of a scale, within which its quadratic is trusted with mixed terms
 QUICK_SEARCH = 15  # evaluations; after a longer one the curvature is measured anew
 
 
@@ -52,6 +53,7 @@ class Estimate:
 
     @property
     def is_finite(self) -> bool:
+        """Whether the search ended on finite numbers, so that the estimate can be used."""
         arrays = (*self.groups, *self.prior, self.information)
         return all(np.isfinite(array).all() for array in arrays)
 
@@ -74,7 +76,10 @@ class _Search:
         anchor: Anchor,
         gaussians: list[Gaussians] | None,
     ) -> Round:
-        """Go to the rows. ``prior`` and ``gaussians`` say where the groups are expected."""
+        """A new round: each group's quadratic from its rows, at these ``commons``.
+
+        ``prior`` and ``gaussians`` say where the groups are expected.
+        """
         anchor = replace(anchor, values=self.population.shared_scalars(commons))
         quadratics, gaussians = self.workers.quadratics(anchor, prior, gaussians)
         groups = Gaussians(

@@ -16,7 +16,7 @@ from pymc_twostage.rewrite.joint import Variable
 from pymc_twostage.stage1.quadratics import PriorQuadratic
 from pymc_twostage.stage2.packing import Entry, Packing
 
-VAGUE_SCALE = 3.0
+VAGUE_SCALE = 3.0  # wide for an effect on a log or logit scale; the tails cover any other
 
 
 class Average(NamedTuple):

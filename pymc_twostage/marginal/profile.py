@@ -20,7 +20,8 @@ from pymc_twostage.numerics.matrices import (
 from pymc_twostage.stage1.quadratics import PriorQuadratic, Quadratics
 from pymc_twostage.thresholds import MANY_SCALARS
 
-LONGEST_LOG_STEP = 1.5
+LONGEST_LOG_STEP = 1.5  # in one round; further off, a quadratic says little of an exponential
+REFITS = 5  # of the groups' Gaussians to a population; once is enough for a Normal one
 
 
 class Profile(NamedTuple):
@@ -49,7 +50,11 @@ class Round(NamedTuple):
 def made_safe(
     quadratics: Quadratics, prior: PriorQuadratic, logarithms: Array, near: bool
 ) -> Quadratics:
-    """Quadratics that are safe to maximise. Until it is near, a scale moves on its own."""
+    """The quadratics with a concave Hessian in the shared scalars, so that they have a maximum.
+
+    Its diagonal keeps a Newton step in any of the ``logarithms`` under ``LONGEST_LOG_STEP``. Until
+    the search is ``near`` its end, they also lose their mixed derivatives, and move on their own.
+    """
     if not len(logarithms) or not np.isfinite(quadratics.hessian).all():
         return quadratics
     hessian = quadratics.hessian.copy()
@@ -92,10 +97,16 @@ class Marginal:
         return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, prior)
 
     def _at(self, commons: Array) -> Profile:
-        """Each group becomes the Gaussian that best fits its quadratic and the population.
+        """The variational bound at ``commons``, with each group at its best Gaussian.
 
-        The density is then the variational bound. At that optimum the groups' own change adds
-        nothing to the gradient, so the gradient is that of the population with them held fixed.
+        With ``u`` and ``C`` a Gaussian's offset and covariance, and ``Q(u, C, d)`` the mean
+        log-likelihood that ``Quadratics`` gives, the bound is
+
+            sum over groups of (Q(u, C, d) + log det C / 2) + E[log p(groups, commons)].
+
+        It is highest at ``C = (information + P)⁻¹``, with ``P`` the population's precision, and at
+        the ``u`` where the gradients of ``Q`` and of the population cancel. There the groups' own
+        change adds nothing, so the gradient is taken with them held fixed.
         """
         quadratics, groups = self.quadratics, self.round.groups
         scalars = self.population.shared_scalars(commons)
@@ -111,7 +122,7 @@ class Marginal:
                 PriorQuadratic(groups.mean, grad, quadratics.information),
             )
         average = self.population.average(commons, groups, np.zeros(len(delta)))
-        for _ in range(5):  # once is enough for a Normal population
+        for _ in range(REFITS):
             prior = average.prior
             pushed = grad + prior.grad + times(prior.precision, prior.point - quadratics.mean)
             root = covariance_root(quadratics.information + prior.precision)
@@ -139,7 +150,10 @@ class Marginal:
 
 
 def whitening(marginal: Marginal, commons: Array, root: Array) -> Array:
-    """A root of the inverse curvature, from differences along the columns of an earlier one."""
+    """A root of the marginal's inverse curvature at ``commons``, as ``[scalar, scalar]``.
+
+    It comes from differences of the gradient along the columns of an earlier ``root``.
+    """
     step, gradient = 0.01, marginal(commons).gradient
     for _ in range(3 if len(commons) < MANY_SCALARS else 1):
         rises = [gradient - marginal(commons + step * column).gradient for column in root.T]

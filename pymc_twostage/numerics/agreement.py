@@ -25,7 +25,7 @@ TOLERANCE = 1e-3  # nats: an error that changes the density by a thousandth
 ROUNDING, SINGLE_ROUNDING = 1e-8, 1e-4  # shares of a term's size: half the digits of its floats
 SUMMARY_ROUNDING = 1e-6  # the same for a form that reads statistics, or stored float32 draws
 LARGEST = 1e100  # nats, beyond which one of two equal forms may overflow before the other
-SHRINKINGS = 0.2 ** np.arange(10)
+SHRINKINGS = 0.2 ** np.arange(10)  # of a step, down to a millionth, in search of a finite density
 
 
 @np.errstate(all="ignore")

@@ -26,6 +26,7 @@ class Gaussians(NamedTuple):
 
     @classmethod
     def around(cls, points: Array, sd: float = 0.1) -> "Gaussians":
+        """Round Gaussians of one ``sd``, centred on ``points[group, d]``."""
         count, size = points.shape
         return cls(points, np.tile(sd * np.eye(size), (count, 1, 1)))
 
@@ -34,10 +35,11 @@ class Gaussians(NamedTuple):
         return self.mean + times(self.root, z)
 
     def of(self, groups: Positions) -> "Gaussians":
+        """The Gaussians of the groups at these positions."""
         return Gaussians(self.mean[groups], self.root[groups])
 
     def where(self, chosen: Array, others: "Gaussians") -> "Gaussians":
-        """These for the chosen groups, and ``others`` for the rest."""
+        """These Gaussians where ``chosen[group]`` holds, and ``others`` for the rest."""
         return Gaussians(
             np.where(chosen[:, None], self.mean, others.mean),
             np.where(chosen[:, None, None], self.root, others.root),

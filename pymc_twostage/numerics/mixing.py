@@ -6,7 +6,7 @@ import numpy as np
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.interrupts import DaemonThreads
 
-COLUMNS_AT_ONCE = 256
+COLUMNS_AT_ONCE = 256  # bounds the copy that each thread works on
 
 
 def mixing(draws: Array, cores: int = 1) -> tuple[Array, Array]:

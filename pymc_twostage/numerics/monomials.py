@@ -26,11 +26,11 @@ class Monomials:
         return len(self.parent)
 
     def at(self, points: Array) -> Array:
-        """``[point, monomial]`` from ``[point, variable]``."""
+        """The values ``[point, monomial]`` at ``points[point, variable]``."""
         return np.prod(points[:, None, :] ** self.powers, axis=-1)
 
     def gradients(self, points: Array) -> Array:
-        """The derivatives, as ``[point, variable, monomial]``."""
+        """The derivatives ``[point, variable, monomial]`` at ``points[point, variable]``."""
         lowered = np.maximum(self.powers - np.eye(points.shape[1], dtype=int)[:, None], 0)
         return self.powers.T * np.prod(points[:, None, None, :] ** lowered, axis=-1)
 
@@ -67,7 +67,7 @@ def fill_monomials(parent: Array, variable: Array, points: Array, out: Array) ->
 
 
 def first_monomials(variables: int, count: int) -> Monomials:
-    """Those of the lowest degree that has at least ``count``."""
+    """The monomials of so many variables, up to the lowest degree that has ``count`` of them."""
     degree = 0
     while len(monomials(variables, degree)) < count:
         degree += 1

@@ -9,7 +9,7 @@ from pymc_twostage.graphs.walk import Array
 
 # points[batch, d] -> log densities[batch], gradients[batch, d]
 Densities = Callable[[Array], tuple[Array, Array]]
-ITERATIONS = 40
+ITERATIONS = 40  # a limit for densities without a peak; others stop as they arrive
 RIVAL = 15  # nats below the highest mode, from which another has too little mass to count
 FAR, DROP = 50, 12  # a proper density falls by DROP nats within FAR local sds
 

@@ -32,6 +32,7 @@ class DrawExpansion:
 
     @property
     def scalars(self) -> Array:
+        """The positions of the shared scalars that it has columns for, which is all of them."""
         return np.arange(len(self.anchor))
 
 
@@ -92,14 +93,14 @@ _DIMS: dict[type, dict[str, list[str]]] = {
 
 
 def widened(expansion: Expansion, array: Array) -> Array:
-    """One of its arrays with a column for every shared scalar."""
+    """An array of an expansion, with a column for every shared scalar. The new ones are zero."""
     whole = np.zeros((*array.shape[:-1], len(expansion.anchor)))
     whole[..., expansion.scalars] = array
     return whole
 
 
 def as_dataset(expansion: Expansion, dims: Mapping[str, Sequence[str]]) -> xr.Dataset:
-    """``dims`` are those of each variable in one draw."""
+    """An expansion as a group of InferenceData. ``dims`` are each variable's in one draw."""
     own = _DIMS[type(expansion)]
     arrays = {name: (names, getattr(expansion, name)) for name, names in own.items()}
     for name, shear in expansion.shear.items():
@@ -108,6 +109,7 @@ def as_dataset(expansion: Expansion, dims: Mapping[str, Sequence[str]]) -> xr.Da
 
 
 def from_dataset(group: xr.Dataset) -> Expansion | None:
+    """The expansion that ``as_dataset`` wrote; None for a group that holds none."""
     if "anchor" not in group:
         return None
     kind = TableExpansion if "table" in group else DrawExpansion

@@ -13,8 +13,9 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.pools.expansion import Expansion, as_dataset, from_dataset
 
+# Laxer than the usual 1.01, which one of thousands of pools would miss by chance.
 WORST_R_HAT = 1.05
-MOST_DIVERGENT = 0.002
+MOST_DIVERGENT = 0.002  # of a pool's draws; so few hardly move its moments
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,10 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Arrays start with chain and draw. ``log_prior`` is on the variables' own scale.
+    """One group's stage 1 draws of each variable, with all that stage 2 needs to weigh them.
 
-    A ``weight`` is near 1, and takes Monte Carlo error out of the pool's moments.
+    Arrays start with chain and draw. ``log_prior`` is the working prior's, on the variables' own
+    scale. A ``weight`` is near 1, and takes Monte Carlo error out of the pool's moments.
     """
 
     draws: dict[str, Array]
@@ -62,23 +64,27 @@ class Pool:
 
     @property
     def size(self) -> int:
+        """The number of draws in all chains together."""
         return self.log_prior.size
 
     @property
     def chains(self) -> int:
+        """The number of chains."""
         return len(self.log_prior)
 
     @property
     def length(self) -> int:
-        """Of each chain."""
+        """The number of draws in each chain."""
         return self.log_prior.shape[1]
 
     @property
     def divergences(self) -> int:
+        """The number of draws whose trajectory diverged."""
         return int(self.diverging.sum())
 
     @property
     def converged(self) -> bool:
+        """Whether R-hat and the share of divergences are both within their limits."""
         slack = 8 / self.size  # short chains scatter more
         mixed = not self.record.r_hat > WORST_R_HAT + slack
         return mixed and self.divergences <= MOST_DIVERGENT * self.size
@@ -88,6 +94,7 @@ class Pool:
         return array.reshape(self.size, *array.shape[2:])
 
     def groups(self) -> dict[str, xr.Dataset]:
+        """The pool as the Datasets of an InferenceData, by the names of its groups."""
         stats = {"log_working_prior": self.log_prior, "diverging": self.diverging}
         if self.weight is not None:
             stats["weight"] = self.weight
@@ -103,6 +110,7 @@ class Pool:
         return groups
 
     def to_inferencedata(self) -> InferenceData:
+        """The pool as users see it. ``from_inferencedata`` is the way back."""
         return inference_data(self.groups())
 
     @classmethod

@@ -52,6 +52,7 @@ class Store:
 
     @uninterrupted()  # HDF5 calls back into Python, and cannot pass an interrupt on
     def write(self, label: Hashable, position: int, pool: Pool) -> None:
+        """Save a group's pool in place of any earlier one. ``position`` orders the groups."""
         groups = {
             name: _renamed(_storable(group), _escape) for name, group in pool.groups().items()
         }
@@ -75,6 +76,7 @@ class Store:
         return found and found[2]
 
     def read_all(self) -> dict[Hashable, Pool]:
+        """Every pool by its label, in the groups' order. A damaged file raises ``ValueError``."""
         entries = []
         for path in sorted(self.path.glob("pool-*.nc")):
             if (found := _read(path)) is None:

@@ -55,6 +55,7 @@ class SlicedModel:
     slicer: Slicer
 
     def data(self, groups: Positions) -> BlockData:
+        """The value of each slot for the block of the groups at these positions."""
         block = Block(groups, self.slicer.env.value)
         return {var: np.asarray(block.fill(slot), var.dtype) for var, slot in self.recipes.items()}
 
@@ -84,7 +85,7 @@ class Blueprint:
 
     @cached_property
     def snapshot(self) -> Snapshot:
-        """Taken when the model is split, since ``pm.set_data`` may change it afterwards."""
+        """The user's data as they were at the split, since ``pm.set_data`` may change them."""
         holders = [v for v in shared_variables(self.model) if not isinstance(v.type, RandomType)]
         return Snapshot(
             free=[rv.name for rv in self.model.free_RVs],
@@ -101,17 +102,20 @@ class Blueprint:
 
     @cached_property
     def commons(self) -> list[Variable]:
+        """The variables that belong to no group: the hyperparameters and the shared ones."""
         return [var for var in self.joint.variables.values() if var not in self.pooled]
 
     def size(self, variables: Sequence[Variable]) -> int:
-        """The number of their raw values, in all groups together."""
+        """The number of raw values of these variables, in all groups together."""
         return sum(self.joint.env.point[var.raw].size for var in variables)
 
     @property
     def has_data(self) -> bool:
+        """Whether the model has a likelihood. Without one, its pools come from elsewhere."""
         return NO_DATA not in self.joint.terms
 
     def layout(self, var: Variable) -> Layout:
+        """The axis of a per-group variable along which the groups lie, and each slice's owner."""
         return self.tracer.seeds[var.value]
 
     def coordinates(self, group: int) -> dict[str, Any]:
@@ -148,6 +152,7 @@ class Blueprint:
 
     @property
     def shared_size(self) -> int:
+        """The number of shared scalars."""
         return len(self.logarithms)
 
     def of_raws(self, graphs: Sequence[Var]) -> list[Var]:
@@ -156,14 +161,17 @@ class Blueprint:
         return self.joint.env.folded(graphs)
 
     def is_pooled(self, graph: Var) -> bool:
+        """Whether an expression reads a variable that the pools hold."""
         return any(var in self.pooled for var in self.joint.read_by(graph))
 
     @cached_property
     def blocks(self) -> SlicedModel:
+        """The stage 1 model of a block of any number of groups."""
         return self._sliced(single=False)
 
     @cached_property
     def singles(self) -> SlicedModel:
+        """The stage 1 model of exactly one group, which needs no index of groups."""
         return self._sliced(single=True)
 
     def _sliced(self, single: bool) -> SlicedModel:
@@ -174,6 +182,7 @@ class Blueprint:
 
     @cached_property
     def population(self) -> "Population":
+        """The density of the groups' variables given the common ones."""
         return Population.of(self)
 
     @cached_property

@@ -17,8 +17,8 @@ from pymc_twostage.rewrite.proof.slots import Block
 from pymc_twostage.rewrite.read import has_dims, like, lowered
 from pymc_twostage.rewrite.validity import is_valid
 
-POINTS = 2
-ROWS_PER_BLOCK = 200_000
+POINTS = 2  # each costs a pass; a slip in cutting a graph shows at almost any point
+ROWS_PER_BLOCK = 200_000  # bounds the memory of the check
 
 
 def check(model: pm.Model, blueprint: Blueprint) -> None:

@@ -35,12 +35,15 @@ class GraphTransform(Transform):
         return result[0] if self.lead else result
 
     def backward(self, value: Var, *inputs: Var) -> Var:
+        """The variable on its own scale, from its unconstrained ``value``."""
         return self._apply(self._backward, self.raw, value)
 
     def forward(self, value: Var, *inputs: Var) -> Var:
+        """The unconstrained value, from the variable's own ``value``."""
         return self._apply(self._forward, self.value, value)
 
     def log_jac_det(self, value: Var, *inputs: Var) -> Var:
+        """The log Jacobian of ``backward`` at an unconstrained ``value``, summed."""
         return self._apply(self._jacobian, self.raw, value).sum()
 
 
@@ -79,10 +82,12 @@ class GroupModel:
                     self.model.register_rv(rv, term.name, observed=data)
 
     def load(self, values: Mapping[Var, Array]) -> None:
+        """Give the model another group's ``values`` of the slots and shared parameters."""
         for var, holder in self.holders.items():
             holder.set_value(np.asarray(values[var], var.dtype))
 
     def bind(self, graph: Var) -> Var:
+        """A graph of the template, restated over the PyMC model's variables and data."""
         return substitute([graph], self.bound)[0]
 
     def _distribution(self, term: BlockTerm, shape: Sequence[Var | int], squeeze: bool) -> Var:

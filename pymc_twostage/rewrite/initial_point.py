@@ -18,10 +18,10 @@ from pymc_twostage.graphs.walk import Array, Var, substitute, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Term
 from pymc_twostage.rewrite.refusals import StartError, out_of_range
 
-FIRST_TRIES = 100
+FIRST_TRIES = 100  # moves of the common variables alone, before the groups' offsets move too
 TRIES = 500  # as many jittered points as nutpie tries; each is followed by a move of our own
 UPHILL_MOVES = 40  # for each variable, once the density is finite
-MOST_UPHILL_MOVES = 300
+MOST_UPHILL_MOVES = 300  # in all, since each is a pass over the rows
 STEP_SIZES = (0.5, 1.0, 2.0, 4.0, 8.0)  # on the unconstrained scale
 
 Point = dict[Var, Array]

@@ -5,7 +5,7 @@ from math import prod
 from pymc_twostage.errors import listing
 from pymc_twostage.rewrite.blueprint import Blueprint
 
-MOST_SHARED = 1000
+MOST_SHARED = 1000  # scalars; stage 2 multiplies by their dense Hessian in every gradient
 
 
 def why_no_pools(blueprint: Blueprint) -> str | None:

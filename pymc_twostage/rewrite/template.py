@@ -51,6 +51,7 @@ class BlockVariable:
 
     @property
     def discrete(self) -> bool:
+        """Whether the variable takes integers."""
         return not self.value.dtype.startswith("float")
 
 
@@ -100,6 +101,7 @@ class Template:
 
     @cached_property
     def rows(self) -> Var:
+        """A graph of the number of observed values in each group of the block."""
         zero = pt.zeros(self.size, "int64")
         return sum((zero[term.owners].inc(term.width) for term in self.counted), zero)
 
@@ -123,6 +125,7 @@ class Template:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the density's graph, which a stored pool must match to be reused."""
         inputs = [
             v for variable in self.variables for v in (variable.value, variable.raw)
         ] + self.shared

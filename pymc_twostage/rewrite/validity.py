@@ -16,7 +16,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc_twostage.graphs.walk import Array, Var, made_by, value_ancestors
 from pymc_twostage.rewrite.joint import Joint, Term
 
-TRIALS = 3
+TRIALS = 3  # points at which a check may fail; each costs a pass
 JITTER = 3.0  # of the trial points, on the unconstrained scale
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_twostage.graphs.walk import Array
 
-LEAST_WEIGHT, LEAST_FINAL_WEIGHT = 0.1, 0.02
-DRAWS_PER_CONTROL = 100
+LEAST_WEIGHT, LEAST_FINAL_WEIGHT = 0.1, 0.02  # floors that keep every draw's weight positive
+DRAWS_PER_CONTROL = 100  # with fewer, the noise of fitting a control outweighs what it removes
 GROUPS_AT_ONCE = 16  # so that their controls stay in the processor's cache
 
 

@@ -15,6 +15,8 @@ from pymc_twostage.thresholds import COORDINATES_WORTH_COMPILING, ROWS_WORTH_COM
 
 # A block shares the sampler's fixed costs, but needs more gradients per draw than one group.
 NUTS_COORDINATES, STAND_IN_COORDINATES, FEWEST_BLOCKS = 128, 256, 4
+# The rows of a block. NUTS passes over them for every gradient that its slowest group needs. A pass
+# must be long enough to hide NumPy's overhead. Rows that become statistics only take memory.
 MOST_ROWS, MOST_PASSED_ROWS, MOST_COLLAPSED_ROWS = 2_000, 25_000, 500_000
 MOST_DERIVATIVES = 1e6  # of a block's groups, in their own and the shared coordinates
 ORDINARY_WORK = 100  # a tape's operations for one row; costlier rows count several times
@@ -38,23 +40,28 @@ class Blocks:
         self.least = 1 if density.compound else 1 / ceil(len(rows) / FEWEST_BLOCKS)
 
     def for_passes(self, groups: Sequence[int]) -> Iterator[list[int]]:
+        """The groups in blocks for passes over the rows, bounded by rows and derivatives."""
         share = np.maximum(self.rows / MOST_PASSED_ROWS, self.derivatives / MOST_DERIVATIVES)
         return _cut(groups, np.maximum(share, float(self.density.compound)))
 
     def for_stand_ins(self, groups: Sequence[int]) -> Iterator[list[int]]:
+        """The groups in blocks for fitting stand-ins and running NUTS on them."""
         room = 2 * MOST_PASSED_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
         share = np.maximum(self.coordinates / STAND_IN_COORDINATES, self.rows / room)
         return _cut(groups, np.maximum(share, self.least))
 
     def for_nuts(self, groups: Sequence[int], attempt: int, work: float) -> Iterator[list[int]]:
-        """``work`` is what a gradient costs for each row."""
+        """The groups in blocks for NUTS on the exact density, smaller with each ``attempt``.
+
+        ``work`` is what a gradient costs for each row.
+        """
         room: float = MOST_ROWS if self.density.passes_rows else MOST_COLLAPSED_ROWS
         room /= max(work / ORDINARY_WORK, 1)
         share = np.maximum(self.coordinates / NUTS_COORDINATES, self.rows / room)
         return _cut(groups, np.maximum(share, self.least) * SHRINKING[attempt])
 
     def worth_compiling(self, groups: Sequence[int]) -> bool:
-        """For NUTS on the exact density of these groups."""
+        """Whether compiling pays for NUTS on the exact density of these groups."""
         if self.density.passes_rows:
             return bool(self.rows[groups].sum() > ROWS_WORTH_COMPILING)
         return bool(self.coordinates[groups].sum() > COORDINATES_WORTH_COMPILING)

@@ -49,7 +49,10 @@ class Cluster:
 
 
 class _Delivery(WorkerPlugin):
-    """Unpickles in the first task, where a failure reaches the user and does not end the worker."""
+    """A Dask plugin that carries a pickle to every worker.
+
+    It unpickles in the first task, where a failure reaches the user and does not end the worker.
+    """
 
     def __init__(self, parcel: bytes) -> None:
         self.parcel = parcel

@@ -29,7 +29,8 @@ class Cancellable(Protocol):
     """Any picklable object whose methods give up once ``cancelled`` is set."""
 
     @property
-    def cancelled(self) -> threading.Event: ...
+    def cancelled(self) -> threading.Event:
+        """The event that tells running calls to stop."""
 
 
 W = TypeVar("W", bound=Cancellable)

@@ -16,6 +16,7 @@ from pymc_twostage.thresholds import FEWER_DRAWS
 
 
 def own_fingerprint(blueprint: Blueprint, group: int) -> str:
+    """The fingerprint of a group whose rows are in the model."""
     return fingerprint(blueprint.blocks.template, blueprint.blocks.data([group]))
 
 
@@ -52,6 +53,7 @@ class Keeper:
         return found
 
     def kept(self, group: int, pool: Pool) -> Pool:
+        """A finished pool, marked with its rows and settings, and saved if there is a store."""
         if self.store or self.settings.fingerprints:
             record = replace(
                 pool.record,

@@ -12,7 +12,7 @@ from pymc_twostage.likelihood.passes import Passes
 from pymc_twostage.numerics.gaussians import Gaussians, averages, closest, rule
 from pymc_twostage.numerics.matrices import inverse, log_determinant, positive, times
 
-FIRST_ITERATIONS, ITERATIONS = 30, 10
+FIRST_ITERATIONS, ITERATIONS = 30, 10  # from the initial point, and from the last round's Gaussians
 
 
 class PriorQuadratic(NamedTuple):
@@ -51,6 +51,8 @@ class Quadratics:
 
     @classmethod
     def joined(cls, parts: list["Quadratics"], order: Array) -> "Quadratics":
+        """The quadratics of several blocks as one, with the groups taken in ``order``."""
+
         def by_group(name: str) -> Array:
             return np.concatenate([getattr(part, name) for part in parts])[order]
 

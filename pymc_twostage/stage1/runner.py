@@ -21,8 +21,9 @@ from pymc_twostage.stage1.settings import Stage1Settings
 from pymc_twostage.stage1.worker import Worker
 from pymc_twostage.stage1.workers import Workers
 
+# The least ``target_accept`` of each attempt: the user's, then the usual cures for divergences.
 RETRY_TARGETS = (0.0, 0.95, 0.99)
-LEAST_ESS_SHARE = 0.05
+LEAST_ESS_SHARE = 0.05  # of a pool's draws; NUTS that mixes worse than this is in trouble
 # Of NUTS's trees. A group that needs deep ones would hold up its block, so it is tried again alone.
 DEPTH, BLOCK_DEPTH, STAND_IN_DEPTH = 10, 7, 6
 

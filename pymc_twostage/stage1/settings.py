@@ -6,7 +6,7 @@ from pymc_twostage.aliases import AnyExecutor, Folder, Loader
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.thresholds import FEWER_DRAWS
 
-USUAL_DRAWS = 1000
+USUAL_DRAWS = 1000  # in each chain of a pool, as in pm.sample
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Stage1Settings:
 
 
 def default_draws(draws: int, groups: int) -> int:
-    """Per chain of a pool, for a result with ``draws`` in each of its chains."""
+    """The draws in each chain of a pool, for a result with ``draws`` in each of its chains."""
     if draws > USUAL_DRAWS:
         return draws
     return min([USUAL_DRAWS, *(n for least, n in FEWER_DRAWS.items() if groups >= least)])

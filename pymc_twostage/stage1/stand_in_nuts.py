@@ -10,7 +10,10 @@ from pymc_twostage.stage1.nutpie_chain import ChainSettings, blamed, nutpie_chai
 
 
 def stand_in_chain(polynomials: Polynomials, run: ChainSettings, seed: int, maxdepth: int) -> Chain:
-    """One chain, whose draws are standard coordinates as ``[draw, coordinate, group]``."""
+    """One chain of NUTS on a block's stand-ins, with draws ``[draw, coordinate, group]``.
+
+    They are in each group's standard coordinates.
+    """
     _, width, groups = polynomials.whitener.shape
     density, size = PolynomialDensity(polynomials), width * groups
 

@@ -9,7 +9,8 @@ from pymc_twostage.likelihood.block import BlockDensity
 from pymc_twostage.numerics.newton import RIVAL, Peak, climb, falls_away
 from pymc_twostage.stage1.framed import Frame
 
-SHRINKINGS = 30
+SHRINKINGS = 30  # halvings of a start's scatter, which bring it all but back to the mode
+ROWS_PER_COORDINATE = 10  # from which a group's joint mode is typical of its posterior
 MOST_RESTARTED = 100  # coordinates up to which other modes are looked for
 
 
@@ -23,7 +24,10 @@ class Start:
     complete: bool  # whether every coordinate is whitened, so that little tuning is needed
 
     def point(self, block: BlockDensity, chain: int, rng: np.random.Generator) -> Array:
-        """Scattered around a mode, but less so for a group that has no density there."""
+        """A chain's initial point, in the frame's coordinates.
+
+        It is scattered around a mode, but less so for a group that has no density there.
+        """
         whitened = self.frame.whitened
         mode = np.zeros(block.length)
         scatter = rng.uniform(-1, 1, block.length)
@@ -49,7 +53,7 @@ def survey(block: BlockDensity, rng: np.random.Generator) -> Start:
     """
     variables, rows = block.variables, block.rows
     regular = block.coordinates([variable.regular for variable in variables])
-    joint = rows.min() >= 10 * regular.shape[1] and not any(
+    joint = rows.min() >= ROWS_PER_COORDINATE * regular.shape[1] and not any(
         p.nested or not p.regular for p in variables
     )
     chosen = regular if joint else block.split

@@ -41,13 +41,19 @@ from pymc_twostage.stage1.stand_in_nuts import stand_in_chain
 from pymc_twostage.stage1.start import survey
 
 OWN_ROWS = f"pymc {pm.__version__}, pytensor {pytensor.__version__}"
+# Tuning is the shorter, the more is known beforehand. Stand-ins are all but standard Normal, and a
+# whitened density nearly so. Compound steps and coordinates that were not whitened start from
+# nothing.
 SHORT_TUNE, WHITENED_TUNE, DISCRETE_TUNE, FULL_TUNE = 80, 150, 300, 400
 
 Result = Pool | NoPool
 
 
 def fingerprint(template: Template, data: BlockData) -> str:
-    """Equal for two groups exactly when their stage 1 posteriors under a flat prior are."""
+    """A hash of one group's stage 1 model and data.
+
+    It is equal for two groups exactly when their posteriors under a flat prior are.
+    """
     return digest([template.digest, *(data[slot] for slot in template.density_slots)])
 
 
@@ -90,7 +96,10 @@ class Worker:
         )
 
     def fingerprints(self, job: Job) -> list[str]:
-        """Of each streamed group. One that cannot be read matches no pool, and fails later."""
+        """The fingerprint of each streamed group of the block.
+
+        One that cannot be read matches no pool, and fails later.
+        """
         marks = []
         for group, label in zip(job.groups, job.labels, strict=True):
             try:

@@ -56,6 +56,7 @@ class Workers:
 
     @cached_property
     def blocks(self) -> Blocks:
+        """What cuts the groups into blocks. The size of streamed groups is guessed from a few."""
         rows, count = self.blueprint.rows, len(self.labels)
         if self.settings.data and count < WORTH_PROBING:
             rows = np.full(count, MOST_COLLAPSED_ROWS)
@@ -67,7 +68,7 @@ class Workers:
 
     @cached_property
     def work_per_row(self) -> float:
-        """Of the exact density's gradient, counted in the median group; 0 if it cannot matter."""
+        """What the exact gradient costs for each row of the median group; 0 if it cannot matter."""
         rows = self.blocks.rows
         median = int(np.argsort(rows, kind="stable")[len(rows) // 2])
         if not self.density.passes_rows or self.density.compound or rows[median] > MOST_ROWS:
@@ -79,12 +80,13 @@ class Workers:
         return list(self.blocks.for_passes(np.argsort(-self.blocks.rows, kind="stable").tolist()))
 
     def job(self, groups: Sequence[int], anchor: Anchor, compiled: bool = False) -> Job:
+        """A block of groups as a worker gets it, with its rows unless those are streamed."""
         arrays = None if self.settings.data else list(self.sliced.data(groups).values())
         labels = [self.labels[group] for group in groups]
         return Job(groups, labels, arrays, anchor=anchor, compiled=compiled)
 
     def fingerprints(self, groups: Sequence[int]) -> list[str]:
-        """Of the streamed rows and the stage 1 model of some groups. It reads each of them once."""
+        """A hash of each of these groups' streamed rows and model. It reads each group once."""
         self.progress.phase("Comparing the rows with the store", len(groups))
         by_block = self._map(Worker.fingerprints, self.blocks.for_passes(groups), counted=True)
         return [mark for marks in by_block for mark in marks]
@@ -188,6 +190,7 @@ class Workers:
         return [found[n] for n in range(len(found))]
 
     def failure(self, failures: Mapping[int, Exception]) -> Exception:
+        """The error to raise for the groups that failed, which names them and the first cause."""
         error = failures[min(failures)]
         text = f"Stage 1 failed for group {listing(self.labels[g] for g in sorted(failures))}: "
         text += str(error) if isinstance(error, ValueError) else repr(error)

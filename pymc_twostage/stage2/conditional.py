@@ -39,7 +39,7 @@ class Conditional:
     def of(
         cls, blueprint: Blueprint, target: Target, rules: Sequence[Rule], start: Point
     ) -> "Conditional | None":
-        """None if conjugate and gradient-free steps leave NUTS nothing to move."""
+        """The density for NUTS, on a tape or compiled; None if other steps leave it nothing."""
         left_out = [
             *(var for rule in rules for var in rule.variables),
             *without_gradient(blueprint),

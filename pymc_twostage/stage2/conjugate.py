@@ -34,7 +34,7 @@ class Rule:
 
 
 def find_rules(blueprint: Blueprint) -> list[Rule]:
-    """At most one rule for each hyperparameter."""
+    """The conjugate updates that the model allows, with at most one for each hyperparameter."""
     bounds = blueprint.joint.read_by(*(var.backward for var in blueprint.commons if var.transform))
     free = [var for var in blueprint.roles.hyper if not var.discrete and var not in bounds]
     rules: list[Rule] = []

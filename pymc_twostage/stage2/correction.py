@@ -23,7 +23,7 @@ TrueChange = Callable[[Target, Trace], Array]
 # Accuracies: above the first the weights change nothing, below the second they cannot mend the
 # draws, and below the third no further draws are spent on measuring them.
 FLAWLESS, LEAST_ACCURACY, HOPELESS = 0.999, 0.3, 0.03
-FIRST_DRAWS = 100
+FIRST_DRAWS = 100  # enough to know the error's sd within a tenth; each costs a pass
 HARMLESS = 0.05  # sds by which the weights may move a mean, or an sd, and be left out
 PRECISION = 0.03  # the standard error with which that move is measured
 LARGEST_ERROR = 2.0  # sd, up to which covariances tell what the weights would do
@@ -46,7 +46,7 @@ class Correction:
 
 
 def anchor_offset(target: Target, trace: Trace) -> Array:
-    """Each draw's shared parameters, less the anchor."""
+    """The shared scalars less the anchor, as ``[draw, scalar]``."""
     return target.over_states([target.delta], trace.states)[0]
 
 
@@ -76,6 +76,7 @@ def anchor_step(
 
 
 def expansion_errors(target: Target, true_change: TrueChange, trace: Trace) -> Array:
+    """The true change in log-likelihood less the expansion's, at each draw of the trace."""
     assert target.expansion is not None
     psi, curvature = target.over_states([target.psi, target.expansion.curvature], trace.states)
     gradients = np.array([target.total_gradient(at) for at in trace.states[INDEX]])

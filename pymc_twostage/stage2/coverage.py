@@ -25,8 +25,10 @@ from pymc_twostage.stage2.sampling import Trace
 from pymc_twostage.stage2.target import Target, Weighting
 from pymc_twostage.thresholds import GROUPS_FOR_TWO_BATCHES
 
-BATCHES = 32
+BATCHES = 32  # of a pool: enough for a variance, and each long beside NUTS's autocorrelation
 CHUNK = 128_000  # draws weighed at once
+# The states of the trace at which pools are weighed, as the budget allows. A group outside the
+# sample needs only its own figures, for which a few will do.
 FEWEST_STATES, MOST_STATES, FEW = 40, 100, 2
 BUDGET = 1.5e7  # weights computed
 
@@ -48,6 +50,7 @@ class Coverage:
 
     @property
     def common_ess(self) -> Array:
+        """Posterior variance over pool error, for each common scalar."""
         return 1 / np.maximum(np.diag(self.error), 1e-12)
 
     @cached_property
@@ -158,7 +161,7 @@ def assess(
 
 
 def without_pools(pools: Sequence[Pool], names: Sequence[str], draws: int) -> Coverage:
-    """For ``pools`` that are themselves the posterior's draws, and so add no error to them."""
+    """The coverage of ``pools`` that are themselves the posterior's draws, and add no error."""
     weights = np.full((len(pools), draws), 1 / draws)
     ones = np.ones(len(pools))
     own = _own_errors(pools, names, weights)

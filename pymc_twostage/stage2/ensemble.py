@@ -15,8 +15,8 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.target import Target
 
-FREEDOM = 4
-ACCEPTANCE = 0.3
+FREEDOM = 4  # of the Student-t, whose tails must be heavier than the posterior's
+ACCEPTANCE = 0.3  # near the best rate of a random walk in a few dimensions
 
 
 class EnsembleMove:

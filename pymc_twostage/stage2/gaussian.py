@@ -42,11 +42,15 @@ class GaussianPopulation:
     designs: list[Array]  # D, as [group, mover] for each residual
 
     def shift(self, movers: Array) -> Array:
-        """``offset + D v``."""
+        """What is added to the stored values to give the residuals, as ``[residual, group]``."""
         return self.offset + np.array([design @ movers for design in self.designs])
 
     def statistics(self, residuals: Array) -> tuple[Array, Array]:
-        """Their scatter, and half its gradient as ``[residual, residual, mover]``."""
+        """The scatter ``S = r r'`` of ``residuals[residual, group]``, and ``G[a, b] = r[a] D[b]``.
+
+        ``G`` is ``[residual, residual, mover]``. Under a symmetric precision it serves as half the
+        scatter's gradient in the movers.
+        """
         grads = [[residual @ design for design in self.designs] for residual in residuals]
         return residuals @ residuals.T, np.array(grads)
 
@@ -56,7 +60,11 @@ class GaussianPopulation:
         return np.vstack([dense(one.T @ other) for one in self.designs for other in self.designs])
 
     def logp(self, start: Var, scatter: Var, grads: Var, gram: Var) -> Var:
-        """Of all groups, given the statistics at the movers ``start``."""
+        """The graph of all groups' log density, from their statistics at the movers ``start``.
+
+        After a move ``m`` the scatter is ``S + 2 G m + m' D'D m``, and the log density is ``groups
+        * log_scale - trace(precision scatter) / 2``.
+        """
         move = self.movers - start
         rise = 2 * grads + pt.dot(gram, move).reshape(grads.type.shape)
         scatter = scatter + (rise * move).sum(axis=-1)
@@ -66,7 +74,7 @@ class GaussianPopulation:
 def gaussian_population(
     blueprint: Blueprint, tables: Mapping[str, Table], delta: Var
 ) -> GaussianPopulation | None:
-    """None if the population is of any other kind, or too large to gain from this."""
+    """A Normal or MvNormal population in terms of sums; None for any other, or one too large."""
     env = blueprint.joint.env
     variables = blueprint.population.variables
     if any(var.scale != "plain" or var.discrete for var in variables):

@@ -33,6 +33,7 @@ class Neighbours(NamedTuple):
     precision: Array
 
     def logp(self, groups: Array, values: Array) -> Array:
+        """The rise in each of ``groups``' priors at ``values[group, candidate, coordinate]``."""
         change = values - self.current[groups, None]
         mean_grad = self.gradient[groups, None] - change @ self.precision[groups] / 2
         return (mean_grad * change).sum(axis=-1)
@@ -107,10 +108,12 @@ class LinkedPrior:
         return precision, self._gradient() - precision.times(current - self.origin)
 
     def logp(self, raws: Sequence[Array], current: Array) -> float:
+        """The prior's log density at ``current[group, coordinate]``, given raw common values."""
         self._given(raws)
         return float(self._true(current.ravel())[0][0])
 
     def neighbours(self, raws: Sequence[Array], current: Array) -> Neighbours:
+        """Each group's prior given that the others stay at ``current[group, coordinate]``."""
         precision, gradient = self._around(raws, current)
         return Neighbours(current, gradient, precision.diagonal)
 

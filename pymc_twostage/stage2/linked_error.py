@@ -11,7 +11,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.sampling import Trace
 from pymc_twostage.stage2.target import INDEX, Target
 
-MOST_STATES = 1000
+MOST_STATES = 1000  # of the trace; they tell a correlation to within 0.03
 NOISE = 3.0  # standard errors, within which a correlation counts as none
 CHUNK = 500  # rows of the correlation matrix held at once
 

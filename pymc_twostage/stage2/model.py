@@ -26,7 +26,7 @@ from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.tables import Table
 from pymc_twostage.stage2.target import INDEX, Target
 
-START_CANDIDATES = 16
+START_CANDIDATES = 16  # draws of each pool, of which the population must allow one
 DISAGREES = (
     "The compiled density of stage 2 disagrees with the model's own, so it is not used. Use "
     'method="full" for this model, and please report it.'
@@ -54,7 +54,10 @@ class Stage2Model(pm.Model):
 def stage2_model(
     blueprint: Blueprint, rules: Sequence[Rule], pools: Sequence[Pool], deterministics: bool
 ) -> Stage2Model:
-    """With ``deterministics``, the model also records the per-group variables."""
+    """The PyMC model of the common variables and the pool indices, checked against the graphs.
+
+    With ``deterministics``, it also records the per-group variables.
+    """
     model = Stage2Model(model=None)
     target, start, conditional = _checked_parts(blueprint, rules, pools)
     model.target = target
@@ -231,6 +234,7 @@ class _Builder:
                 pm.Deterministic(name, self.bind(graph), dims=dims)
 
     def bind(self, graph: Var) -> Var:
+        """A graph of the joint, restated over the PyMC model's variables."""
         return substitute(self.joint.env.folded([graph]), self.bound)[0]
 
     def _dims(self, dims: Sequence[str | None]) -> Sequence[str | None] | None:

@@ -15,7 +15,7 @@ from pymc_twostage.stage2.target import INDEX, Target
 
 
 class Moved(NamedTuple):
-    """The outcome of a move."""
+    """The point after a move of the pool indices, with what the step reports of it."""
 
     point: Point
     accepted: Array  # [group]: the share of its proposals that each group took

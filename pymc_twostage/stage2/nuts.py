@@ -22,8 +22,8 @@ from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.trajectory import STATS, trajectory
 
 WHITEN_AT = (0, 15, 60)  # tuning iterations at which the curvature is measured anew
-MOST_WHITENED = 1500
-EARLY, EARLY_DEPTH, DEPTH, LARGEST_ENERGY_ERROR = 200, 8, 10, 1000.0
+MOST_WHITENED = 1500  # scalars; whitening takes two gradients for each, and a cubic factorisation
+EARLY, EARLY_DEPTH, DEPTH, LARGEST_ENERGY_ERROR = 200, 8, 10, 1000.0  # as in pm.NUTS
 MOST_DEPTH = 15  # a trajectory sets aside room for all its states
 # Levels above the split may make funnels. Small steps cost little where sums stand for the groups.
 CAUTIOUS, CHEAP = 0.95, 250
@@ -63,6 +63,7 @@ class NUTS(StepMethod):
         self.set_rng(rng)
 
     def start_chain(self) -> None:
+        """Forget all tuning, so that a new chain can begin."""
         size, moved = self.conditional.packing.size, self.conditional.size
         self.tune = True
         self.count = 0

@@ -30,6 +30,7 @@ class Precision(NamedTuple):
     diagonal: Array  # the whole block of each group with itself
 
     def times(self, x: Array) -> Array:
+        """The matrix times ``x[group, coordinate]``, in the same shape."""
         products = np.einsum("nab,na->nb", self.blocks, x[self.rows])  # the matrix is symmetric
         return np.add.reduceat(products, self.starts[:-1]) + self.background @ x.sum(axis=0)
 
@@ -60,6 +61,7 @@ class Probes:
         self.directions = _directions(moved, size)
 
     def precision(self, product: Product) -> Precision:
+        """The matrix whose ``product`` this is, read from one call on ``directions``."""
         _, groups, size = self.directions.shape
         found = product(self.directions).reshape(-1, size, groups, size).transpose(0, 2, 3, 1)
         background = np.zeros((size, size)) if self.far is None else found[-1, self.far].copy()

@@ -34,7 +34,8 @@ _STARTING = threading.Lock()
 class Chains(Protocol[Start, Out]):
     """Any sampler that can run one chain from a start and a seed, and reports each iteration."""
 
-    def run(self, start: Start, seed: int, on_draw: Callable[[], None]) -> Out: ...
+    def run(self, start: Start, seed: int, on_draw: Callable[[], None]) -> Out:
+        """What one chain gives. It calls ``on_draw`` after each iteration."""
 
 
 def run_each(

@@ -61,7 +61,11 @@ def weigh(
     parent: Array,
     variable: Array,
 ) -> Array:
-    """The log weights of ``rows[group, candidate]``, up to what depends on no draw."""
+    """The log weights of ``rows[group, candidate]``, up to what depends on no draw.
+
+    With ``r`` a record's values plus its group's ``shift``, and ``m`` the monomials of its
+    coordinates, that is ``tilt · m - r' precision r / 2``, less the log of its divisor.
+    """
     size = len(precision)
     candidates = rows.shape[1]
     all_rows = rows.reshape(-1)

@@ -23,9 +23,12 @@ from pymc_twostage.stage2.steps import steps_for
 from pymc_twostage.stage2.target import INDEX
 from pymc_twostage.thresholds import MANY_SCALARS
 
-PILOT_TUNE, PILOT_DRAWS = 210, 250
+PILOT_TUNE, PILOT_DRAWS = 210, 250  # three windows of the pools' tuning, and draws for a rough sd
 LONGEST_MEMORY = 6.5  # the most autocorrelation time of kept draws: 4,000 are then worth 600
+# For each kept draw. They bound the time of a model that would not mix anyway, and a sweep with the
+# many-candidate move costs several plain ones.
 MOST_SWEEPS, MOST_ENSEMBLE_SWEEPS = 16, 2
+SHORTEST_HISTORY = 50  # iterations of tuning; fewer cannot tell an autocorrelation
 FLAGS = ("diverging", "reached_max_treedepth")  # a draw has them if an iteration left out has
 KEPT_STATS = {  # the step methods' statistics, and ArviZ's names for them
     "pool_logp": "lp",
@@ -73,12 +76,15 @@ class Trace:
         return len(next(iter(self.states.values())))
 
     def state(self, n: int) -> dict[str, Array]:
+        """The point of draw ``n``."""
         return {name: values[n] for name, values in self.states.items()}
 
     def by_chain(self, values: Array) -> Array:
+        """``values[draw, ...]`` of all chains end to end, as ``[chain, draw, ...]``."""
         return values.reshape(self.chains, len(self) // self.chains, *values.shape[1:])
 
     def take(self, rows: Array) -> "Trace":
+        """The trace of the draws at ``rows``."""
         states = {name: values[rows] for name, values in self.states.items()}
         stats = {name: values[rows] for name, values in self.stats.items()}
         return Trace(states, stats, self.chains)
@@ -124,7 +130,7 @@ def _warn_of_lost_starts(blueprint: Blueprint, starts: Sequence[Point]) -> None:
 def pilot(
     blueprint: Blueprint, model: Stage2Model, estimate: Point, rng: np.random.Generator
 ) -> Trace:
-    """One short chain, to judge the pools by."""
+    """One short chain of stage 2, to judge the pools by."""
     ensure_room(blueprint)
     chains = _Chains(model, Stage2Settings(PILOT_DRAWS, PILOT_TUNE, 1, 1), most_sweeps=1)
     start = _start(blueprint, model, estimate, {}, rng)
@@ -190,7 +196,7 @@ def _sweeps_needed(history: Array) -> int:
 
     Many small groups hold the hyperparameters in place, and one sweep moves them only a little.
     """
-    if len(history) < 50 or not history.size:
+    if len(history) < SHORTEST_HISTORY or not history.size:
         return 1
     centred = history - history.mean(axis=0)
     variance = np.maximum((centred**2).sum(axis=0), 1e-300)
@@ -208,7 +214,10 @@ def run_chains(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Trace:
-    """The chains, from overdispersed starts. ``estimate`` has any raw values that are known."""
+    """The draws of stage 2, from overdispersed starts, and checked against the model's graphs.
+
+    ``estimate`` has any raw common values that are known.
+    """
     ensure_room(blueprint)
     chains = settings.chains
     _warn_of_lost_starts(blueprint, settings.starts)

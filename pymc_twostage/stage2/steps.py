@@ -90,6 +90,7 @@ class PoolMetropolis(StepMethod):
         self.set_rng(rng)
 
     def start_chain(self) -> None:
+        """Forget all tuning, so that a new chain can begin."""
         self.tune, self.count = True, 0
         self.tuning = Tuning(self.target)
 
@@ -178,6 +179,7 @@ class ConjugateGibbs(StepMethod):
         """There is nothing to tune."""
 
     def step(self, point: Point) -> tuple[dict[str, Array], StatsType]:
+        """Draw each rule's hyperparameters in turn, given the groups' present values."""
         new, pooled = dict(point), self.target.pooled_values(point)
         for rule, needs, unconstrain in self.updates:
             values = rule.draw(self.rng, *needs(*self.target.raw_values(new), *pooled))

@@ -46,7 +46,7 @@ class Table:
         return rows.astype(self._dtype, copy=False)
 
     def release(self) -> None:
-        """Free that copy until it is read again."""
+        """Free the copy in ``rows`` until it is read again."""
         vars(self).pop("rows", None)
 
     def gathered(self, index: Array) -> Array:
@@ -66,6 +66,7 @@ class Table:
         return self.rows.take(self.first + index.take(self.owner, axis=-1) * self.step, axis=0)
 
     def moved(self, values: Array, shift: Array, exp: Callable[[Array], Array] = np.exp) -> Array:
+        """Stored values after a ``shift``, which acts on the logarithm of a positive variable."""
         return values * exp(shift) if self.log else values + shift
 
     def graph(self, stored: Var, shear: Var | None, delta: Var) -> Var:
@@ -81,7 +82,7 @@ class Table:
         return self.placed(self.at(index), delta)
 
     def placed(self, values: Array, delta: Array) -> Array:
-        """The same from stored values."""
+        """The variable as the model has it, from stored values and the scalars' ``delta``."""
         lead = values.ndim - 1 - len(self.shape)
         move = self.move(delta)
         if move is not None:

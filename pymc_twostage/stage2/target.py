@@ -115,6 +115,7 @@ class Target:
         return Interpreter([*self.raws, *more], substitute(outputs, constants))
 
     def raw_values(self, point: Point) -> list[Array]:
+        """The raw value of each common variable at a point, as the programs take them."""
         return [point[var.raw_name] for var in self.commons]
 
     def initvals(self, point: Point) -> dict[str, Array]:
@@ -132,14 +133,16 @@ class Target:
         return [table.placed(own, delta) for table, own in zip(tables, stored, strict=True)]
 
     def release_tables(self) -> None:
-        """The steps on a Gaussian population read only the records."""
+        """Free the tables' copies of the pools if the steps read only the records."""
         for table in self.tables.values() if self.gaussian else ():
             table.release()
 
     def common_logp(self, point: Point) -> float:
+        """The part of the log density that depends on no group's draw."""
         return float(self._common(*self.raw_values(point))[0])
 
     def weighting(self, point: Point) -> Weighting:
+        """What ``log_weights`` needs of a point's common values, in the quickest form."""
         if not self.gaussian:
             return self.general_weighting(point)
         psi, movers, precision, log_scale = self._gaussian(*self.raw_values(point))
@@ -148,7 +151,7 @@ class Target:
         return Weighting(psi, self._tilt(psi), shift, precision, float(log_scale))
 
     def general_weighting(self, point: Point) -> Weighting:
-        """For the population's density as the model has it."""
+        """A weighting that takes the population's density as the model has it."""
         delta, psi, *sources = self._general(*self.raw_values(point))
         size = self.records.centre.shape[1]
         return Weighting(
@@ -236,6 +239,7 @@ class Target:
         return self._fields(index)[self.records.values] + self.records.centre.T
 
     def total_gradient(self, index: Array) -> Array:
+        """The gradient in the shared scalars of all groups' draws ``index[group]`` together."""
         if not self.gradients:
             return np.empty(0)
         return self.gradients.total(self._fields(index)[self.records.coordinates], index)
@@ -252,7 +256,7 @@ class Target:
         return np.append(weights, [self.linked_logp(point), self.common_logp(point)])
 
     def interpreted_terms(self, point: Point) -> Array:
-        """The same by the model's own graphs, to check every shortcut against."""
+        """The ``terms`` by the model's own graphs, to check every shortcut against."""
         weights = self.log_weights(
             self.general_weighting(point), self.groups, point[INDEX][:, None]
         )
@@ -262,12 +266,13 @@ class Target:
         return np.append(weights, [links, self.common_logp(point)])
 
     def over_states(self, outputs: Sequence[Var], states: Point) -> list[Array]:
-        """Graphs of the raw common values, for rows of states."""
+        """The values ``[draw, ...]`` of graphs of the raw common values, at rows of states."""
         program = over_draws(self.raws, list(self.fixed), outputs)
         return program(*self.raw_values(states), *self.fixed.values())
 
     @cached_property
     def continuous(self) -> Packing:
+        """The packing of the continuous common variables' raw values into one vector."""
         pairs = zip(self.commons, self.examples, strict=True)
         return Packing(
             [Entry(v.raw_name, x.shape, v.raw.dtype) for v, x in pairs if not v.discrete]

@@ -14,6 +14,8 @@ WINDOW = 60  # iterations between adaptations
 # Lag-one autocorrelations from which a hyperparameter joins the many-candidate move, calls for it,
 # and calls for it even where it is costly.
 SLUGGISH, SLOW, VERY_SLOW = 0.35, 0.6, 0.75
+# So many proposals over all groups cost little beside a step's Python, and are always made.
+FREE_PROPOSALS = 500
 MOST_PROPOSALS, MOST_IN_ENSEMBLE = 4_000, 12_000  # per draw, over all groups
 # Among many groups, the few that accept less than STICKY get further proposals of their own.
 STICKY, STICKY_SHARE, FURTHER_PROPOSALS = 0.6, 0.01, 8
@@ -28,9 +30,9 @@ class Tuning:
 
     def __init__(self, target: Target) -> None:
         self.target, groups = target, len(target.sizes)
-        self.proposals = self._fewest = int(np.clip(500 // groups, 1, 16))
+        self.proposals = self._fewest = int(np.clip(FREE_PROPOSALS // groups, 1, 16))
         if target.linked:  # more turns cost little, and carry a change further
-            self.proposals = self._fewest = int(np.clip(1000 // groups, 2, 32))
+            self.proposals = self._fewest = int(np.clip(2 * FREE_PROPOSALS // groups, 2, 32))
         self.ensemble: EnsembleMove | None = None
         self.sticky = np.empty(0, np.int64)
         self._most = min(MOST_IN_ENSEMBLE // groups, 512)

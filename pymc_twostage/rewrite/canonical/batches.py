@@ -38,11 +38,12 @@ class Batch:
 
     @property
     def ndim(self) -> int:
+        """The number of axes of one iteration's array."""
         return len(self.shapes[0])
 
     @property
     def shape(self) -> Shape:
-        """That of the graph."""
+        """The shape of the graph that holds all the iterations."""
         first, dim = self.shapes[0], self.ragged
         if dim is None:
             return first if self.common else (len(self.shapes), *first)
@@ -79,6 +80,7 @@ class Batch:
         )
 
     def shuffled(self, order: Sequence[int | str]) -> "Batch":
+        """The batch in which each iteration's array has had ``dimshuffle(order)``."""
         shapes = [tuple(1 if d == "x" else shape[int(d)] for d in order) for shape in self.shapes]
         if self.common:
             return Batch(shuffled(self.graph, order), shapes, True)

@@ -62,6 +62,7 @@ class LoopIterations:
 
     @property
     def families(self) -> list[list[Variable]]:
+        """The sets of like variables that the loop makes, with one for each iteration."""
         found = _classes(self.joint.variables.values(), self._family.__getitem__)
         return [family for family in found if len(family) > 1]
 

@@ -47,12 +47,14 @@ class EachItsOwn(PullbackOp):
         return type(self).__name__
 
     def make_node(self, *inputs: Var) -> Apply:
+        """The node that applies each iteration's own function to its part of the inputs."""
         inputs = tuple(map(pt.as_tensor, inputs))
         count = inputs[0].type.shape[0]
         outputs = [pt.tensor(dtype="float64", shape=(count, *shape)) for shape in self.shapes]
         return Apply(self, inputs, outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Array], cells: list[list[Array]]) -> None:
+        """Run the iterations' functions in turn, and join their results."""
         numbers, *arrays = inputs
         results = [np.zeros((len(numbers), *shape)) for shape in self.shapes]
         for i, number in enumerate(numbers):

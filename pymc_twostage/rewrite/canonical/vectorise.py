@@ -52,6 +52,7 @@ class Vectoriser:
             self._places[leaf] = batch, numbers
 
     def of(self, iterations: Sequence[Var]) -> Batch:
+        """One batch that computes these expressions, which are one from each iteration."""
         iterations = tuple(iterations)
         if iterations not in self._done:
             self._done[iterations] = self._build(iterations)

@@ -17,7 +17,7 @@ from pymc_twostage.rewrite.reparam.affine import ACROSS, AffineFinder
 from pymc_twostage.rewrite.reparam.recentre import recentred
 from pymc_twostage.rewrite.roles import assign, centre
 
-LEAST_SUM_SD = 0.2
+LEAST_SUM_SD = 0.2  # of an ICAR's sum, in its own units; below it the sum holds each group in place
 
 
 def centre_linked(joint: Joint, mark: Mark, placeholders: bool) -> tuple[Joint, Tracer]:

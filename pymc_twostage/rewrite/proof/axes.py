@@ -34,7 +34,10 @@ Links = tuple[dict[int, Labels], Labels]  # by input position, and for the outpu
 
 
 def along(var: Var, labels: Sequence[Hashable]) -> Labels:
-    """The last ``var.ndim`` labels, but none where ``var`` broadcasts."""
+    """The labels of the axes of ``var``, where it broadcasts against axes with these labels.
+
+    They are the last ``var.ndim``, with None for an axis of length 1.
+    """
     last = list(labels)[len(labels) - var.ndim :]
     return [None if unit else label for unit, label in zip(var.broadcastable, last, strict=True)]
 
@@ -128,7 +131,10 @@ class Indexing:
 
     @classmethod
     def of(cls, node: Apply, env: Environment) -> "Indexing":
-        """Index arrays that stand together keep their place in the result; others go first."""
+        """What an indexing node does to each axis, by NumPy's rules.
+
+        Index arrays that stand together keep their place in the result; others go first.
+        """
         entries = [part for entry in indices(node) for part in _plain(entry, env)]
         used = sum(entry is not None for entry in entries)
         entries += [slice(None)] * (node.inputs[0].ndim - used)

@@ -31,6 +31,7 @@ class Mark:
     named: tuple[str, ...]  # the variables that the user named, which must turn out per-group
 
     def groups(self, joint: Joint) -> int:
+        """The number of groups under this reading."""
         name, dim = next(iter(self.axes.items()))
         return joint.env.shape(joint.outputs[name])[dim]
 
@@ -50,7 +51,10 @@ def names_in(model: pm.Model, joint: Joint, at: Level) -> list[str]:
 
 
 def marks(model: pm.Model, joint: Joint, names: Sequence[str]) -> list[Mark]:
-    """The readings to try, in order. A variable of several axes does not say which is meant."""
+    """The readings of the names in ``split=``, in the order in which to try them.
+
+    There may be several, as a variable of several axes does not say which is meant.
+    """
     readings, named = [], []
     for name in names:
         if name in joint.outputs:

@@ -73,19 +73,23 @@ class Slicer:
         return pt.add(*totals) if len(totals) > 1 else (totals or [pt.zeros(size, "float64")])[0]
 
     def length(self, axis: Axis) -> Var:
+        """A graph of the number of positions on an axis that the block owns."""
         if self.single and axis.is_groups:
             return pt.constant(1, dtype="int64")
         return self.slot(Slot("length", axis), "int64", ())
 
     def owners(self, axis: Axis, kind: str = "owners") -> Var:
+        """A slot with the place in the block of each owned position's group."""
         return self.slot(Slot(kind, axis), "int64", (self._static(axis),))
 
     def slot(self, slot: Slot, dtype: str, shape: Sequence[int | None]) -> Var:
+        """The data input that has this recipe. It is made when first asked for."""
         if slot not in self.slots:
             self.slots[slot] = pt.tensor(dtype=_wide(dtype), shape=tuple(shape))
         return self.slots[slot]
 
     def leaf(self, var: Var) -> Var:
+        """The input for a block's part of a variable, with any group axis first."""
         if var not in self.leaves:
             at = self.tracer.seeds.get(var)
             shape = self._shape(var, at)

@@ -42,13 +42,16 @@ class Block:
         self._positions: dict[Axis, Array] = {}
 
     def owners(self, axis: Axis) -> Array:
+        """For each of the block's slices along an axis, the place of its group in the block."""
         return np.repeat(np.arange(len(self.groups)), axis.counts[self.groups])
 
     def offsets(self, axis: Axis) -> Array:
+        """Where each group's slices along an axis begin among the block's."""
         counts = axis.counts[self.groups]
         return np.cumsum(counts) - counts
 
     def positions(self, axis: Axis) -> Array:
+        """Where the block's slices lie on the whole model's axis."""
         if axis.is_groups:
             return self.groups
         if axis not in self._positions:

@@ -45,10 +45,12 @@ class Axis:
 
     @cached_property
     def counts(self) -> Array:
+        """The number of positions that each group owns."""
         return np.bincount(self.owner + 1, minlength=self.groups + 1)[1:]
 
     @cached_property
     def starts(self) -> Array:
+        """Where each group's positions begin in ``order``."""
         return np.cumsum(self.counts) - self.counts
 
     @cached_property
@@ -64,6 +66,7 @@ class Axis:
         return self.parent is None and np.array_equal(self.owner, np.arange(self.groups))
 
     def matches(self, other: "Axis") -> bool:
+        """Whether two axes give each position the same owner."""
         return self is other or np.array_equal(self.owner, other.owner)
 
 
@@ -145,10 +148,15 @@ class Tracer:
         self._derived: dict[tuple[Axis, Var], tuple[int, Axis]] = {}
 
     def seed(self, layouts: dict[Var, Layout]) -> None:
+        """Note the layouts of more per-group variables, and forget what has been traced."""
         self.seeds |= layouts
         self._found = {}
 
     def layout(self, var: Var) -> Layout | None:
+        """Where the groups lie in an expression; None if it reads no per-group variable.
+
+        It raises ``Mixed`` if some slice would depend on two groups.
+        """
         if var.owner is None or self.env.is_data(var):
             return self.seeds.get(var)
         if var not in self._found:
@@ -175,11 +183,13 @@ class Tracer:
         return error
 
     def indexing(self, node: Apply) -> Indexing:
+        """What an indexing node does to each axis. The answer is kept."""
         if node not in self._indexings:
             self._indexings[node] = Indexing.of(node, self.env)
         return self._indexings[node]
 
     def loop(self, node: Apply) -> Loop:
+        """The step of a scan. The answer is kept, so its placeholders stay the same."""
         if node not in self._loops:
             self._loops[node] = Loop.of(node, self.env)
         return self._loops[node]

@@ -24,7 +24,7 @@ from pymc_twostage.rewrite.reparam.nesting import OuterEffect, outer_effects
 from pymc_twostage.rewrite.reparam.recentre import recentred
 
 MOST_CELLS = 5e7  # of a design matrix
-TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
+TOLERANCE = {"float64": 1e-10, "float32": 1e-5}  # relative; rounding in a least squares fit
 Shifts = dict[Variable, Var]  # what to add to each group effect
 
 

@@ -52,9 +52,11 @@ class Operation(NamedTuple):
 
     @property
     def mixes(self) -> bool:
+        """Whether an element of the result reads several elements along ``dim``."""
         return self.kind in ("matrix", "cumsum")
 
     def apply(self, x: Var) -> Var:
+        """The graph of ``x`` after this step."""
         if self.kind == "cumsum":
             return x.cumsum(self.dim)
         if self.kind == "matrix":
@@ -62,6 +64,7 @@ class Operation(NamedTuple):
         return x + self.operand if self.kind == "add" else x * self.operand
 
     def undo(self, x: Var) -> Var:
+        """The graph of what this step would turn into ``x``."""
         if self.kind == "cumsum":
             before = (slice(None),) * self.dim
             return x[(*before, slice(1, None))].inc(-x[(*before, slice(None, -1))])
@@ -126,7 +129,7 @@ class AffineFinder:
                     self.users[var].append(node)
 
     def find(self, allowed: Kinds = ANY) -> AffineMap | None:
-        """The map, or None if it would take no common variable out of the terms."""
+        """The map from ``z`` to what the terms see; None unless it holds a common variable."""
         found = self.walk(allowed)
         operands = [step.operand for step in found.steps]
         return found if self.env.reads(*operands) - set(self.grouped) else None

@@ -33,7 +33,11 @@ class OuterEffect:
 
 
 def outer_effects(joint: Joint, tracer: Tracer, terms: Sequence[str]) -> list[OuterEffect]:
-    """The largest such expressions in the terms, among those that index a common variable."""
+    """The effects of the factors that the groups are nested in, as the named terms read them.
+
+    They are the largest expressions that index a common variable and are the same in all the rows
+    of each group.
+    """
     env, found = joint.env, []
     stack = [root for name in terms for root in joint.terms[name].roots]
     if not _indexes_a_common(stack, tracer):
@@ -90,6 +94,7 @@ class _PerGroup:
         self.first = rows.order[np.minimum(rows.starts, len(rows.order) - 1)]
 
     def of(self, var: Var, dim: int) -> Var:
+        """``var`` with the groups in place of the rows along ``dim``; None if rows differ."""
         if self.env.is_data(var):
             return self._data(var, dim)
         if made_by(var, GATHERS):
@@ -110,8 +115,8 @@ class _PerGroup:
         values = self.env.value(var)
         by_group = np.take(values, self.first, axis=dim)
         owned = self.rows.order
-        spread = np.take(by_group, self.rows.owner[owned], axis=dim)
-        if not np.array_equal(spread, np.take(values, owned, axis=dim)):
+        by_row = np.take(by_group, self.rows.owner[owned], axis=dim)
+        if not np.array_equal(by_row, np.take(values, owned, axis=dim)):
             return None
         return pt.constant(by_group)
 
