@@ -23,6 +23,8 @@ SIMULATIONS = 250
 HEAVIEST, LIGHTEST = 4.0, 200.0  # degrees of freedom
 FEWEST_PEERS = 5
 NEIGHBOURS_SCATTER = 1.5
+DISTINCT = 2.0  # standard errors from zero, at which a population's variance is told from none
+RELIABLE = 0.5  # the share of a group's posterior precision from which its rows outweigh its prior
 
 
 @np.errstate(all="ignore")
@@ -32,19 +34,19 @@ def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
     With ``r`` the share of a group's posterior precision that its rows give, the log of the
     population's scale has a variance of about ``1 / (2 Σ r²)``, and its centre one of ``1 / Σ r``.
     """
-    population, factor = estimate.prior, estimate.groups.root
-    reliability = np.nan_to_num(np.einsum("gij,gji->gi", factor @ factor.mT, estimate.information))
+    population, roots = estimate.prior, estimate.groups.root
+    reliability = np.nan_to_num(np.einsum("gij,gji->gi", roots @ roots.mT, estimate.information))
     reliability = reliability.clip(0, 1)
-    knowledge = np.maximum((reliability**2).sum(axis=0), 0.5)
-    widening = np.exp((2 * knowledge) ** -0.5) * np.sqrt(1 + 1 / (1 + reliability.sum(axis=0)))
-    freedom = np.clip(knowledge, HEAVIEST, LIGHTEST)
+    squares = np.maximum((reliability**2).sum(axis=0), 0.5)
+    widening = np.exp((2 * squares) ** -0.5) * np.sqrt(1 + 1 / (1 + reliability.sum(axis=0)))
+    freedom = np.clip(squares, HEAVIEST, LIGHTEST)
     # Where the population is nearly flat, the prior is 30 times as wide as the posterior.
-    covariance = inverse(population.precision + 1e-3 * inverse(factor @ factor.mT))
+    covariance = inverse(population.precision + 1e-3 * inverse(roots @ roots.mT))
     centre = population.point + times(covariance, population.grad)
     scale = np.sqrt(np.einsum("gii->gi", covariance))
     correlation = covariance / (scale[:, None] * scale[..., None])
     independent = np.eye(scale.shape[1])
-    correlation += (independent - correlation) / max(knowledge.min(initial=np.inf) ** 0.5, 1)
+    correlation += (independent - correlation) / max(squares.min(initial=np.inf) ** 0.5, 1)
     return [
         WorkingPrior(c, s, freedom, r, "pilot")
         for c, s, r in zip(centre, scale * widening, correlation, strict=True)
@@ -52,11 +54,16 @@ def from_estimate(estimate: Estimate) -> list[WorkingPrior]:
 
 
 def may_collapse(estimate: Estimate) -> bool:
-    """Whether the groups say so little in some direction that the population may have no width."""
-    factor = estimate.groups.root
-    reliability = np.nan_to_num(factor @ factor.mT @ estimate.information, posinf=0, neginf=0)
-    knowledge = np.linalg.eigvals((reliability @ reliability).sum(axis=0)).real.min(initial=np.inf)
-    return bool(knowledge < min(8, len(factor) / 5))
+    """Whether the groups say so little in some direction that the population may have no width.
+
+    With ``r`` as in ``from_estimate``, the Fisher information puts the population's variance
+    ``sqrt(Σ r² / 2)`` standard errors above zero. That is small for any few groups, so their
+    typical ``r`` must be low too: rows that outweigh the prior show the groups to differ.
+    """
+    roots = estimate.groups.root
+    reliability = np.nan_to_num(roots @ roots.mT @ estimate.information, posinf=0, neginf=0)
+    squares = np.linalg.eigvals((reliability @ reliability).sum(axis=0)).real.min(initial=np.inf)
+    return bool(squares / 2 < DISTINCT**2 and squares / len(roots) < RELIABLE**2)
 
 
 @np.errstate(all="ignore")

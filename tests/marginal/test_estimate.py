@@ -10,9 +10,17 @@ import scipy.stats
 
 import pymc_twostage as pts
 from pymc_twostage.display import Progress
+from pymc_twostage.fitting.prior_choice import may_collapse
 from pymc_twostage.likelihood.priors import Priors, WorkingPrior, compiled_student_t
 from pymc_twostage.marginal.estimate import estimate
 from pymc_twostage.stage1.workers import Workers
+from tests.harness import normal_normal
+
+
+def estimate_of(model):
+    blueprint, progress = pts.split(model, "theta")._blueprint, Progress(False)
+    settings = SimpleNamespace(data=None, kernels=True, executor=None, cores=1)
+    return estimate(blueprint, Workers(blueprint, settings, progress), progress)
 
 
 def test_it_finds_the_mode_of_the_marginal_posterior():
@@ -32,9 +40,7 @@ def test_it_finds_the_mode_of_the_marginal_posterior():
         return -logp - scipy.stats.norm.logpdf(commons, 0, [1, 5, 5]).sum()
 
     exact = scipy.optimize.minimize(loss, np.zeros(3))
-    blueprint, progress = pts.split(model, "theta")._blueprint, Progress(False)
-    settings = SimpleNamespace(data=None, kernels=True, executor=None, cores=1)
-    found = estimate(blueprint, Workers(blueprint, settings, progress), progress)
+    found = estimate_of(model)
     commons = [found.commons[name] for name in ("tau_log__", "mu", "b")]
     assert (abs(commons - exact.x) < 0.1 * np.sqrt(np.diag(exact.hess_inv))).all()
 
@@ -43,6 +49,21 @@ def test_it_finds_the_mode_of_the_marginal_posterior():
     means = ((y - b * x).reshape(count, size).sum(axis=1) + mu * np.exp(-2 * log_tau)) / precision
     np.testing.assert_allclose(found.groups.mean[:, 0], means, atol=1e-3)
     np.testing.assert_allclose(found.groups.root[:, 0, 0], precision**-0.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("groups", "noise", "narrow"), [(6, 0.2, False), (6, 3, True), (40, 3, True), (4000, 3, False)]
+)
+def test_a_population_may_collapse_if_the_exact_posterior_reaches_zero(groups, noise, narrow):
+    """Few groups that are precise tell its width from none, and so do many that are noisy."""
+    y = np.hypot(1, noise) * scipy.stats.norm.ppf((np.arange(groups) + 0.5) / groups)
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfNormal("tau"), shape=groups)
+        pm.Normal("y", theta, noise, observed=y)
+    se = np.full(groups, noise)
+    tau = normal_normal(y, se, lambda tau: -(tau**2) / 2, mu_sd=5, size=2000)["tau"]
+    assert ((tau < np.median(tau) / 4).mean() > 0.02) == narrow
+    assert may_collapse(estimate_of(model)) == narrow
 
 
 def test_the_working_prior_is_students_t():
