@@ -6,7 +6,8 @@ from pymc_twostage import _caches  # noqa: F401  # first, as the imports below w
 from pymc_twostage.api import sample, sample_stage1, sample_stage2, split
 from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, TwoStageWarning
-from pymc_twostage.leave_out.cross_validation import influence, loo
+from pymc_twostage.groups.cross_validation import influence, loo
+from pymc_twostage.groups.prediction import predict, update
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.report.comparison import compare
 from pymc_twostage.report.diagnostics import diagnose
@@ -27,8 +28,10 @@ __all__ = [
     "loo",
     "plot_compare",
     "plot_diagnostics",
+    "predict",
     "sample",
     "sample_stage1",
     "sample_stage2",
     "split",
+    "update",
 ]

@@ -18,7 +18,7 @@ LAYERS = [
     *("interrupts", "display", "process", "graphs", "numerics", "rewrite", "pools"),
     *("data", "likelihood", "expansion", "stage1", "stage2", "marginal"),
     *("rows", "report", "results", "linear", "fitting"),
-    *("levels", "arguments", "clients", "plan", "leave_out", "api", "__init__"),
+    *("levels", "arguments", "clients", "plan", "groups", "api", "__init__"),
 ]
 
 

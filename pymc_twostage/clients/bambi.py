@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import pymc as pm
 
 from pymc_twostage.aliases import Level
 from pymc_twostage.clients.centring import REMEDY, centrings, unmarked, with_uncentred
 from pymc_twostage.clients.client import Client
 from pymc_twostage.clients.formula import Formula, GroupTerm, reading, version_of
+from pymc_twostage.clients.new_rows import fitted_rows, rebuilt
 from pymc_twostage.compat import InferenceData, groups_of, inference_data
 from pymc_twostage.errors import SplitError, listing, warn
 from pymc_twostage.graphs.evaluate import evaluate
@@ -27,9 +29,19 @@ class Uncentring(Client):
     """A PyMC model that Bambi built. Its intercepts come back as those of the raw predictors."""
 
     def __init__(self, spec: "Model") -> None:
-        self.formula = Formula.of(spec)
+        self.spec, self.formula = spec, Formula.of(spec)
         super().__init__(self.formula.model)
         self.moved = centrings(self.formula)
+
+    def on_rows(self, data: pd.DataFrame | None, with_response: bool) -> pm.Model:
+        return rebuilt(self.spec, fitted_rows(self.spec) if data is None else data, with_response)
+
+    def column(self, name: str) -> Any:
+        if name not in self.spec.data:
+            raise ValueError(
+                f"The frame has no {name!r}. Choose from {listing(self.spec.data, 12)}."
+            )
+        return fitted_rows(self.spec)[name].to_numpy()
 
     def amended(self, wanted: Request, blueprint: Blueprint) -> Request:
         return with_uncentred(wanted, self.moved, blueprint.joint.outputs)

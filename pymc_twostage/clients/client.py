@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import pymc as pm
+from pymc.backends.arviz import find_constants
 
 from pymc_twostage.aliases import Level
 from pymc_twostage.compat import InferenceData
@@ -28,6 +30,22 @@ class Client:
     def level(self, at: Level | None) -> Level | None:
         """``split=`` in the names of the PyMC model."""
         return at
+
+    def on_rows(self, data: pd.DataFrame | None, with_response: bool) -> pm.Model:
+        """The PyMC model of new rows, in the variables that the package's results hold."""
+        if data is not None:
+            raise TypeError(
+                "data= is for Bambi models. Build a PyMC model again on the new rows, or change "
+                "it with pm.set_data, and pass that as model=."
+            )
+        return self.model
+
+    def column(self, name: str) -> Any:
+        """The values that the fitted rows have in a column of the data."""
+        constants = find_constants(self.model)
+        if name not in constants:
+            raise ValueError(f"The model has no pm.Data named {name!r}. Pass each row's label.")
+        return constants[name]
 
     def request(
         self,

@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+import pandas as pd
+import pymc as pm
+
 from pymc_twostage.clients.bambi import Bambi
 from pymc_twostage.clients.formula import reading
 from pymc_twostage.compat import InferenceData
@@ -31,6 +34,11 @@ class HSSM(Bambi):
         self.initvals = initvals
         self.omit_offsets = False
         self.idata_kwargs = {"log_likelihood": True}
+
+    def on_rows(self, data: pd.DataFrame | None, with_response: bool) -> pm.Model:
+        raise TypeError(
+            "An HSSM model cannot be built on other rows here. Use its sample_posterior_predictive."
+        )
 
     def omits(self, var: Var) -> bool:
         """HSSM may rename its first parameter's value in each trial to end in ``_mean``."""

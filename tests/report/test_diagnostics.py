@@ -12,8 +12,8 @@ import xarray as xr
 import pymc_twostage as pts
 from pymc_twostage.compat import groups_of, inference_data
 from pymc_twostage.report.diagnostics import in_users_words
+from tests.groups.test_closed_forms import elpd_i
 from tests.harness import fit
-from tests.leave_out.test_closed_forms import elpd_i
 from tests.models import known_noise, noisy_groups, ragged
 
 

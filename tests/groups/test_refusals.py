@@ -6,8 +6,8 @@ import pytest
 
 import pymc_twostage as pts
 from pymc_twostage.compat import groups_of, inference_data
-from pymc_twostage.leave_out import marginal_likelihood, quadrature
-from tests.leave_out.gaussian import LABELS, case, result
+from pymc_twostage.groups import marginal_likelihood, quadrature
+from tests.groups.gaussian import LABELS, case, result
 
 linear = case("intercepts")
 

@@ -12,12 +12,12 @@ from pytensor.scan.op import Scan
 
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, made_by, substitute
-from pymc_twostage.leave_out.batched import Batched
-from pymc_twostage.leave_out.links import links_of
-from pymc_twostage.leave_out.membership import without_strays
-from pymc_twostage.leave_out.posterior import CELLS, Posterior
-from pymc_twostage.leave_out.priors import ensure_integrable, integrates_to_one
-from pymc_twostage.leave_out.quadrature import LOG_2PI, LogDensity
+from pymc_twostage.groups.batched import Batched
+from pymc_twostage.groups.links import links_of
+from pymc_twostage.groups.membership import without_strays
+from pymc_twostage.groups.posterior import CELLS, Posterior
+from pymc_twostage.groups.priors import ensure_integrable, integrates_to_one
+from pymc_twostage.groups.quadrature import LOG_2PI, LogDensity
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.proof.slots import Block
 

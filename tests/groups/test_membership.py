@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_twostage as pts
-from pymc_twostage.leave_out.membership import label_order
-from tests.leave_out.gaussian import result
-from tests.leave_out.test_closed_forms import elpd_i
+from pymc_twostage.groups.membership import label_order
+from tests.groups.gaussian import result
+from tests.groups.test_closed_forms import elpd_i
 
 rng = np.random.default_rng(0)
 G = 12

@@ -8,8 +8,8 @@ import pytest
 from scipy.special import logsumexp
 
 import pymc_twostage as pts
-from tests.leave_out.gaussian import case, group
-from tests.leave_out.test_closed_forms import HIGH_K_IS_NO_ERROR, elpd_i
+from tests.groups.gaussian import case, group
+from tests.groups.test_closed_forms import HIGH_K_IS_NO_ERROR, elpd_i
 
 pytestmark = pytest.mark.long
 QUIET = {"progressbar": False}

@@ -6,20 +6,21 @@ from functools import partial
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.leave_out.batched import chunks
-from pymc_twostage.leave_out.integrand import Integrand
-from pymc_twostage.leave_out.quadrature import (
+from pymc_twostage.groups.batched import chunks
+from pymc_twostage.groups.integrand import Integrand
+from pymc_twostage.groups.quadrature import (
     GaussianFit,
     LogDensity,
-    coupling,
     differences,
+    first_fit,
     laplace,
     log_integrals,
     quadratic,
     rules,
 )
-from pymc_twostage.leave_out.regression import Design
-from pymc_twostage.numerics.matrices import inverse, positive, root, times
+from pymc_twostage.groups.regression import Design
+from pymc_twostage.numerics.matrices import inverse, positive, times
+from pymc_twostage.numerics.matrices import root as cholesky
 
 MOST_FOR_QUADRATICS = 10  # coordinates
 WORTH_A_QUADRATIC = 30  # rows for each coordinate, from which it saves Newton steps time
@@ -31,7 +32,7 @@ class AtDraws:
     """The Gaussians of the sampler's own draws, which are the same whatever the common ones are."""
 
     mode: Array  # [group, d]
-    factor: Array  # [group, d, d]
+    root: Array  # [group, d, d]
 
     @classmethod
     def of(cls, points: Array) -> "AtDraws":
@@ -40,26 +41,26 @@ class AtDraws:
         centred = np.moveaxis(points - mean, 0, 1)
         ridge = np.where(variance > 0, 1e-6 * variance, 1.0)[..., None] * np.eye(mean.shape[-1])
         backwards = (centred.mT @ centred / len(points) + ridge)[:, ::-1, ::-1]
-        return cls(mean, root(backwards)[:, ::-1, ::-1])
+        return cls(mean, cholesky(backwards)[:, ::-1, ::-1])
 
     def subset(self, chosen: Array) -> "AtDraws":
-        return AtDraws(self.mode[chosen], self.factor[chosen])
+        return AtDraws(self.mode[chosen], self.root[chosen])
 
     def at(self, integrand: Integrand, draws: Array, logp: LogDensity) -> GaussianFit:
         """The Gaussians at these draws, where the integrand is ``logp``."""
         mode = _copies(self.mode, draws)
-        return GaussianFit(mode, _copies(self.factor, draws), logp(mode))
+        return GaussianFit(mode, _copies(self.root, draws), logp(mode))
 
 
 @dataclass(frozen=True)
 class AtModes:
     """The Gaussians at a central draw, from which Newton steps find those at any other.
 
-    ``grad`` and ``curvature`` describe the likelihood there, along the factor's columns.
+    ``grad`` and ``curvature`` describe the likelihood there, along the root's columns.
     """
 
     mode: Array  # [group, d]
-    factor: Array  # [group, d, d]
+    root: Array  # [group, d, d]
     grad: Array  # [group, d]
     curvature: Array  # [group, d, d]
     coupled: Array  # [d, d], the pattern of the Hessians
@@ -70,33 +71,31 @@ class AtModes:
         draws = np.array([centre])
         mode, sds = points.mean(axis=0)[None], points.std(axis=0)[None]
         sds = np.where(sds > 0, sds, np.where(integrand.real, 0.1, 1.0))
-        logp = integrand.given(draws)
-        coupled = coupling(logp, mode, sds)
-        mode, factor, _ = laplace(logp, mode, sds[..., None] * np.eye(sds.shape[-1]), coupled)
-        grad, curvature = np.zeros(mode.shape), np.zeros(factor.shape)
+        (mode, root, _), coupled = first_fit(integrand.given(draws), mode, sds)
+        grad, curvature = np.zeros(mode.shape), np.zeros(root.shape)
         if has_quadratic(integrand):
             rows = integrand.likelihood(draws)
-            grad, curvature = differences(rows, GaussianFit(mode, factor, rows(mode)), coupled)
+            grad, curvature = differences(rows, GaussianFit(mode, root, rows(mode)), coupled)
         grad = np.where(np.isfinite(grad), grad, 0.0)
-        return cls(mode[0], factor[0], grad[0], positive(curvature[0]), coupled)
+        return cls(mode[0], root[0], grad[0], positive(curvature[0]), coupled)
 
     def subset(self, chosen: Array) -> "AtModes":
-        arrays = (x[chosen] for x in (self.mode, self.factor, self.grad, self.curvature))
+        arrays = (x[chosen] for x in (self.mode, self.root, self.grad, self.curvature))
         return AtModes(*arrays, self.coupled)  # type: ignore[call-arg]
 
     def at(self, integrand: Integrand, draws: Array, logp: LogDensity) -> GaussianFit:
         """The Gaussians at these draws, where the integrand is ``logp``."""
-        mode, factor = _copies(self.mode, draws), _copies(self.factor, draws)
+        mode, root = _copies(self.mode, draws), _copies(self.root, draws)
         if has_quadratic(integrand) and integrand.rows > WORTH_A_QUADRATIC * self.mode.size:
             near = laplace(
-                self._without_rows(integrand, draws, self.grad), mode, factor, self.coupled
+                self._without_rows(integrand, draws, self.grad), mode, root, self.coupled
             )
-            mode, factor = near.mode, near.factor
-        return laplace(logp, mode, factor, self.coupled)
+            mode, root = near.mode, near.root
+        return laplace(logp, mode, root, self.coupled)
 
     def _without_rows(self, integrand: Integrand, draws: Array, grad: Array) -> LogDensity:
         """The true prior at these draws, plus a quadratic in place of the likelihood."""
-        prior, whiten = integrand.prior(draws), inverse(self.factor)
+        prior, whiten = integrand.prior(draws), inverse(self.root)
         return lambda x: prior(x) + quadratic(grad, self.curvature, times(whiten, x - self.mode))
 
     def rough_integrals(self, integrand: Integrand, design: Design) -> Array:
@@ -105,7 +104,7 @@ class AtModes:
         Their values and gradients follow the shared parameters, by a regression on ``design``. So
         it takes few passes over the rows, and it is close where groups have many.
         """
-        points = np.concatenate([self.mode[None], self.mode + np.moveaxis(self.factor, -1, 0)])
+        points = np.concatenate([self.mode[None], self.mode + np.moveaxis(self.root, -1, 0)])
 
         def rises(draws: Array, groups: Array) -> Array:
             found = _log_likelihoods(integrand, points, draws, groups)
@@ -119,7 +118,7 @@ class AtModes:
         for draws in chunks(np.arange(len(found)), integrand.without_rows.draws_at_once):
             logp = self._without_rows(integrand, draws, grad[draws])
             fitted = laplace(
-                logp, _copies(self.mode, draws), _copies(self.factor, draws), self.coupled
+                logp, _copies(self.mode, draws), _copies(self.root, draws), self.coupled
             )
             found[draws] += log_integrals(logp, fitted, rules(len(self.coupled))[0])
         return np.where(np.isfinite(found).all(axis=0), found, 0.0)

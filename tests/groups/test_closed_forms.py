@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pymc_twostage as pts
-from tests.leave_out.gaussian import LABELS, G, case, group, item, region
+from tests.groups.gaussian import LABELS, G, case, group, item, region
 
 long = pytest.mark.long
 HIGH_K_IS_NO_ERROR = pytest.mark.filterwarnings(r"ignore:Leaving out.*\n- Pareto k.*\Z")

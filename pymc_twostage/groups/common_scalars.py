@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.walk import Array, Var, inputs_of
-from pymc_twostage.leave_out.links import Links, side_by_side
-from pymc_twostage.leave_out.posterior import Posterior, flat_draws
-from pymc_twostage.leave_out.regression import standardised
+from pymc_twostage.groups.links import Links, side_by_side
+from pymc_twostage.groups.posterior import Posterior, flat_draws
+from pymc_twostage.groups.regression import standardised
 from pymc_twostage.rewrite.blueprint import Blueprint
 
 MOST_DERIVED = 100  # scalars in a Deterministic, unless its sources have as many

@@ -1,7 +1,7 @@
 """The draws of a model's free variables, from any sampler's result."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_twostage.clients.client import Client
 from pymc_twostage.compat import InferenceData, as_index, coords_of, group_of
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array, Var, inputs_of, substitute
-from pymc_twostage.leave_out.batched import Batched, chunks
+from pymc_twostage.groups.batched import Batched, chunks
 from pymc_twostage.rewrite.joint import Environment, Joint
 from pymc_twostage.rewrite.read import read
 
@@ -45,7 +45,7 @@ class Posterior:
     def count(self) -> int:
         return self.stored.sizes["chain"] * self.stored.sizes["draw"]
 
-    def spread(self, count: int) -> Array:
+    def evenly_spaced(self, count: int) -> Array:
         """The positions of at most ``count`` draws, evenly spaced."""
         return np.linspace(0, self.count - 1, min(count, self.count)).astype(int)
 
@@ -54,16 +54,19 @@ class Posterior:
         needed = [var.name for var in env.reads(*_as_written(env, graphs))]
         return sorted(set(needed) - set(self.values))
 
+    def ensure_has(self, names: Sequence[str]) -> None:
+        if missing := [name for name in names if name not in self.values]:
+            raise ValueError(
+                f"The posterior has no draws of {listing(missing)}. Either it does not belong to "
+                "this model, or var_names left them out: then sample again with them."
+            )
+
     def function(self, env: Environment, graphs: Sequence[Var]) -> Callable[[Array], list[Array]]:
         """From the positions of some draws to the graphs' values there, each ``[draw, ...]``.
 
         The graphs may be those of a rewritten model, whose environment is ``env``.
         """
-        if missing := self.lacks(env, graphs):
-            raise ValueError(
-                f"The posterior has no draws of {listing(missing)}. Either it does not belong to "
-                "this model, or var_names left them out: then sample again with them."
-            )
+        self.ensure_has(self.lacks(env, graphs))
         graphs = env.folded(_as_written(env, graphs))
         inputs = sorted(env.reads(*graphs), key=lambda var: var.name)
         if not inputs:
@@ -85,19 +88,26 @@ def _as_written(env: Environment, graphs: Sequence[Var]) -> list[Var]:
     return list(graphs)
 
 
-def read_posterior(idata: InferenceData, client: Client) -> Posterior:
-    """The draws in ``idata``, in the order of the model's dims and labels."""
+def stored_posterior(idata: InferenceData) -> xr.Dataset:
     stored = group_of(idata, "posterior")
     if stored is None or not {"chain", "draw"} <= set(stored.dims):
         raise TypeError(
             "idata must be a sampler's result, whose posterior group has the dims chain and draw. "
             f"Got a {type(idata).__name__} without one."
         )
-    joint = read(client.model)
+    return stored
+
+
+def is_plain(stored: xr.Dataset) -> bool:
+    """Whether ``pm.sample`` made it, which knows nothing of the package that built the model."""
+    return not {"bambi", "pymc_twostage"} & {str(value) for value in stored.attrs.values()}
+
+
+def read_posterior(idata: InferenceData, client: Client) -> Posterior:
+    """The draws in ``idata``, in the order of the model's dims and labels."""
+    stored, joint = stored_posterior(idata), read(client.model)
     stored = _aligned(stored, client.model, joint)
-    # pm.sample knows nothing of the package that built the model.
-    plain = not {"bambi", "pymc_twostage"} & {str(value) for value in stored.attrs.values()}
-    reported = joint.outputs if plain else client.reported(joint.outputs)
+    reported = joint.outputs if is_plain(stored) else client.reported(joint.outputs)
     held = {name: graph for name, graph in reported.items() if name in stored}
     values = {
         name: flat_draws(stored[name])
@@ -107,9 +117,13 @@ def read_posterior(idata: InferenceData, client: Client) -> Posterior:
     for name, draws in values.items():
         if not np.isfinite(draws).all():
             raise ValueError(f"The posterior of {name!r} holds NaN or inf. Drop those draws.")
-    posterior = Posterior(joint, stored, values)
+    return with_implied(Posterior(joint, stored, values), held)
+
+
+def with_implied(posterior: Posterior, held: Mapping[str, Var]) -> Posterior:
+    """With the free variables that follow from the stored ones, whose graphs are ``held``."""
     while found := _next_implied(posterior, held):
-        posterior = Posterior(joint, stored, posterior.values | found)
+        posterior = replace(posterior, values=posterior.values | found)
     return posterior
 
 
@@ -176,6 +190,6 @@ def _solved(posterior: Posterior, unknown: Var, graph: Var, target: Array) -> Ar
         function, wanted = program.at_once([], given, len(draws)), target[draws]
         [shift], [at_one] = function(np.zeros(wanted.shape)), function(np.ones(wanted.shape))
         solution[draws] = (wanted - shift) / (at_one - shift)
-        if not np.allclose(function(solution[draws])[0], wanted):
+        if not np.allclose(function(solution[draws])[0], wanted, equal_nan=True):
             return None
     return solution

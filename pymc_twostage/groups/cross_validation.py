@@ -1,5 +1,6 @@
 """The functions that users call to leave one group out."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,22 +9,30 @@ import xarray as xr
 
 from pymc_twostage.aliases import AnyModel, Level
 from pymc_twostage.arguments import started_at
+from pymc_twostage.clients.client import Client
 from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData, elpd_data, without_c_compiler
 from pymc_twostage.display import Progress, label_index
-from pymc_twostage.errors import TwoStageWarning, listing, warn
+from pymc_twostage.errors import SplitError, TwoStageWarning, warn
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.leave_out.belonging import ensure_same_data, gradient_problems
-from pymc_twostage.leave_out.common_scalars import Columns, common_columns
-from pymc_twostage.leave_out.marginal_likelihood import MarginalLikelihood
-from pymc_twostage.leave_out.membership import label_order
-from pymc_twostage.leave_out.posterior import read_posterior
-from pymc_twostage.leave_out.weights import LeftOut, leave_each_out
+from pymc_twostage.groups.belonging import ensure_same_data, gradient_problems
+from pymc_twostage.groups.common_scalars import Columns, common_columns
+from pymc_twostage.groups.given_groups import GivenGroups
+from pymc_twostage.groups.marginal_likelihood import Integrals, MarginalLikelihood
+from pymc_twostage.groups.membership import label_order
+from pymc_twostage.groups.posterior import Posterior, read_posterior
+from pymc_twostage.groups.weights import (
+    MOST_ERROR,
+    LeftOut,
+    good_k,
+    leave_each_out,
+    left_out,
+    worst_first,
+)
 from pymc_twostage.levels import blueprint_at
 from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.rewrite.blueprint import deep_graphs
 
-MOST_ERROR = 0.1  # nats, in a group's integrals
 FEWEST_DRAWS = 50
 LARGEST_EXPONENT = 700  # beyond it, exp underflows or overflows
 
@@ -33,6 +42,7 @@ def loo(
     *,
     model: AnyModel | None = None,
     split: Level | None = None,
+    groups: Any = None,
     progressbar: bool = True,
 ) -> Any:
     """Estimate how well the model predicts a new group, by leaving out each group in turn.
@@ -50,6 +60,10 @@ def loo(
     split
         The level or the factor to leave out, named as in ``sample``. By default the best one to
         split at, which is logged. Name it when you compare models that have several.
+    groups
+        In place of ``split``, for a model without variables of these groups: each row's label, or
+        the name of a ``pm.Data`` or of a column in Bambi's frame. With several likelihoods, a dict
+        of labels by their names. Use the labels of the model that you compare with.
     progressbar
         Whether to show progress.
 
@@ -90,7 +104,7 @@ def loo(
     >>> dict(by_school.pareto_k.sizes)
     {'school': 30}
     """
-    found = _analysed(idata, model, split, progressbar, with_columns=False)
+    found = _analysed(idata, model, split, groups, progressbar, with_columns=False)
     figures, dim = found.figures, found.labels.name
     elpd_i, pareto_k = (
         xr.DataArray(values, coords={dim: found.labels}, dims=[dim])
@@ -109,7 +123,7 @@ def loo(
         se=float(np.sqrt(len(counted) * counted.var())),
         p=float(np.sum(figures.lppd - figures.elpd)),
         draws=found.draws,
-        good_k=_good_k(found.draws),
+        good_k=good_k(found.draws),
     )
 
 
@@ -158,7 +172,7 @@ def influence(
     >>> int(shifts["mu"].idxmin())  # the mean falls most without the best school
     29
     """
-    found = _analysed(idata, model, split, progressbar, with_columns=True)
+    found = _analysed(idata, model, split, None, progressbar, with_columns=True)
     values = np.column_stack([found.figures.means, found.figures.pareto_k])
     return pd.DataFrame(values, index=found.labels, columns=[*found.columns, "pareto_k"])
 
@@ -175,14 +189,16 @@ def _analysed(
     idata: InferenceData,
     model: AnyModel | None,
     split: Level | None,
+    groups: Any,
     show: bool,
     with_columns: bool,
 ) -> _Analysis:
     """Check the result against the model, leave out each group, and warn of what is in doubt."""
     client = client_for(model)
-    blueprint = blueprint_at(
-        started_at(client.model, client.initvals), client.level(split), None, False
-    )
+    if split is not None and groups is not None:
+        raise ValueError("Pass split or groups, not both: split if the groups have variables.")
+    if isinstance(groups, str) and _is_level(client, groups):
+        split, groups = groups, None
     with Progress(show) as progress, deep_graphs(), one_blas_thread, frozen_heap():
         progress.phase("Checking the fit against the model", 1)
         with without_c_compiler():
@@ -192,39 +208,72 @@ def _analysed(
                 f"The posterior has {posterior.count} draws, and leaving groups out takes at "
                 f"least {FEWEST_DRAWS}. Sample more."
             )
-        ensure_same_data(idata, blueprint)
-        likelihood = MarginalLikelihood(blueprint, posterior)
+        ensure_same_data(idata, client.model)
         problems = gradient_problems(posterior)
-        columns = Columns([], np.empty((posterior.count, 0)))
-        if with_columns:
-            columns = common_columns(blueprint, posterior, likelihood.density.links)
-        figures = leave_each_out(likelihood, columns, progress)
-    order = label_order(blueprint.labels)  # az.compare pairs the points by position
-    labels = label_index(blueprint.labels, blueprint.dim)[order]
-    figures, has_rows = LeftOut(*(x[order] for x in figures)), likelihood.density.rows[order] > 0
-    if problems := problems + _group_problems(figures, labels, _good_k(posterior.count)):
+        if groups is None:
+            found = _integrated(client, split, posterior, with_columns, progress)
+        else:
+            found = _summed(client, groups, posterior)
+    order = label_order(found.labels)  # az.compare pairs the points by position
+    figures, labels = LeftOut(*(x[order] for x in found.figures)), found.labels[order]
+    if problems := problems + _group_problems(figures, labels, good_k(posterior.count)):
         warn("\n- ".join(["Leaving out groups cannot be trusted.", *problems]), TwoStageWarning)
-    return _Analysis(figures, labels, has_rows, columns.names, posterior.count)
+    return found._replace(figures=figures, labels=labels, has_rows=found.has_rows[order])
 
 
-def _good_k(draws: int) -> float:
-    """The highest Pareto k that so many draws can bear (Vehtari et al. 2024)."""
-    return float(min(1 - 1 / np.log10(draws), 0.7))
+def _is_level(client: Client, name: str) -> bool:
+    """Whether it names a dim of a free variable, or a grouping factor of the formula."""
+    dims = client.model.named_vars_to_dims
+    with suppress(SplitError):
+        return any(client.level(name) in dims.get(rv.name, ()) for rv in client.model.free_RVs)
+    return False
 
 
-def _group_problems(figures: LeftOut, labels: pd.Index, good_k: float) -> list[str]:
-    def over(values: Array, limit: float) -> str:
-        worst_first = np.argsort(-values, kind="stable")[: np.count_nonzero(values > limit)]
-        return listing(labels[worst_first].tolist(), 10)
+def _integrated(
+    client: Client,
+    split: Level | None,
+    posterior: Posterior,
+    with_columns: bool,
+    progress: Progress,
+) -> _Analysis:
+    try:
+        model = started_at(client.model, client.initvals)
+        blueprint = blueprint_at(model, client.level(split), None, False)
+    except SplitError as error:
+        raise SplitError(
+            f"{error}\nTo score a model without per-group variables, pass pts.loo each row's group "
+            "as groups=."
+        ) from error
+    likelihood = MarginalLikelihood(blueprint, posterior)
+    columns = Columns([], np.empty((posterior.count, 0)))
+    if with_columns:
+        columns = common_columns(blueprint, posterior, likelihood.density.links)
+    figures = leave_each_out(likelihood, columns, progress)
+    labels = label_index(blueprint.labels, blueprint.dim)
+    return _Analysis(figures, labels, likelihood.density.rows > 0, columns.names, posterior.count)
 
+
+def _summed(client: Client, groups: Any, posterior: Posterior) -> _Analysis:
+    is_name = isinstance(groups, str)
+    dim = groups if is_name else getattr(groups, "name", None) or "group"
+    given = GivenGroups(posterior, client.column(groups) if is_name else groups)
+    count, columns = len(given.labels), Columns([], np.empty((posterior.count, 0)))
+    figures = left_out(
+        Integrals(given.log_likelihood(), np.zeros(count)), columns, np.arange(count)
+    )
+    labels = label_index(given.labels, str(dim))
+    return _Analysis(figures, labels, given.sums.counts > 0, [], posterior.count)
+
+
+def _group_problems(figures: LeftOut, labels: pd.Index, most_k: float) -> list[str]:
     problems = []
-    if groups := over(figures.pareto_k, good_k):
+    if groups := worst_first(labels, figures.pareto_k, most_k):
         problems.append(
-            f"Pareto k is over {good_k:.2f} for {groups} (at most {figures.pareto_k.max():.2f}). "
+            f"Pareto k is over {most_k:.2f} for {groups} (at most {figures.pareto_k.max():.2f}). "
             "The posterior without such a group is too far from this one. Fit the model again "
             "without its rows, or give the population heavier tails."
         )
-    if groups := over(figures.error, MOST_ERROR):
+    if groups := worst_first(labels, figures.error, MOST_ERROR):
         problems.append(
             f"The integral over a group's own variables errs by over {MOST_ERROR} nats for "
             f"{groups} (at most {figures.error.max():.2g}). Their posterior is far from Normal, or "

@@ -17,9 +17,9 @@ import scipy.linalg
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.walk import Array, Var, substitute
-from pymc_twostage.leave_out.batched import Batched, chunks
-from pymc_twostage.leave_out.posterior import CELLS, Posterior
-from pymc_twostage.leave_out.quadrature import quadratic
+from pymc_twostage.groups.batched import Batched, chunks
+from pymc_twostage.groups.posterior import CELLS, Posterior
+from pymc_twostage.groups.quadrature import quadratic
 from pymc_twostage.numerics.matrices import inverse, symmetric, times
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Variable
@@ -131,7 +131,7 @@ def links_of(blueprint: Blueprint, posterior: Posterior) -> Links | None:
     )
     values, grad = map(np.concatenate, zip(*pairs, strict=True))
     steps = values.std(axis=0).mean(axis=0)
-    precision = _predicted_blocks(density, posterior.spread(BASIS_DRAWS), draws, steps)
+    precision = _predicted_blocks(density, posterior.evenly_spaced(BASIS_DRAWS), draws, steps)
     if not _agrees(density, grad, precision):
         precision = density.blocks(draws, np.arange(density.groups), steps)
         if not _agrees(density, grad, precision):

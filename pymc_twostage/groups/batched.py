@@ -1,7 +1,9 @@
 """Evaluate graphs at many draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from pymc_twostage.graphs.evaluate import over_draws
 from pymc_twostage.graphs.once import built_once
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Array, Var
+from pymc_twostage.process import available_cores
 
 NO_BATCH_AXIS = (NotImplementedError, TypeError, ValueError)  # what an op raises that takes none
 
@@ -69,6 +72,12 @@ class Batched:
                 return self.one_by_one(data, slow, count)(*fast)
 
         return vectorised
+
+
+def in_threads(function: Callable[..., Any], *arguments: Iterable[Any]) -> Iterator[Any]:
+    """``map`` on all cores, which NumPy can use side by side."""
+    with ThreadPoolExecutor(available_cores()) as threads:
+        yield from threads.map(function, *arguments)
 
 
 def chunks(draws: Array, size: float) -> list[Array]:

@@ -6,11 +6,11 @@ import pytest
 from scipy import special, stats
 
 from pymc_twostage.clients.client import Client
-from pymc_twostage.leave_out.marginal_likelihood import MarginalLikelihood
-from pymc_twostage.leave_out.posterior import read_posterior
-from pymc_twostage.leave_out.quadrature import coupling, laplace, log_integrals, rules
+from pymc_twostage.groups.marginal_likelihood import MarginalLikelihood
+from pymc_twostage.groups.posterior import read_posterior
+from pymc_twostage.groups.quadrature import coupling, laplace, log_integrals, rules
 from pymc_twostage.levels import blueprint_at
-from tests.leave_out.gaussian import result
+from tests.groups.gaussian import result
 
 rng = np.random.default_rng(0)
 SIZES = np.array([1, 2, 3, 5, 8, 30, 200, 1000])

@@ -5,26 +5,25 @@ the finest is used at further draws, until a regression on the common variables 
 """
 
 from functools import partial
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.leave_out.batched import chunks
-from pymc_twostage.leave_out.integrand import GroupDensity, Integrand
-from pymc_twostage.leave_out.placement import AtDraws, AtModes, Placement, has_quadratic
-from pymc_twostage.leave_out.posterior import Posterior
-from pymc_twostage.leave_out.priors import improper
-from pymc_twostage.leave_out.quadrature import (
+from pymc_twostage.groups.batched import chunks
+from pymc_twostage.groups.integrand import GroupDensity, Integrand
+from pymc_twostage.groups.placement import AtDraws, AtModes, Placement, has_quadratic
+from pymc_twostage.groups.posterior import Posterior
+from pymc_twostage.groups.priors import improper
+from pymc_twostage.groups.quadrature import (
     MOST_FOR_GRIDS,
     GaussianFit,
     Quadrature,
     log_integrals,
     rules,
 )
-from pymc_twostage.leave_out.regression import Design
+from pymc_twostage.groups.regression import FREE_WORK, NEWTON_POINTS, Design, hyperparameters
 from pymc_twostage.rewrite.blueprint import Blueprint
 
 # Nats in a group's elpd. Importance sampling gains precision far more slowly than a grid.
@@ -33,9 +32,6 @@ SECOND_TRY = 0.05  # the error from which the rules are placed by the sampler's 
 DIVERGENT = 1.0  # nats between the two widest rules, from which a prior has no integral
 FEWEST_TRIALS, MOST_TRIALS = 10, 40  # draws at which the rules are compared
 OWN_DRAWS = 400  # that give the mean and covariance of a group's variables
-FREE_WORK = 5e6  # rows times draws times points that take no time worth saving
-NEWTON_POINTS = 8  # about as many as a Gaussian takes
-MOST_IN_A_HYPERPARAMETER = 40  # scalars; a larger one is an outer level, of which a group sees one
 
 
 class Integrals(NamedTuple):
@@ -59,16 +55,11 @@ class MarginalLikelihood:
     def __init__(self, blueprint: Blueprint, posterior: Posterior) -> None:
         self.density = GroupDensity(blueprint, posterior)
         env, shared = blueprint.joint.env, [parameter.value for parameter in blueprint.shared]
-        hypers = [
-            var.value
-            for var in blueprint.roles.hyper
-            if prod(env.shape(var.value)) <= MOST_IN_A_HYPERPARAMETER
-            and not posterior.lacks(env, [var.value])
-        ]
-        self.design = Design.of(posterior, env, [*hypers, *shared])
+        hypers = [var.value for var in blueprint.roles.hyper]
+        self.design = Design.of(posterior, env, [*hyperparameters(posterior, env, hypers), *shared])
         self.shared_design = Design.of(posterior, env, shared)
         self.free_points = FREE_WORK / self.density.rows.sum()
-        draws = posterior.spread(OWN_DRAWS)
+        draws = posterior.evenly_spaced(OWN_DRAWS)
         trials = np.clip(self.free_points // (2 * NEWTON_POINTS), FEWEST_TRIALS, MOST_TRIALS)
         self.among_own = np.linspace(0, len(draws) - 1, int(trials)).astype(int)
         self.trials = draws[self.among_own]
@@ -154,11 +145,11 @@ class MarginalLikelihood:
             if not pending.any():
                 break
         gaps = estimates[finest, :, np.arange(count)].T - estimates
-        spread = gaps.std(axis=1)
+        scatter = gaps.std(axis=1)
         # Where even the finest rule is in doubt, a far cheaper one is no worse.
-        levels = np.argmax(spread <= np.maximum(tolerance, error) / 2, axis=0)
+        levels = np.argmax(scatter <= np.maximum(tolerance, error) / 2, axis=0)
         chosen = (levels, np.arange(count))
-        error = np.nan_to_num(error + spread[chosen], nan=np.inf, posinf=np.inf)
+        error = np.nan_to_num(error + scatter[chosen], nan=np.inf, posinf=np.inf)
         return _Choice(levels, gaps.mean(axis=1)[chosen], error)
 
     def _at_all_draws(

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.numerics.matrices import inverse, root, spectrum, times
+from pymc_twostage.numerics.matrices import inverse, spectrum, times
+from pymc_twostage.numerics.matrices import root as cholesky
 
 LogDensity = Callable[[Array], Array]  # from points [..., d] to log densities [...]
 LOG_2PI = np.log(2 * np.pi)
@@ -24,19 +25,19 @@ MOST_FOR_GRIDS = 3  # dimensions
 
 
 class GaussianFit(NamedTuple):
-    """``mode + factor @ z``, with ``z`` standard Normal. The factors are upper triangular."""
+    """``mode + root @ z``, with ``z`` standard Normal. The roots are upper triangular."""
 
     mode: Array  # [..., d]
-    factor: Array  # [..., d, d]
+    root: Array  # [..., d, d]
     logp: Array  # [...], of the density that is approximated, at the mode
 
     @property
     def log_volume(self) -> Array:
-        return np.log(np.diagonal(self.factor, axis1=-2, axis2=-1)).sum(axis=-1)
+        return np.log(np.diagonal(self.root, axis1=-2, axis2=-1)).sum(axis=-1)
 
     def distance(self, points: Array) -> Array:
         """How far the points are from the modes, in sds."""
-        return np.linalg.norm(times(inverse(self.factor), points - self.mode), axis=-1)
+        return np.linalg.norm(times(inverse(self.root), points - self.mode), axis=-1)
 
 
 class Quadrature(NamedTuple):
@@ -61,20 +62,20 @@ class Quadrature(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def laplace(logp: LogDensity, mode: Array, factor: Array, coupled: Array) -> GaussianFit:
-    """Damped Newton steps from a guess of each mode and factor.
+def laplace(logp: LogDensity, mode: Array, root: Array, coupled: Array) -> GaussianFit:
+    """Damped Newton steps from a guess of each mode and root.
 
     ``coupled[d, d]`` says which pairs of coordinates have a mixed second derivative.
     """
-    mode, factor, top = mode.copy(), factor.copy(), logp(mode)
+    mode, root, top = mode.copy(), root.copy(), logp(mode)
     active, identity = np.ones(top.shape, dtype=bool), np.eye(mode.shape[-1])
     for _ in range(NEWTON_STEPS):
-        grad, curvature = differences(logp, GaussianFit(mode, factor, top), coupled)
+        grad, curvature = differences(logp, GaussianFit(mode, root, top), coupled)
         broken = ~np.isfinite(curvature).all(axis=(-2, -1))
         grad[broken], curvature[broken] = 0, 9 * identity
         change, step = _newton_step(grad, curvature)
-        factor[active] = (factor @ change)[active]
-        move, length = times(factor, step), abs(step).max(axis=-1)
+        root[active] = (root @ change)[active]
+        move, length = times(root, step), abs(step).max(axis=-1)
         scaled = abs(change - identity).max(axis=(-2, -1)) < 0.3
         near = active & scaled & (length < 0.5)
         mode[near] += move[near]
@@ -91,17 +92,17 @@ def laplace(logp: LogDensity, mode: Array, factor: Array, coupled: Array) -> Gau
         active &= ~(stuck & scaled)
         if not active.any():
             break
-    return GaussianFit(mode, factor, top)
+    return GaussianFit(mode, root, top)
 
 
 def differences(logp: LogDensity, at: GaussianFit, coupled: Array) -> tuple[Array, Array]:
-    """The gradient and minus the Hessian along the factors' columns."""
-    columns = np.moveaxis(at.factor, -1, 0)
+    """The gradient and minus the Hessian along the roots' columns."""
+    columns = np.moveaxis(at.root, -1, 0)
     up = np.stack([logp(at.mode + column) - at.logp for column in columns], axis=-1)
     down = np.stack([logp(at.mode - column) - at.logp for column in columns], axis=-1)
-    curvature, diagonal = np.zeros(at.factor.shape), np.arange(len(columns))
+    curvature, diagonal = np.zeros(at.root.shape), np.arange(len(columns))
     curvature[..., diagonal, diagonal] = -up - down
-    moved = (at.factor != 0).reshape(-1, *coupled.shape).any(axis=0)
+    moved = (at.root != 0).reshape(-1, *coupled.shape).any(axis=0)
     for a, b in zip(*np.nonzero(np.triu(moved.T @ coupled @ moved, 1)), strict=True):
         both = logp(at.mode + columns[a] + columns[b]) - at.logp
         curvature[..., a, b] = curvature[..., b, a] = up[..., a] + up[..., b] - both
@@ -114,15 +115,21 @@ def quadratic(grad: Array, curvature: Array, step: Array) -> Array:
 
 
 def _newton_step(grad: Array, curvature: Array) -> tuple[Array, Array]:
-    """What to multiply the factor by, and the step along the columns of the new factor."""
+    """What to multiply the root by, and the step along the columns of the new root."""
     identity = np.eye(grad.shape[-1])
     damping = MOST_CURVATURE / np.maximum(abs(curvature).max(axis=(-2, -1)), MOST_CURVATURE)
     grad, curvature = grad * damping[..., None], curvature * damping[..., None, None]
     doubtful = abs(curvature - identity).sum(axis=-1).max(axis=-1) > 1 - LEAST_CURVATURE
     least = spectrum(curvature[doubtful])[0][:, :1, None]
     curvature[doubtful] += (np.maximum(abs(least), LEAST_CURVATURE) - least) * identity
-    change = inverse(root(curvature).mT)
+    change = inverse(cholesky(curvature).mT)
     return change, times(change.mT, grad)
+
+
+def first_fit(logp: LogDensity, start: Array, sds: Array) -> tuple[GaussianFit, Array]:
+    """The Gaussians from rough modes and sds ``[..., d]``, and which coordinates are coupled."""
+    coupled = coupling(logp, start, sds)
+    return laplace(logp, start, sds[..., None] * np.eye(sds.shape[-1]), coupled), coupled
 
 
 @np.errstate(all="ignore")
@@ -152,7 +159,7 @@ def log_integrals(
     for first in range(0, len(rule.nodes), copies):
         weights = np.exp(rule.log_weights[first : first + copies])
         nodes = np.resize(rule.nodes[first : first + copies], (copies, rule.nodes.shape[1]))
-        points = fitted.mode + np.tensordot(nodes, fitted.factor, axes=(1, -1))
+        points = fitted.mode + np.tensordot(nodes, fitted.root, axes=(1, -1))
         found = logp(points.reshape(-1, *points.shape[2:])).reshape(points.shape[:-1])
         total += np.tensordot(weights, np.exp(found[: len(weights)] - fitted.logp), axes=1)
     return np.log(total) + fitted.logp + fitted.log_volume

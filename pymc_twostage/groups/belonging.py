@@ -3,37 +3,45 @@
 from collections.abc import Callable
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.backends.arviz import find_constants, find_observations
 from pytensor.gradient import NullTypeGradError
 
 from pymc_twostage.compat import InferenceData, group_of
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.walk import Array, substitute
-from pymc_twostage.leave_out.posterior import Mismatch, Posterior
-from pymc_twostage.report.diagnostics import GROUPS
-from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.groups.posterior import Mismatch, Posterior
+from pymc_twostage.report.diagnostics import POOL_ESS
 
 LOOKS = (40, 120, 360)  # draws; a further look is taken only while there is doubt
 DOUBTFUL, FOREIGN = 0.9, 2.0  # mean gradients, in their sds
 
 
-def ensure_same_data(idata: InferenceData, blueprint: Blueprint) -> None:
+def ensure_same_data(idata: InferenceData, model: pm.Model) -> None:
     """Refuse a result whose observed or constant data are not the model's."""
-    snapshot, observed = blueprint.snapshot, group_of(idata, "observed_data")
-    ours = group_of(idata, GROUPS) is not None
-    if ours and snapshot.observed and not observed:
+    ours = group_of(idata, POOL_ESS) is not None
+    if ours and model.observed_RVs and not group_of(idata, "observed_data"):
         raise ValueError(
             "This idata has no observed_data, so its rows were streamed with data= and are not in "
             "the model. Pass a model that holds all the rows, and a fit of that model."
         )
-    if observed and snapshot.observed and not set(observed.data_vars) & set(snapshot.observed):
-        raise Mismatch(f"it observes {next(iter(observed.data_vars))!r}, which the model does not")
-    groups = [(observed, snapshot.observed), (group_of(idata, "constant_data"), snapshot.constant)]
+    if reason := other_data(idata, model):
+        raise Mismatch(reason)
+
+
+def other_data(idata: InferenceData, model: pm.Model) -> str | None:
+    """How the data that a result records differ from the model's, if they do."""
+    observed, ours = group_of(idata, "observed_data"), find_observations(model)
+    if observed and ours and not set(observed.data_vars) & set(ours):
+        return f"it observes {next(iter(observed.data_vars))!r}, which the model does not"
+    groups = [(observed, ours), (group_of(idata, "constant_data"), find_constants(model))]
     for group, arrays in groups:
         for name, array in arrays.items():
             if group and name in group and not _same(np.ravel(group[name]), np.ravel(array)):
-                raise Mismatch(f"its data {name!r} differ from the model's")
+                return f"its data {name!r} differ from the model's"
+    return None
 
 
 def _same(first: Array, second: Array) -> bool:
@@ -54,7 +62,7 @@ def gradient_problems(posterior: Posterior) -> list[str]:
     variables = list(joint.variables.values())
     unconstrained = posterior.function(joint.env, [var.forward for var in variables])
     for count in LOOKS:
-        raws = unconstrained(posterior.spread(count))
+        raws = unconstrained(posterior.evenly_spaced(count))
         logps, *grads = density(raws)
         if np.isneginf(logps).mean() > 0.5:
             raise Mismatch("the model gives its draws no density")

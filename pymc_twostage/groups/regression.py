@@ -6,16 +6,20 @@ One group among many has little say, so its log-likelihood is nearly linear over
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from itertools import chain, combinations_with_replacement
+from math import comb, prod
 
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array, Var
-from pymc_twostage.leave_out.posterior import Posterior
+from pymc_twostage.groups.posterior import Posterior
 from pymc_twostage.rewrite.joint import Environment
 
 SPARE_DRAWS = 24  # that the first regression has beyond two for each scalar
-NEGLIGIBLE = 0.01  # nats, as the sd of a residual
+HARMLESS_SD = 0.01  # nats; a residual so small need not be predicted
+FREE_WORK = 5e6  # rows times draws times points that take no time worth saving
+NEWTON_POINTS = 8  # about as many as a Gaussian takes
+MOST_IN_A_HYPERPARAMETER = 40  # scalars; a larger one is an outer level, of which a group sees one
 EXTREME_EVERY = 8  # so often, the next draw to compute is the most extreme one that is left
 
 
@@ -54,12 +58,10 @@ class Design:
     def _terms(self, count: int) -> Array:
         """The richest polynomial that ``count`` draws can fit, as ``[draw, term]``."""
         z, p = self.z, self.z.shape[1]
-        if p * (p + 3) <= count:
-            first, second = np.triu_indices(p)
-            squares = z[:, first] * z[:, second]
-        else:
-            squares = (z**2).sum(axis=1, keepdims=True)
-        return np.hstack([np.ones((len(z), 1)), z, squares])
+        degrees = [degree for degree in (2, 3) if 2 * comb(p + degree, degree) <= count]
+        products = (combinations_with_replacement(z.T, degree) for degree in degrees)
+        higher = [prod(columns) for columns in chain(*products)] or [(z**2).sum(axis=1)]
+        return np.column_stack([np.ones(len(z)), z, *higher])
 
     @np.errstate(all="ignore")
     def predict(self, known: Array) -> tuple[Array, Array]:
@@ -111,7 +113,7 @@ class Design:
             poor = error[pending] > tolerance[pending]
             if follow:
                 missed = (exact[known] - values[known]).std(axis=0)
-                limit = np.maximum(exact[known].std(axis=0) / 2, NEGLIGIBLE)
+                limit = np.maximum(exact[known].std(axis=0) / 2, HARMLESS_SD)
                 poor |= (missed > limit).reshape(len(poor), -1).any(axis=1)
             pending = pending[poor]
             if approximate and len(pending):
@@ -122,6 +124,12 @@ class Design:
                 values[:, pending] = rough[:, pending] + gaps
                 pending = pending[error[pending] > tolerance[pending]]
         return values, error
+
+
+def hyperparameters(posterior: Posterior, env: Environment, graphs: list[Var]) -> list[Var]:
+    """Those of the graphs that are small enough to regress on, and whose draws are known."""
+    small = [graph for graph in graphs if prod(env.shape(graph)) <= MOST_IN_A_HYPERPARAMETER]
+    return [graph for graph in small if not posterior.lacks(env, [graph])]
 
 
 def standardised(columns: Array) -> Array:
