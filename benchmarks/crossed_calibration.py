@@ -1,8 +1,8 @@
 """Simulation-based calibration of the sweeps: ``python -m benchmarks.crossed_calibration [count]``.
 
-Each replication draws a logistic model from its prior: users with correlated slopes, crossed with
-items that are nested in topics. It ranks the true values among thinned posterior draws, which
-gives uniform ranks if the sampler is right. The negative control has a wrong ratio.
+Each replication draws a logistic or a Normal model from its prior: users with correlated slopes,
+crossed with items that are nested in topics. It ranks the true values among thinned posterior
+draws, which gives uniform ranks if the sampler is right. The negative control has a wrong ratio.
 """
 
 import logging
@@ -11,6 +11,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -21,7 +22,7 @@ from scipy.special import expit
 import pymc_twostage as pts
 from benchmarks.tables import markdown
 from pymc_twostage.fitting import rows
-from pymc_twostage.rows.level_move import LevelMove
+from pymc_twostage.rows.geometry import Geometry
 
 ROWS, USERS, ITEMS, TOPICS = 250, 50, 36, 4
 KEPT, THINNING, BINS = 19, 10, 5
@@ -30,17 +31,23 @@ SHORT = {"tune": 60, "chains": 1, "cores": 1, "progressbar": False, "method": "r
 
 @contextmanager
 def wrong_ratio():
-    """A fault: a level's change in log density counts twice, and no sweeps are added for it."""
-    right = LevelMove._gains
+    """A fault in the levels' moves, for which no sweeps are added.
 
-    def wrong(self, new, old):
-        return 2 * right(self, new, old)
+    A proposal is accepted without its prior, and an exact draw has twice the rows' curvature.
+    """
+    right = Geometry._levels
 
-    with patch.object(LevelMove, "_gains", wrong), patch.object(rows, "MOST_SWEEPS", 1):
+    def wrong(self, factor):
+        levels = right(self, factor)
+        if levels.is_gaussian:
+            return levels._replace(curvature=2 * levels.curvature)
+        return levels._replace(term_owners=np.full_like(levels.term_owners, levels.x.levels))
+
+    with patch.object(Geometry, "_levels", wrong), patch.object(rows, "MOST_SWEEPS", 1):
         yield
 
 
-def simulated(rng):
+def simulated(family, rng):
     """A model whose data come from its own prior, and the values that made them."""
     user, item = rng.integers(USERS, size=ROWS), rng.integers(ITEMS, size=ROWS)
     x = rng.normal(size=ROWS)
@@ -53,7 +60,8 @@ def simulated(rng):
         "z_topic": TOPICS,
     }
     truth = {name: rng.normal(size=shape) for name, shape in shapes.items()}
-    truth |= {name: abs(rng.normal()) for name in ("sd_user", "sd_slope", "sd_item", "sd_topic")}
+    scales = ["sd_user", "sd_slope", "sd_item", "sd_topic"] + ["sigma"] * (family == "Normal")
+    truth |= {name: abs(rng.normal()) for name in scales}
 
     def predictor(v, stack):
         root = stack([stack([v["sd_user"], 0.0]), stack([0.3 * v["tilt"], v["sd_slope"]])])
@@ -62,21 +70,25 @@ def simulated(rng):
         items = (v["sd_item"] * v["z_item"])[item]
         return v["mu"] + own[:, 0] + (v["b"] + own[:, 1]) * x + items + topics
 
-    y = rng.binomial(1, expit(predictor(truth, np.stack)))
+    true = predictor(truth, np.stack)
     with pm.Model() as model:
         variables = {
             name: pm.Normal(name, shape=shapes[name]) if name in shapes else pm.HalfNormal(name)
             for name in truth
         }
-        pm.Bernoulli("y", logit_p=predictor(variables, pm.math.stack), observed=y)
+        eta = predictor(variables, pm.math.stack)
+        if family == "Normal":
+            pm.Normal("y", eta, variables["sigma"], observed=rng.normal(true, truth["sigma"]))
+        else:
+            pm.Bernoulli("y", logit_p=eta, observed=rng.binomial(1, expit(true)))
     return model, truth
 
 
-def ranks(wrong, seed):
+def ranks(family, wrong, seed):
     warnings.simplefilter("ignore")  # chains this short draw warnings; every fit counts anyway
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rng = np.random.default_rng(seed)
-    model, truth = simulated(rng)
+    model, truth = simulated(family, rng)
     with wrong_ratio() if wrong else nullcontext():
         idata = pts.sample(KEPT * THINNING, split="z_user", model=model, random_seed=rng, **SHORT)
     return {
@@ -87,15 +99,16 @@ def ranks(wrong, seed):
 
 def main(replications=100):
     lines = []
-    for title, wrong, count in [("sweeps", False, int(replications)), ("wrong ratio", True, 25)]:
+    samplers = [("sweeps", False, int(replications)), ("wrong ratio", True, 25)]
+    for family, (title, wrong, count) in product(["logistic", "Normal"], samplers):
         with ProcessPoolExecutor() as processes:
-            found = list(processes.map(partial(ranks, wrong), range(count)))
+            found = list(processes.map(partial(ranks, family, wrong), range(count)))
         cells = []
         for name in found[0]:
             counts = np.bincount([own[name] * BINS // (KEPT + 1) for own in found], minlength=BINS)
             cells.append(f"{name} {scipy.stats.chisquare(counts).pvalue:.2g}")
-        lines.append([title, str(count), ", ".join(cells)])
-    print(markdown(["sampler", "fits", "p-value of a test that the ranks are uniform"], lines))
+        lines.append([family, title, str(count), ", ".join(cells)])
+    print(markdown(["rows", "sampler", "fits", "p-values of a test for uniform ranks"], lines))
 
 
 if __name__ == "__main__":

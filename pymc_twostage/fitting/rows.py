@@ -1,25 +1,30 @@
-"""``method="rows"``: exact sweeps that accept level by level, each factor in one pass.
+"""``method="rows"``: exact sweeps that update each factor in one pass over the rows.
 
 It is for crossed factors, whose rows no summary can replace. docs/crossed.md has the mathematics.
 """
 
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, wait
+from dataclasses import replace
 from math import ceil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from pymc_twostage.errors import as_clause
-from pymc_twostage.fitting.run import Run, Trouble
+from pymc_twostage.errors import as_clause, listing, warn
+from pymc_twostage.fitting.run import Abandoned, Run, Trouble
+from pymc_twostage.interrupts import DaemonThreads
+from pymc_twostage.numerics.agreement import spaced
 from pymc_twostage.numerics.mixing import mixing
+from pymc_twostage.report.problems import APART
 from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
-from pymc_twostage.rows.chain import Runner, SweepChain
-from pymc_twostage.rows.draws import variable_draws
-from pymc_twostage.rows.one_factor import has_one_factor
-from pymc_twostage.rows.row_model import RowModel, row_model
-from pymc_twostage.rows.sweep_density import SweepDensity
-from pymc_twostage.stage2.processes import run_each
+from pymc_twostage.rows.chain import ACCEPT, LOGP, Chain
+from pymc_twostage.rows.draws import draws_of, read
+from pymc_twostage.rows.hamiltonian import USUAL
+from pymc_twostage.rows.row_model import RowModel, row_model, start_at, wrong_terms
 
 NAME = "rows"
 
@@ -27,8 +32,15 @@ TUNE = 200  # chains start near the mode, and most of their geometry is measured
 # The ESS as a share of the draws: below the first there are more sweeps, which aim at the second.
 ENOUGH, AIM = 0.12, 0.15
 MOST_SWEEPS, MOST_GROWTH = 16, 4  # for a draw, in all and from one round to the next
+LAST_GROWTH = 3  # when only the result's own check of every level has found a slow one
+COSTLY_SWEEPS = 6  # for a draw, beyond which NUTS in transported coordinates needs fewer passes
+SLOW_LEVELS = 0.02  # the share of the watched levels that may be slower, as their ESS is noisy
 FEWEST_DRAWS = 100  # in a chain, for its ESS to say anything
-APART = 1.5  # an R-hat at which chains are in different places, and further sweeps are in vain
+FIRST_LOOK = 250  # draws in a chain, which show whether it is far too slow
+ADVICE = (
+    "The sampler made {} sweeps for each draw. Sweeps move one factor at a time, and NUTS all at "
+    'once, so method="full" may mix where they do not.'
+)
 
 
 def why_not(run: Run) -> str | None:
@@ -39,68 +51,140 @@ def why_not(run: Run) -> str | None:
 
 
 def takes_two_passes(run: Run) -> bool:
-    """Whether the model has one factor of scalar Gaussian effects, whose sweep is the cheapest."""
+    """Whether the model has one factor of scalar effects, whose sweep is the cheapest."""
     model = row_model(run.blueprint, run.first.kernels)
-    return isinstance(model, RowModel) and has_one_factor(model.density)
+    return isinstance(model, RowModel) and [f.width for f in model.density.arrangement.factors] == [
+        1
+    ]
 
 
 def sample(run: Run) -> Result:
     """Chains with as many sweeps for each draw as the slowest variables need."""
     model = row_model(run.blueprint, run.first.kernels)
-    assert isinstance(model, RowModel)
+    if isinstance(model, str):
+        raise Abandoned(model)
+    tune = TUNE if run.second.default_tune else run.second.tune
     with TemporaryDirectory(prefix="twostage-") as folder:
+        chains, sweeps = _started(run, model, Path(folder)), 1
         with run.progress.timing("sampling"):
-            chains, sweeps = _chains(run, model.density, Path(folder))
-        lp = np.concatenate([chain.watched[:, 0] for chain in chains])
-        stats = {"lp": lp, "diverging": np.zeros(len(lp), bool), "sweeps": np.full(len(lp), sweeps)}
-        with run.progress.timing("result"):
-            draws = Draws(variable_draws(model, chains), stats, len(chains))
-        result = run.result(draws)
+            run.progress.phase("Sweeping the rows", len(chains) * (tune + run.second.draws))
+            _side_by_side(run, [chain.tune(tune) for chain in chains])
+        while True:
+            with run.progress.timing("sampling"):
+                sweeps = _sweep_until_mixed(run, chains, sweeps)
+            if wrong := _wrong_terms(run, model, chains):
+                if not run.first.kernels:
+                    raise Abandoned(f"its density of {listing(wrong)} is not the model's own")
+                return sample(replace(run, first=replace(run.first, kernels=False)))
+            result = _result(run, model, chains, sweeps)
+            growth = min(LAST_GROWTH, MOST_SWEEPS // sweeps)
+            if not result.problems or growth == 1 or _is_in_vain(chains):
+                break
+            sweeps = _thin(run, chains, sweeps, growth)  # for a slow level that was not watched
+            del result
     if result.problems:
         run.hand_over_if_possible(Trouble.MIXING, as_clause(result.problems[0]), None)
-    return result
+        if sweeps > 1:
+            result.problems.append(ADVICE.format(sweeps))
+    if run.second.max_treedepth is not None:
+        warn('max_treedepth has no effect on method="rows", which builds no trees.')
+    return replace(result, tune=tune)
 
 
-def tuning_sweeps(run: Run) -> int:
-    return TUNE if run.second.default_tune else run.second.tune
+def _started(run: Run, model: RowModel, folder: Path) -> list[Chain]:
+    second, options = run.second, USUAL
+    if second.target_accept is not None:
+        options = options._replace(target_accept=float(second.target_accept))
+    starts = [start_at(run.blueprint, model, given) if given else None for given in second.starts]
+    jobs = zip(run.rng.spawn(second.chains), starts or [None] * second.chains, strict=True)
+    return [
+        Chain(model.density, rng, start, options, folder / str(n))
+        for n, (rng, start) in enumerate(jobs)
+    ]
 
 
-def _chains(run: Run, density: SweepDensity, folder: Path) -> tuple[list[SweepChain], int]:
-    """The chains, and their sweeps for each draw. No round is wasted: its draws are thinned."""
-    second = run.second
-    chains = [SweepChain(folder / str(n)) for n in range(second.chains)]
-    sweeps, tune = 1, tuning_sweeps(run)
+def _sweep_until_mixed(run: Run, chains: Sequence[Chain], sweeps: int) -> int:
+    """Fill the chains, with at least so many sweeps for a draw. It returns the final number."""
+    draws = run.second.draws
     while True:
-        work = tune + (second.draws - len(chains[0].kept)) * sweeps
-        title = "Sweeping the rows" + (f", {sweeps} times for each draw" if sweeps > 1 else "")
-        run.progress.phase(title, second.chains * work)
-        chains = run_each(
-            Runner(density, tune, second.draws, sweeps),
-            list(zip(chains, run.rng.integers(2**63, size=len(chains)).tolist(), strict=True)),
-            run.progress,
-            cores=min(second.cores, second.chains),
-            groups=density.arrangement.size,
-            mp_ctx=second.mp_ctx,
-        )
-        wanted = _wanted_growth(density, chains, sweeps)
-        growth = min(wanted, MOST_GROWTH, MOST_SWEEPS // sweeps)
-        if growth == 1:
-            return chains, sweeps
-        keep = slice((second.draws - 1) % growth, None, growth)
-        if wanted > MOST_GROWTH:  # chains so slow may not have arrived, and count as tuning
+        for wanted in (min(FIRST_LOOK, draws), draws):
+            _side_by_side(run, [chain.extend(wanted, sweeps) for chain in chains])
+            needed = _wanted_growth(chains)
+            if needed > MOST_GROWTH:
+                break
+        if needed > 1 and sweeps * needed > COSTLY_SWEEPS:
             run.hand_over_if_possible(Trouble.COSTLY, "the sweeps mix slowly", None)
-            keep = slice(0)
-        chains, sweeps, tune = [chain.thinned(keep) for chain in chains], sweeps * growth, 0
+        growth = min(needed, MOST_GROWTH, MOST_SWEEPS // sweeps)
+        if growth == 1 or (sweeps > 1 and _is_in_vain(chains)):
+            _side_by_side(run, [chain.extend(draws, sweeps) for chain in chains])
+            return sweeps
+        if needed > MOST_GROWTH:  # chains this slow may not have arrived, so no draw counts
+            for chain in chains:
+                chain.thin(slice(0))
+        sweeps = _thin(run, chains, sweeps, growth)
 
 
-def _wanted_growth(density: SweepDensity, chains: list[SweepChain], sweeps: int) -> int:
+def _thin(run: Run, chains: Sequence[Chain], sweeps: int, growth: int) -> int:
+    """The grown number of sweeps for a draw. The draws so far are thinned to match it."""
+    for chain in chains:
+        chain.thin(slice((len(chain.kept) - 1) % growth, None, growth))
+    sweeps *= growth
+    work = len(chains) * (run.second.draws - len(chains[0].kept)) * sweeps
+    run.progress.phase(f"Sweeping the rows, {sweeps} times for each draw", work)
+    return sweeps
+
+
+def _wrong_terms(run: Run, model: RowModel, chains: Sequence[Chain]) -> list[str]:
+    checked = [read(chains, slice(n, n + 1))[0] for n in spaced(len(chains) * run.second.draws)]
+    return wrong_terms(run.blueprint, model, np.array(checked))
+
+
+def _result(run: Run, model: RowModel, chains: Sequence[Chain], sweeps: int) -> Result:
+    with run.progress.timing("result"):
+        values, log_volume = draws_of(model, chains)
+        watched = np.concatenate([chain.watched for chain in chains])
+        stats = {
+            "lp": watched[:, LOGP] + log_volume,
+            "acceptance_rate": watched[:, ACCEPT],
+            "diverging": np.zeros(len(watched), bool),
+            "sweeps": np.full(len(watched), sweeps),
+        }
+    return run.result(Draws(values, stats, len(chains)))
+
+
+def _side_by_side(run: Run, jobs: Sequence[Iterator[int]]) -> None:
+    """Exhaust the jobs in threads. Each yields the sweeps that it has made since the last time."""
+    stopped, done, before = threading.Event(), [0] * len(jobs), run.progress.done
+
+    def exhaust(n: int) -> None:
+        for sweeps in jobs[n]:
+            done[n] += sweeps
+            if stopped.is_set():
+                return
+
+    with DaemonThreads(run.second.cores) as threads:
+        try:
+            waiting = {threads.submit(exhaust, n) for n in range(len(jobs))}
+            while waiting:
+                finished, waiting = wait(waiting, 0.25, FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                run.progress.advance(before + sum(done) - run.progress.done)
+        finally:
+            stopped.set()
+
+
+def _wanted_growth(chains: Sequence[Chain]) -> int:
     """By what factor the sweeps should grow: for the slowest common variable, and most levels."""
-    watched = np.array([chain.watched[:, 1:] for chain in chains])
+    watched = np.array([chain.watched[:, :LOGP] for chain in chains])
     if watched.shape[1] < FEWEST_DRAWS:
         return 1
-    r_hat, ess = mixing(watched)
-    commons, levels = np.split(ess, [density.arrangement.common_size])
-    share = np.nanmin([*commons, np.nanquantile(levels, 0.02)]) / watched[..., 0].size
-    if share >= ENOUGH or (sweeps > 1 and np.nanmax(r_hat) > APART):
-        return 1
-    return ceil(AIM / share)
+    commons, levels = np.split(mixing(watched)[1], [chains[0].density.arrangement.common_size])
+    share = np.nanmin([*commons, np.nanquantile(levels, SLOW_LEVELS)]) / watched[..., 0].size
+    return 1 if share >= ENOUGH else ceil(AIM / share)
+
+
+def _is_in_vain(chains: Sequence[Chain]) -> bool:
+    """Whether more sweeps would not help, as the chains are too short or in different places."""
+    watched = np.array([chain.watched[:, :LOGP] for chain in chains])
+    return watched.shape[1] < FEWEST_DRAWS or bool(np.nanmax(mixing(watched)[0]) > APART)

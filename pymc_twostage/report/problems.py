@@ -11,6 +11,7 @@ from pymc_twostage.stage2.correction import FARTHEST_ANCHOR, LEAST_ACCURACY
 
 LEAST_ESS = 200  # an error of 0.25 sd is then 3.5 standard errors
 HEAVY_TAIL = 0.7
+APART = 1.5  # an R-hat at which chains are in different places
 LEAST_UNCORRECTED = 0.9
 # Shares of the draws. Those of stage 2 concern the common variables alone, and do less harm.
 MOST_DIVERGENT, MOST_DIVERGENT_EXACT = 0.02, 0.0025
@@ -88,7 +89,14 @@ def chain_problems(
             f"{name!r} ({_figure('R-hat', r_hat, 2)}, {_figure('ESS', ess, 0)})"
             for name, (r_hat, ess) in slow.items()
         ]
-        found.append(f"{subject} has not mixed in {', '.join(details[:5])}. Raise tune and draws.")
+        advice = "Raise tune and draws."
+        if any(r_hat > APART for r_hat, _ in slow.values()):
+            advice = (
+                "The chains are in different places, which more draws seldom mend. Compare their "
+                "means: if each has found a mode of its own, rule the others out by a prior or an "
+                "order constraint."
+            )
+        found.append(f"{subject} has not mixed in {', '.join(details[:5])}. {advice}")
     if exact and diverging.mean() > MOST_DIVERGENT_EXACT:
         found.append(
             f"{subject} had {diverging.sum():,} divergences. Raise target_accept, reparametrise "

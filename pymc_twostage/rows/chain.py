@@ -1,134 +1,179 @@
-"""A chain of sweeps: its tuning, and its draws, which go to a file as they are made."""
+"""A chain of sweeps: its climb, its tuning, and its draws, which go to a file as they are made."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+from math import inf
 from pathlib import Path
 
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.one_factor import OneFactorSweep, has_one_factor, settled
-from pymc_twostage.rows.sweep import Sweep, SweepTuning, climbed
-from pymc_twostage.rows.sweep_density import SweepDensity, SweepState
+from pymc_twostage.rows.geometry import Geometry, powers_of
+from pymc_twostage.rows.hamiltonian import USUAL, Options, Tuning, learning_rates
+from pymc_twostage.rows.sweep import Moves, hyperparameters, sweep, with_factor
+from pymc_twostage.rows.sweep_density import Evaluator, SweepDensity
 
-WINDOWS = (0.1, 0.3, 0.7)  # the shares of the tuning after which the geometry is measured again
+MOST_CLIMBS = 40
+WINDOWS = (0.0, 0.1, 0.3, 0.7, 1.0)  # shares of the tuning, between which the geometry is kept
+SHORTEST_WINDOW = 5  # sweeps, from which their mean is a better reference than the last one
 WATCHED = 200  # values of each factor whose mixing decides the sweeps for a draw
-AnySweep = Sweep | OneFactorSweep
+ROWS_AT_ONCE = 5_000_000  # in the sweeps of one call, after which a chain can be stopped
+LOGP, ACCEPT = -2, -1  # the columns of a draw that follow x
 
 
-@dataclass(frozen=True)
-class SweepChain:
-    """Where a chain stands. Every draw is a row of the file at ``path``; some of them count."""
+class Sweeper:
+    """The state of one chain, and its moves. It begins near the mode that is nearest its start."""
 
-    path: Path
-    x: Array | None = None
-    tuning: SweepTuning | None = None
-    written: int = 0
-    kept: Array = field(default_factory=lambda: np.zeros(0, int))  # the rows that count
-    watched: Array = field(default_factory=lambda: np.zeros((0, 0)))  # their lp and some of x
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        density: SweepDensity,
+        rng: np.random.Generator,
+        start: Array | None = None,
+        options: Options = USUAL,
+    ) -> None:
+        self.density, self.rng, self.options = density, rng, options
+        self.evaluator = Evaluator(density)
+        x = self._random_start() if start is None else start
+        self.state, self.spare = self.evaluator.at(x), self.evaluator.at(x)
+        self._climb()
 
-    def thinned(self, keep: slice) -> "SweepChain":
-        return replace(self, kept=self.kept[keep], watched=self.watched[keep])
+        # The log sd of J levels has a curvature of 2 J given them, and about J as they follow.
+        factors, x = density.arrangement.factors, self.state.x
+        self.powers = [powers_of(self.evaluator, n) for n in range(len(factors))]
+        scales = zip(factors, self.powers, density.prior.scales_of, strict=True)
+        lowers = [np.diag(f.count**0.5 / np.exp(powers * x[at])) for f, powers, at in scales]
+        centred = np.eye(len(hyperparameters(density))) * (2 * factors[0].count) ** 0.5
+        self._begin_window(x, lowers, centred)
+
+    def sweep(self, draws: int, sweeps: int = 1, tune: bool = False) -> Array:
+        """``[draw, n + 2]``: after so many ``sweeps`` each, ``x``, its `LOGP` and the `ACCEPT`."""
+        if not tune:
+            return self._run(self.moves, self.options, np.zeros(draws), sweeps)
+        counts = self.count + np.arange(draws)
+        found = self._run(self.moves, self.options, learning_rates(counts), sweeps)
+        self.count += draws
+        self.weighted_sum += (counts + 1.0) @ found[:, :LOGP]  # later ones weigh more
+        return found
+
+    @np.errstate(all="ignore")
+    def next_window(self) -> None:
+        """Measure the geometry again, at the mean of the tuning sweeps since the last time."""
+        if self.count >= SHORTEST_WINDOW:
+            mean = self.weighted_sum / (self.count * (self.count + 1) / 2)
+            is_possible = np.isfinite(self.evaluator.logp(self.evaluator.at(mean)))
+            *lowers, centred = (tuning.learnt(self.count / 2) for tuning in self.tunings)
+            self._begin_window(mean if is_possible else self.state.x, lowers, centred)
+
+    def _begin_window(self, reference: Array, lowers: list[Array], centred: Array) -> None:
+        geometry, factors = Geometry(self.evaluator, reference), None
+        self.tunings = []
+        for n, levels in enumerate(geometry.levels):
+            scales = geometry.scales(n, self.powers[n], lowers[n])
+            factors = with_factor(factors, levels, scales)
+            self.tunings.append(scales.tuning)
+        self.tunings.append(Tuning.of(centred))
+        space = geometry.subspace(self.density.prior.scales, with_shears=True)
+        self.moves = Moves(space, factors, hyperparameters(self.density), self.tunings[-1])
+        self.count, self.weighted_sum = 0, np.zeros(len(reference))
+
+    def _climb(self) -> None:
+        """Line searches for each move in turn, with the geometry measured anew for each round.
+
+        Curvature measured on the steep side of an exponential would hold a chain there, so nothing
+        is sampled before this has ended. The scales climb with their levels following, which is
+        Laplace's approximation and has no funnel. They wait until the levels have been near a mode.
+        """
+        places, last = hyperparameters(self.density), inf
+        held, options = np.union1d(self.density.prior.scales, places), USUAL._replace(climbs=True)
+        for _ in range(MOST_CLIMBS):
+            geometry, factors = Geometry(self.evaluator, self.state.x), None
+            for n, levels in enumerate(geometry.levels):
+                size, count = len(self.density.prior.scales_of[n]), levels.x.levels
+                scales = geometry.scales(n, np.zeros(size), np.eye(size) * count**0.5)
+                factors = with_factor(factors, levels, scales._replace(rate=float(last < inf)))
+            space = geometry.subspace(held, with_shears=False)
+            moves = Moves(space, factors, places, space.tuning)
+            logp = self._run(moves, options, np.zeros(1), 1)[0, LOGP]
+            if abs(logp - last) < 2 * len(self.state.x) ** 0.5:  # as much as a typical draw differs
+                return
+            last = logp
+
+    def _run(self, moves: Moves, options: Options, rates: Array, sweeps: int) -> Array:
+        draws, states = np.empty((len(rates), len(self.state.x) + 2)), (self.state, self.spare)
+        if sweep(self.evaluator.compiled, moves, *states, options, self.rng, sweeps, rates, draws):
+            self.spare, self.state = states
+        draws[:, LOGP] += self.density.constant
+        return draws
+
+    def _random_start(self) -> Array:
+        """A point of finite density."""
+        for scale in (1, 1, 0.1, 0.1, 1e-3, 1e-3):
+            state = self.evaluator.at(self.density.scattered(scale, self.rng))
+            if np.isfinite(self.evaluator.logp(state) + state.grad.sum()):
+                return state.x
+        return self.density.start
+
+
+class Chain:
+    """Every draw is a row of the file at ``path``, and those at ``kept`` count.
+
+    ``watched`` has their common variables, a sample of their levels, their `LOGP` and `ACCEPT`.
+    """
+
+    def __init__(
+        self,
+        density: SweepDensity,
+        rng: np.random.Generator,
+        start: Array | None,
+        options: Options,
+        path: Path,
+    ) -> None:
+        self.density, self.path, self.written = density, path, 0
+        self._new_sweeper = partial(Sweeper, density, rng, start, options)
+        self.columns = [*range(density.arrangement.common_size)]
+        for factor in density.arrangement.factors:
+            size = factor.count * factor.width
+            chosen = np.random.default_rng(0).choice(size, min(size, WATCHED), replace=False)
+            self.columns += list(factor.start + chosen)
+        self.columns += [LOGP, ACCEPT]
+        self.kept, self.watched = np.zeros(0, int), np.zeros((0, len(self.columns)))
+
+    def tune(self, count: int) -> Iterator[int]:
+        """It yields the sweeps that it makes, as it goes."""
+        self.sweeper = self._new_sweeper()
+        for start, stop in pairwise(int(share * count) for share in WINDOWS):
+            self.sweeper.next_window()
+            for batch in self._batches(stop - start, 1):
+                yield len(self.sweeper.sweep(batch, tune=True))
+
+    def extend(self, draws: int, sweeps: int) -> Iterator[int]:
+        """Go on until so many draws count. It yields the sweeps that it makes, as it goes."""
+        for count in self._batches(draws - len(self.kept), sweeps):
+            found = self.sweeper.sweep(count, sweeps)
+            with self.path.open("ab") as file:
+                file.write(found.data)
+            self.kept = np.append(self.kept, self.written + np.arange(count))
+            self.watched = np.vstack([self.watched, found[:, self.columns]])
+            self.written += count
+            yield count * sweeps
+
+    def _batches(self, draws: int, sweeps: int) -> list[int]:
+        state = self.sweeper.state
+        most = max(ROWS_AT_ONCE // (sweeps * (len(state.rows) + len(state.x))), 1)
+        return [min(most, draws - done) for done in range(0, draws, most)]
+
+    def thin(self, keep: slice) -> None:
+        """Let only these of the draws count."""
+        self.kept, self.watched = self.kept[keep], self.watched[keep]
 
     def read(self, draws: slice) -> Array:
         """Some of the draws that count, as ``[draw, n]``."""
-        assert self.x is not None
         rows = self.kept[draws]
-        values = np.empty((len(rows), len(self.x)))
+        values = np.empty((len(rows), self.density.arrangement.size + 2))
         with self.path.open("rb") as file:
             for row, value in zip(rows, values, strict=True):
                 file.seek(row * value.nbytes)
                 file.readinto(value.data)
-        return values
-
-
-@dataclass(frozen=True)
-class Runner:
-    """Brings a chain to ``draws`` draws, of ``sweeps`` sweeps each. A new one is tuned first."""
-
-    density: SweepDensity
-    tune: int
-    draws: int
-    sweeps: int
-
-    def run(self, start: SweepChain, seed: int, on_draw: Callable[[], None]) -> SweepChain:
-        """The chain after its further draws. ``on_draw`` is called after each sweep."""
-        rng, density = np.random.default_rng(seed), self.density
-        if start.x is None or start.tuning is None:
-            state, sweep = self._tuned(rng, on_draw)
-        else:
-            state, sweep = density.at(start.x), _sweep(density, start.tuning)
-        columns, watched = watched_columns(density), list(start.watched)
-        count = self.draws - len(start.kept)
-        with start.path.open("ab") as file:
-            for _ in range(count):
-                for _ in range(self.sweeps):
-                    state = sweep(state, rng, tune=False)
-                    on_draw()
-                file.write(state.x.data)
-                watched.append(np.append(density.logp(state), state.x[columns]))
-        kept = np.append(start.kept, start.written + np.arange(count))
-        return SweepChain(
-            start.path, state.x, sweep.tuning, start.written + count, kept, np.array(watched)
-        )
-
-    def _tuned(
-        self, rng: np.random.Generator, on_draw: Callable[[], None]
-    ) -> tuple[SweepState, AnySweep]:
-        ends = [int(share * self.tune) for share in WINDOWS]
-        warm_up = WarmUp(self.density, ends, rng)
-        for _ in range(self.tune):
-            warm_up.advance(rng)
-            on_draw()
-        return warm_up.state, warm_up.sweep
-
-
-class WarmUp:
-    """Sweeps from a random start, in windows that each shape the next."""
-
-    def __init__(
-        self, density: SweepDensity, ends: Collection[int], rng: np.random.Generator
-    ) -> None:
-        self.density = density
-        x = climbed(density, _start(density, rng), rng)
-        self.state = density.at(settled(density, x) if has_one_factor(density) else x)
-        self.sweep = _sweep(density, SweepTuning.first(density, self.state.x))
-        self.ends = ends
-        self.count = 0
-        self.mean, self.weight = self.state.x, 0.0
-
-    def advance(self, rng: np.random.Generator) -> None:
-        """One sweep. The next reference point is a mean in which later sweeps weigh more."""
-        self.state = self.sweep(self.state, rng, tune=True)
-        self.count += 1
-        self.weight += 1
-        self.mean = self.mean + (self.state.x - self.mean) * 2 / (self.weight + 1)
-        if self.count in self.ends and self.weight >= 5:
-            is_possible = np.isfinite(self.density.logp(self.density.at(self.mean)))
-            self.sweep.tuning.next_window(self.mean if is_possible else self.state.x)
-            self.sweep, self.weight = _sweep(self.density, self.sweep.tuning), 0.0
-
-
-def _sweep(density: SweepDensity, tuning: SweepTuning) -> AnySweep:
-    return (OneFactorSweep if has_one_factor(density) else Sweep)(density, tuning)
-
-
-@np.errstate(all="ignore")
-def _start(density: SweepDensity, rng: np.random.Generator) -> Array:
-    """A random point of finite density."""
-    for scale in (1, 1, 0.1, 0.1, 1e-3, 1e-3):
-        x = density.scattered(scale, rng)
-        logp, grad = density.logp_and_grad(density.at(x))
-        if np.isfinite(logp + grad.sum()):
-            return x
-    return density.start
-
-
-def watched_columns(density: SweepDensity) -> Array:
-    """The positions of the common variables, and then of a sample of the factors' values."""
-    found = [np.arange(density.arrangement.common_size)]
-    for factor in density.arrangement.factors:
-        size = factor.count * factor.width
-        chosen = np.random.default_rng(0).choice(size, min(size, WATCHED), replace=False)
-        found.append(factor.start + chosen)
-    return np.concatenate(found)
+        return values[:, :LOGP]

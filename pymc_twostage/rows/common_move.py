@@ -1,68 +1,89 @@
 """Update the common variables but the scales, with the levels that are tied to them."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import lapack
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.geometry import Subspace
-from pymc_twostage.rows.hamiltonian import Angles, Place, transition
-from pymc_twostage.rows.sweep_density import SweepDensity, SweepState
+from pymc_twostage.rows.by_level import add, dot, internal, total
+from pymc_twostage.rows.hamiltonian import Options, Tuning, factorise, transition
+from pymc_twostage.rows.prior import blocks_of
+from pymc_twostage.rows.sweep_density import (
+    CompiledDensity,
+    State,
+    copy_point,
+    logp_and_grad,
+    renew,
+)
 
 MOST_STEPS = 8
-HALVINGS = 30
 
 
-class CommonMove:
-    """A trajectory in a subspace, whose mass matrix follows the priors' present precisions."""
+class Subspace(NamedTuple):
+    """The elements of ``x`` at ``free``, and further ``directions[k, n]`` among the levels.
 
-    def __init__(self, density: SweepDensity, space: Subspace) -> None:
-        self.density, self.space = density, space
-        self.own = [factor.of(space.directions) for factor in density.arrangement.factors]
-        self.grams = [
-            np.tensordot(own, own, (0, 0)).transpose(0, 2, 1, 3).copy() for own in self.own
-        ]
+    ``curvature`` is along all of these, without the Gaussian priors. Those add ``grams[e]`` among
+    the directions, times the mean over the levels of entry ``e`` of the factors' precisions.
+    """
 
-    def __call__(
-        self, state: SweepState, angles: Angles, rng: np.random.Generator, tune: bool
-    ) -> SweepState:
-        start = self._place(state.fresh())
-        return transition(
-            lambda t: self._moved(state, t), start, self._root(state), angles, MOST_STEPS, rng, tune
-        ).payload
+    free: Array
+    directions: Array
+    spans: Array  # [k, 2], outside which a direction is zero
+    curvature: Array
+    grams: Array
+    tuning: Tuning
 
-    def climb(self, state: SweepState) -> tuple[SweepState, float]:
-        """The best of some multiples of a Newton step, and the gain in log density."""
-        best = start = self._place(state.fresh())
-        root = self._root(state)
-        step = root @ (start.grad @ root)
-        for _ in range(HALVINGS):
-            if (trial := self._moved(state, step)).logp > start.logp:
-                break
-            step = step / 4
-        while trial.logp > best.logp and np.isfinite(trial.logp + trial.grad.sum()):
-            best, step = trial, 2 * step
-            trial = self._moved(state, step)
-        return best.payload, best.logp - start.logp
 
-    def _place(self, state: SweepState) -> Place[SweepState]:
-        logp, grad = self.density.logp_and_grad(state)
-        return Place(logp, self.space.pulled_back(grad), state)
+class _Target(NamedTuple):
+    density: CompiledDensity
+    space: Subspace
+    state: State
+    spare: State
 
-    def _moved(self, state: SweepState, t: Array) -> Place[SweepState]:
-        return self._place(self.density.at(state.x + self.space.step(t), state.precisions))
+    def at(self, distance: Array) -> tuple[float, Array]:
+        free, directions, spans = self.space.free, self.space.directions, self.space.spans
+        there = self.state
+        if distance.any():
+            there = self.spare
+            copy_point(self.state, there)
+            for n in range(len(free)):
+                there.x[free[n]] += distance[n]
+            for n in range(len(directions)):
+                span = slice(spans[n, 0], spans[n, 1])
+                add(there.x[span], directions[n, span], distance[len(free) + n])
+            renew(self.density, there)
+        logp, in_x = logp_and_grad(self.density, there)
+        grad = np.zeros(len(distance))
+        for n in range(len(free)):
+            grad[n] = in_x[free[n]]
+        for n in range(len(directions)):
+            span = slice(spans[n, 0], spans[n, 1])
+            grad[len(free) + n] = dot(directions[n, span], in_x[span])
+        return logp, grad
 
-    def _root(self, state: SweepState) -> Array:
-        """``R`` with ``R R'`` the inverse of the curvature, the Gaussian priors' included."""
-        curvature = self.space.curvature.copy()
-        among_levels = curvature[len(self.space.free) :, len(self.space.free) :]
-        for own, gram, precision in zip(self.own, self.grams, state.precisions, strict=True):
-            if len(precision) == 1:
-                flat = precision.ravel() @ gram.reshape(precision.size, -1)
-                among_levels += flat.reshape(among_levels.shape)
-            else:
-                among_levels += np.tensordot(own, precision @ own, ([0, 1], [0, 1]))
-        curvature.flat[:: len(curvature) + 1] *= 1 + 1e-12
-        upper, failed = lapack.dpotrf(curvature)
-        if failed:
-            return np.diag((np.diag(curvature) + 1e-100) ** -0.5)
-        return lapack.dtrtri(upper)[0]
+
+@internal
+def move_commons(
+    density: CompiledDensity,
+    space: Subspace,
+    state: State,
+    spare: State,
+    options: Options,
+    rng: np.random.Generator,
+) -> bool:
+    """A trajectory whose mass matrix follows the priors' present precisions.
+
+    It says whether its end, which is in ``spare``, is accepted.
+    """
+    mass, first, entry = space.curvature.copy(), len(space.free), 0
+    for factor in range(len(density.prior.layout)):
+        blocks = blocks_of(density.prior, state.precisions, factor)
+        for a in range(len(blocks)):
+            for b in range(len(blocks)):
+                mean = total(blocks[a, b]) / blocks.shape[2]
+                for n in range(len(space.directions)):
+                    add(mass[first + n, first:], space.grams[entry, n], mean)
+                entry += 1
+    factorise(mass, space.tuning.lower, first if space.tuning.lower[0, 0] else 0)
+    target = _Target(density, space, state, spare)
+    return transition(target, space.tuning, MOST_STEPS, options, rng)

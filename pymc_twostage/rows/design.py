@@ -1,83 +1,111 @@
 """A sparse design matrix, arranged so that a product costs a few plain loops over the rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.numerics.matrices import Matrix, packed
-from pymc_twostage.rows.by_level import gather, scatter
+from pymc_twostage.numerics.matrices import DENSE
+from pymc_twostage.rows.by_level import add, compiled, copy, dot, gather, scatter
 
 FEW_DISTINCT = 0.25  # the share of distinct rows up to which only these are multiplied
+CHUNK = 2048  # rows that stay in the fastest cache while all columns pass over them
 
 
-@dataclass(frozen=True)
-class _Block:
-    """Some ``columns`` of the design. With ``index``, its row ``i`` is ``matrix[index[i]]``."""
+class Design(NamedTuple):
+    """The map ``eta = offset + A x``.
 
-    columns: Array
-    matrix: Matrix
-    transposed: Matrix
-    index: Array | None
-
-    @classmethod
-    def of(cls, design: scipy.sparse.csc_array, columns: Array) -> "_Block":
-        rows = scipy.sparse.csr_array(design[:, columns])
-        scales = 1 / np.maximum(abs(rows).max(axis=0).toarray().ravel(), 1e-300)
-        keys = rows @ (scales * np.random.default_rng(0).uniform(1, 2, len(columns)))
-        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-        repeats = len(first) <= FEW_DISTINCT * len(keys) and (rows[first[index]] != rows).nnz == 0
-        matrix = packed(rows[first] if repeats else rows)
-        if isinstance(matrix, np.ndarray):  # BLAS is quicker along long columns
-            matrix = np.asfortranarray(matrix)
-        return cls(columns, matrix, matrix.T, index.astype(np.uint32) if repeats else None)
-
-
-class BlockDesign:
-    """The matrix ``A``, in blocks of columns.
-
-    The columns of a factor have few distinct rows, as do those of categorical covariates. Each of
-    the ``groups`` of columns joins the previous block for as long as that holds of both together.
+    The columns of a factor have few distinct rows, as do those of categorical covariates. So ``A``
+    is cut into blocks of columns, whose distinct rows are stacked in one sparse table. Row ``i`` of
+    ``A`` is the sum of the table's rows ``entries[:, i]``, and of the ``dense`` columns.
     """
 
-    def __init__(self, design: scipy.sparse.csc_array, groups: Sequence[Array]) -> None:
-        self.rows, self.size = design.shape
-        # For each element of x, the most by which a unit step changes a predictor.
-        self.largest = abs(design).max(axis=0).toarray().ravel()
-        self.blocks: list[_Block] = []
-        for group in groups:
-            columns = group[self.largest[group] > 0]
-            if not len(columns):
-                continue
-            if self.blocks and self.blocks[-1].index is not None:
-                merged = _Block.of(design, np.concatenate([self.blocks[-1].columns, columns]))
-                if merged.index is not None:
-                    self.blocks[-1] = merged
-                    continue
-            self.blocks.append(_Block.of(design, columns))
+    offset: Array
+    largest: Array  # for each element of x, the most by which a unit step changes a predictor
+    dense: Array  # [column, row]
+    dense_columns: Array
+    entries: Array  # [block, row]
+    starts: Array  # the table, in compressed rows
+    columns: Array
+    values: Array
 
-    def added(self, vector: Array | float, step: Array) -> Array:
-        """A new vector: ``vector + A @ step``."""
-        result = np.full(self.rows, vector)
-        for block in self.blocks:
-            own = step[block.columns]
-            if not own.any():
-                continue
-            if block.index is None:
-                result += block.matrix @ own
+    @classmethod
+    def of(cls, offset: Array, matrix: scipy.sparse.csc_array, groups: Sequence[Array]) -> "Design":
+        """The first of the ``groups`` of columns has the common variables, the others a factor.
+
+        Each joins the previous block for as long as both together have few distinct rows.
+        """
+        largest = abs(matrix).max(axis=0).toarray().ravel()
+        keys = np.random.default_rng(0).uniform(1, 2, len(largest)) / np.fmax(largest, 1e-300)
+
+        def has_few_rows(columns: Array) -> bool:
+            return len(np.unique(matrix[:, columns] @ keys[columns])) <= FEW_DISTINCT * len(offset)
+
+        commons, *factors = groups
+        is_full = np.diff(matrix.indptr)[commons] > DENSE * len(offset)
+        dense = commons[:0] if has_few_rows(commons) else commons[is_full]
+        blocks = [np.setdiff1d(commons, dense)]
+        for columns in factors:
+            if has_few_rows(merged := np.append(blocks[-1], columns)):
+                blocks[-1] = merged
             else:
-                gather(block.matrix @ own, block.index, None, result)
-        return result
+                blocks.append(columns)
+        tables, index = list[scipy.sparse.csr_array](), []
+        for columns in (columns for columns in blocks if largest[columns].any()):
+            own = scipy.sparse.diags_array(1.0 * np.isin(np.arange(len(largest)), columns))
+            rows, inverse = _distinct(scipy.sparse.csr_array(matrix @ own), keys)
+            index.append(inverse + sum(table.shape[0] for table in tables))
+            tables.append(rows)
+        table = scipy.sparse.vstack(tables, format="csr")
+        return cls(
+            np.array(offset),
+            largest,
+            np.ascontiguousarray(matrix[:, dense].T.toarray()),
+            dense,
+            np.array(index, np.uint32),
+            table.indptr.astype(np.uint64),
+            table.indices.astype(np.uint32),
+            table.data,
+        )
 
-    def pulled_back(self, vector: Array) -> Array:
-        """``A.T @ vector``."""
-        result = np.zeros(self.size)
-        for block in self.blocks:
-            totals = vector
-            if block.index is not None:
-                totals = np.zeros(block.matrix.shape[0])
-                scatter(vector, block.index, None, totals)
-            result[block.columns] = block.transposed @ totals
-        return result
+
+def _distinct(rows: scipy.sparse.csr_array, keys: Array) -> tuple[scipy.sparse.csr_array, Array]:
+    """The distinct rows, found by their products with ``keys``, and which of them each row is."""
+    _, first, index = np.unique(rows @ keys, return_index=True, return_inverse=True)
+    if len(first) <= len(index) / 2 and (rows[first[index]] != rows).nnz == 0:
+        return rows[first], index
+    return rows, np.arange(len(index))
+
+
+@compiled
+def predict(design: Design, x: Array, offset: Array, eta: Array) -> None:
+    """Set ``eta`` to ``offset + A x``."""
+    starts, columns, values = design.starts, design.columns, design.values
+    table = np.zeros(len(starts) - 1)
+    for row in range(len(table)):
+        for entry in range(starts[row], starts[row + 1]):
+            table[row] += values[entry] * x[columns[entry]]
+    for start in range(0, len(eta), CHUNK):
+        rows = slice(start, start + CHUNK)
+        copy(offset[rows], eta[rows])
+        for block in range(len(design.entries)):
+            gather(table, design.entries[block, rows], eta[rows])
+        for n in range(len(design.dense)):
+            add(eta[rows], design.dense[n, rows], x[design.dense_columns[n]])
+
+
+@compiled
+def pull_back(design: Design, vector: Array) -> Array:
+    """``A' vector``."""
+    starts, columns, values = design.starts, design.columns, design.values
+    result, table = np.zeros(len(design.largest)), np.zeros(len(starts) - 1)
+    for block in range(len(design.entries)):
+        scatter(vector, design.entries[block], table)
+    for n in range(len(design.dense)):
+        result[design.dense_columns[n]] = dot(design.dense[n], vector)
+    for row in range(len(table)):
+        for entry in range(starts[row], starts[row + 1]):
+            result[columns[entry]] += values[entry] * table[row]
+    return result

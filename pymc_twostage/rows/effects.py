@@ -128,7 +128,7 @@ def _without_mean(joint: Joint, var: Variable) -> Joint:
     if prior is None or prior.mean is None:
         return joint
     mean = prior.mean.transpose(np.argsort(prior.order).tolist())
-    effect = env.declare(var.value.type(var.value.name), env.at([var.value - mean])[0])
+    effect = env.define(var.value.type(var.value.name), var.value - mean)
     *first, location, spread = term.rv.owner.inputs
     zeros = pt.constant(np.zeros(env.shape(location), location.dtype))
     rv = with_inputs(term.rv.owner, [*first, zeros, spread]).outputs[term.rv.index]

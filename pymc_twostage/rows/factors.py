@@ -21,7 +21,7 @@ WIDEST = 24  # values of one variable in one level
 class Factor:
     """Variables with the same levels. Given all else, these levels are independent.
 
-    Their values lie in the vector ``x`` at ``place``, as a matrix ``[level, value]``.
+    Their values lie in the vector ``x`` at ``place``, as a matrix ``[value, level]``.
     """
 
     members: dict[Variable, Slices]
@@ -55,8 +55,8 @@ class Factor:
         return self.count * self.width <= FEW_VALUES
 
     def of(self, x: Array) -> Array:
-        """A view of the factor's part of ``x[n, ...]``, as ``[level, value, ...]``."""
-        return x[self.place].reshape(self.count, self.width, *x.shape[1:])
+        """A view of the factor's part of ``x``, as ``[value, level]``."""
+        return x[self.place].reshape(self.width, self.count)
 
     def owners(self, graphs: Sequence[Var]) -> Array:
         """The level that each element sees, for the graphs flattened and laid end to end."""
@@ -127,7 +127,7 @@ def arranged(joint: Joint) -> Arrangement:
         block = factor.of(np.arange(factor.place.stop))
         for var, slices in group.items():
             place = np.empty(slices.elements.size, int)
-            place[slices.elements] = block[:, factor.columns[var]]
+            place[slices.elements] = block[factor.columns[var]].T
             positions[var.value] = place.reshape(env.shape(var.value))
         factors.append(factor)
         at = factor.place.stop

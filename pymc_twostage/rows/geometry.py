@@ -3,173 +3,223 @@
 It decides only how quickly a chain mixes. Every proposal is accepted by the true density.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.numerics.matrices import concave, positive, times
-from pymc_twostage.rows.by_level import Spread, inverse_roots
-from pymc_twostage.rows.sweep_density import SweepDensity, SweepState
+from pymc_twostage.numerics.matrices import concave, positive
+from pymc_twostage.rows.by_level import Spread, coloured, inverse_roots, pull, push, spans_of
+from pymc_twostage.rows.common_move import Subspace
+from pymc_twostage.rows.design import predict, pull_back
+from pymc_twostage.rows.hamiltonian import Tuning
+from pymc_twostage.rows.level_move import Levels, curvature_of
+from pymc_twostage.rows.prior import blocks_of, prior_at, set_precisions, times_precision
+from pymc_twostage.rows.scale_moves import Scales
+from pymc_twostage.rows.sweep_density import Evaluator, pass_over_rows
 
-NUDGE = 1e-5  # the largest change in x or a predictor, for a finite difference
+NUDGE = 1e-4  # the largest change in x or a predictor, for a finite difference
 TIED = 0.3  # the share of a direction's curvature from which a factor's levels follow it
 MOST_SHEARS = 24  # for each factor
-Curvature = Callable[[Array], Array]
+RAREST, RAREST_IF_SMALL = 0.1, 0.3  # shares of the sweeps that move scales with their levels
 
 
-@dataclass(frozen=True)
-class Levels:
-    """How ``x`` and ``eta`` change with a factor's levels, and the curvature along that."""
+class Geometry:
+    """The shapes of the moves at the point ``x``."""
 
-    x: Spread
-    eta: Spread
-    curvature: Array  # [level, value, value], without the factor's own Gaussian prior
+    def __init__(self, evaluator: Evaluator, x: Array) -> None:
+        self.density, self.compiled = evaluator.density, evaluator.compiled
+        self.factors = self.density.arrangement.factors
+        self.state, self._spare = evaluator.at(x), evaluator.at(x)
+        self._no_precisions = np.zeros(len(self.state.precisions))
+        self._rest = prior_at(self.compiled.prior, x, self._no_precisions)[1]
+        self.levels: list[Levels] = []
+        self.roots: list[Array] = []  # of each factor's conditional covariances
+        for n in range(len(self.factors)):
+            self.levels.append(self._levels(n))
+            curvature = curvature_of(self.compiled, self.levels[n], self.state)
+            self.roots.append(inverse_roots(curvature, self._precisions(n)))
 
-    def pulled_back(self, state: SweepState, prior_grad: Array) -> Array:
-        """The density's gradient in the levels, given the prior's gradient in ``x``."""
-        return self.eta.pulled_back(state.data.grad) + self.x.pulled_back(prior_grad)
+    def scales(self, factor: int, powers: Array, lower: Array) -> Scales:
+        """The less the rows say of a level, the more slowly its scales move given the levels."""
+        places, roots = self.density.prior.scales_of[factor], self.roots[factor]
+        informed = 1 - np.einsum("acj,bcj,baj->aj", roots, roots, self._precisions(factor))
+        least = RAREST_IF_SMALL if self.factors[factor].is_small else RAREST
+        rate = max((1 - (informed**2).mean(axis=1).min()) ** 2, least)
+        in_likelihood = bool(self.compiled.design.largest[places].any())
+        signs, tuning = np.ones(len(places)), Tuning.of(lower)
+        return Scales(places, powers, signs, in_likelihood, self.state.x, float(rate), tuning)
+
+    def subspace(self, held: Array, with_shears: bool) -> Subspace:
+        """The common variables that are not ``held``, and directions in which levels move as one.
+
+        These are each factor's shift and stretch, and all values of a small factor. The shears are
+        the ways in which a factor's levels make up for a move along any of the others.
+        """
+        size = len(self.state.x)
+        free = np.setdiff1d(np.arange(self.density.arrangement.common_size), held)
+        found = []
+        for factor in self.factors:
+            if factor.is_small:
+                found.append(np.eye(factor.count * factor.width, size, factor.start))
+                continue
+            for k, values in enumerate(factor.of(self.state.x)):
+                found.append(np.zeros((2, size)))
+                factor.of(found[-1][0])[k], factor.of(found[-1][1])[k] = 1.0, values
+        directions = self._basis(_unit(np.vstack(found)))
+        columns = [self.curvature(np.eye(1, size, place)[0]) for place in free]
+        columns += [self.curvature(direction) for direction in directions]
+        if with_shears:
+            shears = self._shears(free, directions, np.array(columns))
+            further = self._basis(shears - (shears @ directions.T) @ directions)
+            columns += [self.curvature(direction) for direction in further]
+            directions = np.vstack([directions, further])
+        curvature = _along(free, directions, np.array(columns))
+        tuning = Tuning.of(np.zeros(curvature.shape), learns=False)
+        grams = np.array(
+            [gram for n in range(len(self.factors)) for gram in self._grams(n, directions)]
+        )
+        return Subspace(free, directions, spans_of(directions), curvature, grams, tuning)
+
+    def curvature(self, direction: Array) -> Array:
+        """Minus the Hessian of all but the Gaussian priors, times a direction."""
+        design, state, spare = self.compiled.design, self.state, self._spare
+        change = self._change(direction)
+        length = NUDGE / (abs(change).max() or 1.0)
+        np.add(state.eta, length * change, out=spare.eta)
+        pass_over_rows(self.compiled, spare)
+        product = pull_back(design, state.grad - spare.grad) / length
+        length = NUDGE / abs(direction).max()
+        _, rest = prior_at(self.compiled.prior, state.x + length * direction, self._no_precisions)
+        product += (self._rest - rest) / length
+        return np.where(np.isfinite(product), product, 0.0)
+
+    def _change(self, direction: Array) -> Array:
+        """``A direction``."""
+        change = np.zeros(len(self.state.eta))
+        predict(self.compiled.design, direction, change, change)
+        return change
+
+    def _precisions(self, factor: int) -> Array:
+        return blocks_of(self.compiled.prior, self.state.precisions, factor)
+
+    def _levels(self, n: int) -> Levels:
+        """Moving all levels of a factor at once measures each one's block."""
+        factor, reach = self.factors[n], self.density.reaches[n]
+        directions = np.zeros((factor.width, len(self.state.x)))
+        for k, direction in enumerate(directions):
+            factor.of(direction)[k] = 1.0
+            if reach.follower is not None:
+                inner, roots = self.levels[reach.follower].x, self.roots[reach.follower]
+                cross = pull(inner, self.curvature(direction)) * (reach.parent >= 0)
+                push(inner, -coloured(roots, np.einsum("abj,aj->bj", roots, cross)), direction)
+        in_x = Spread.of(reach.x, directions, factor.count)
+        changes = np.array([self._change(direction) for direction in directions])
+        in_eta = Spread.of(reach.eta, changes, factor.count)
+        if is_gaussian := self._is_gaussian(n):
+            weights = np.array(self.density.likelihood.normal_weights)
+            weights.resize(len(self.state.eta))
+            curvature = np.array([pull(in_eta, weights * change) for change in changes])
+        else:
+            curvature = _definite(np.array([pull(in_x, self.curvature(d)) for d in directions]))
+        unowned = np.any([other.unowned for other in self.density.reaches], axis=0)
+        return Levels(
+            *(n, in_x, in_eta, reach.rows, np.append(reach.x, reach.rest), curvature),
+            kicks=np.ones(factor.count),
+            is_gaussian=is_gaussian,
+            is_small=factor.is_small,
+            leaves_stale=bool(reach.unowned.any()),
+            needs_fresh=bool(changes[:, unowned].any()),
+        )
+
+    def _is_gaussian(self, n: int) -> bool:
+        """Whether the factor's conditional is Gaussian, and its scales reach only its prior."""
+        reach, scales = self.density.reaches[n], self.density.prior.scales_of
+        moving = [
+            m
+            for m, other in enumerate(self.factors)
+            if (other.of(reach.x) < self.factors[n].count).any()
+        ]
+        return bool(
+            self.density.likelihood.normal_weights is not None
+            and (reach.rest == self.factors[n].count).all()
+            and not self.compiled.design.largest[scales[n]].any()
+            and not any(np.isin(scales[n], scales[m]).any() for m in moving if m != n)
+        )
+
+    def _shears(self, free: Array, directions: Array, columns: Array) -> Array:
+        """Unit directions ``[k, n]``, given the curvature times each direction so far.
+
+        They are each factor's best answer to those moves whose curvature it would take much of.
+        """
+        for column, direction in zip(columns[len(free) :], directions, strict=True):
+            column += times_precision(self.compiled.prior, self.state.precisions, direction)
+        total = _along(free, directions, columns)
+        total += np.diag(1e-9 * np.diag(total) + 1e-100)
+        found = []
+        for levels, roots in zip(self.levels, self.roots, strict=True):
+            if levels.is_small:
+                continue
+            cross = np.array([pull(levels.x, column) for column in columns])
+            white = np.einsum("abj,kaj->kbj", roots, cross).reshape(len(total), -1)
+            shares, moves = scipy.linalg.eigh(white @ white.T, total)
+            for move in moves[:, shares > TIED].T[-MOST_SHEARS:]:
+                found.append(np.zeros(len(self.state.x)))
+                push(levels.x, coloured(roots, (move @ white).reshape(roots.shape[1:])), found[-1])
+        return _unit(np.reshape(found, (-1, len(self.state.x))))
+
+    def _basis(self, directions: Array) -> Array:
+        """An orthonormal basis of the directions' parts in each factor, less what is tiny."""
+        found = []
+        for factor in self.factors:
+            own = directions[:, factor.place]
+            sizes, axes = np.linalg.eigh(own @ own.T)
+            kept = sizes > 1e-6
+            found.append(np.zeros((kept.sum(), directions.shape[1])))
+            found[-1][:, factor.place] = (axes[:, kept] / np.sqrt(sizes[kept])).T @ own
+        return np.vstack(found)
+
+    def _grams(self, n: int, directions: Array) -> list[Array]:
+        """For each entry of a factor's precision. Levels with a narrower prior weigh more."""
+        diagonal = np.einsum("aaj->aj", self._precisions(n)) + 1e-300
+        weights = np.sqrt(diagonal / diagonal.mean(axis=1, keepdims=True))
+        own = np.array([self.factors[n].of(direction) * weights for direction in directions])
+        return [first @ second.T for first in own.swapaxes(0, 1) for second in own.swapaxes(0, 1)]
 
 
-@dataclass(frozen=True)
-class Subspace:
-    """The elements of ``x`` at ``free``, and further ``directions[n, k]`` among the levels."""
+def powers_of(evaluator: Evaluator, factor: int) -> Array:
+    """For each of a factor's scales ``h``, the ``p`` for which ``exp(p h)`` is an sd; or else 0.
 
-    free: Array
-    directions: Array
-    curvature: Array  # along all of these, without the Gaussian priors
+    That is 1 for the logarithm of an sd, and -1/2 for that of a precision. It is read off the
+    growth of the prior's precision, far out on either side.
+    """
+    prior = evaluator.compiled.prior
+    precisions = np.zeros(len(prior.weights))
 
-    def step(self, t: Array) -> Array:
-        """The change in ``x`` for coordinates ``t``."""
-        step = self.directions @ t[len(self.free) :]
-        step[self.free] = t[: len(self.free)]
-        return step
+    def growth(position: int, side: int) -> float:
+        logs = []
+        for distance in (8, 9, 10):
+            x = evaluator.density.start.copy()
+            x[position] += side * distance
+            set_precisions(prior, x, precisions)
+            logs.append(np.log(np.einsum("aaj->", blocks_of(prior, precisions, factor))))
+        first, second = np.diff(logs)
+        return round(second, 1) if first > 0.5 and abs(second - first) < 0.05 else 0.0
 
-    def pulled_back(self, grad: Array) -> Array:
-        """Gradients ``[n, ...]`` in ``x``, as gradients in the coordinates."""
-        return np.concatenate([grad[self.free], self.directions.T @ grad])
-
-
-def curvature_at(density: SweepDensity, state: SweepState) -> Curvature:
-    """The function that multiplies by minus the Hessian of all but the Gaussian priors."""
-    likelihood, prior = density.likelihood, density.prior
-    _, rest = prior.rest(state.x)
-
-    def curvature(direction: Array) -> Array:
-        change = likelihood.design.added(0.0, direction)
-        length = NUDGE / max(abs(change).max(), abs(direction).max())
-        _, grad = likelihood.at(state.data.eta + length * change)
-        _, moved = prior.rest(state.x + length * direction)
-        difference = likelihood.design.pulled_back(state.data.grad - grad) + rest - moved
-        return np.where(np.isfinite(difference), difference / length, 0.0)
-
-    return curvature
+    rates = [(growth(at, -1), growth(at, 1)) for at in evaluator.density.prior.scales_of[factor]]
+    return np.array([0.0 if down and up else (down - up) / 2 for down, up in rates])
 
 
-def levels_at(density: SweepDensity, state: SweepState) -> list[Levels]:
-    """The geometry of each factor. Moving all its levels at once measures each one's block."""
-    found: list[Levels] = []
-    size, curvature = density.arrangement.size, curvature_at(density, state)
-    for factor, reach in zip(density.arrangement.factors, density.reaches, strict=True):
-        weights = np.zeros((factor.width, size))
-        factor.of(weights.T)[:] = np.eye(factor.width)
-        if reach.follower is not None:
-            inner = found[reach.follower]
-            roots = inverse_roots(inner.curvature + state.precisions[reach.follower])
-            for direction in weights:
-                cross = inner.x.pulled_back(curvature(direction)) * (reach.parent >= 0)[:, None]
-                direction[:] = inner.x.added(direction, -times(roots, times(roots.mT, cross)))
-        in_x = Spread(reach.x, weights, factor.count)
-        columns = []
-        for direction in weights:
-            followers = density.prior.times(state.precisions, direction)
-            followers[factor.place] = 0.0
-            columns.append(in_x.pulled_back(curvature(direction) + followers))
-        changes = np.array([density.likelihood.design.added(0.0, own) for own in weights])
-        in_eta = Spread(reach.eta, changes, factor.count)
-        found.append(Levels(in_x, in_eta, _definite(np.stack(columns, axis=-1))))
-    return found
+def _along(free: Array, directions: Array, columns: Array) -> Array:
+    """The positive definite curvature in a subspace, from its products ``columns[k, n]``."""
+    return -concave(-np.hstack([columns[:, free], columns @ directions.T]))
+
+
+def _unit(directions: Array) -> Array:
+    return directions / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300)
 
 
 def _definite(blocks: Array) -> Array:
     """Positive definite blocks like these, whatever the units of a level's values."""
-    scale = np.sqrt(abs(np.einsum("jii->ji", blocks)).mean(axis=0)) + 1e-10
+    scale = np.sqrt(np.median(abs(np.einsum("aaj->aj", blocks)), axis=1)) + 1e-10
     scales = np.outer(scale, scale)
-    return positive(blocks / scales, least=1e-6) * scales
-
-
-def subspace_at(
-    density: SweepDensity, state: SweepState, held: Array, levels: Sequence[Levels] | None
-) -> Subspace:
-    """The common variables that are not ``held``, and directions in which levels move as one.
-
-    These are each factor's shift and stretch, and all values of a small factor. With ``levels``
-    they include the shears: the ways in which levels make up for a move along any of the others.
-    """
-    arrangement = density.arrangement
-    size, curvature = arrangement.size, curvature_at(density, state)
-    free = np.setdiff1d(np.arange(arrangement.common_size), held)
-    candidates = []
-    for n, factor in enumerate(arrangement.factors):
-        for k in range(factor.width):
-            for pattern in (1.0, factor.of(state.x)[:, k]):
-                candidates.append(np.zeros(size))
-                factor.of(candidates[-1])[:, k] = pattern
-        if factor.is_small and levels:
-            units = np.eye(factor.count * factor.width).reshape(-1, factor.count, factor.width)
-            candidates += [levels[n].x.added(np.zeros(size), unit) for unit in units]
-    directions = _orthonormal(np.transpose(candidates))
-    columns = [curvature(1.0 * (np.arange(size) == position)) for position in free]
-    columns += [curvature(direction) for direction in directions.T]
-    if levels:
-        first = Subspace(free, directions, np.zeros(0))
-        shears = _shears(density, state, levels, first, np.transpose(columns))
-        further = _orthonormal(shears - directions @ (directions.T @ shears), unit=False)
-        columns += [curvature(direction) for direction in further.T]
-        directions = np.hstack([directions, further])
-    measured = Subspace(free, directions, np.zeros(0)).pulled_back(np.transpose(columns))
-    return Subspace(free, directions, -concave(-measured))
-
-
-def _shears(
-    density: SweepDensity,
-    state: SweepState,
-    levels: Sequence[Levels],
-    space: Subspace,
-    columns: Array,
-) -> Array:
-    """Unit directions ``[n, k]``, given the curvature times each direction of the space.
-
-    They are each factor's best answer to those moves whose curvature it would take much of.
-    """
-    size = density.arrangement.size
-    columns = columns.copy()
-    columns[:, len(space.free) :] += density.prior.times(state.precisions, space.directions)
-    total = -concave(-space.pulled_back(columns))
-    total += np.diag(1e-9 * np.diag(total) + 1e-100)
-    found = []
-    for factor, own, prior in zip(
-        density.arrangement.factors, levels, state.precisions, strict=True
-    ):
-        if factor.is_small:
-            continue
-        roots = inverse_roots(own.curvature + prior)
-        cross = np.stack([own.x.pulled_back(column.copy()) for column in columns.T], axis=-1)
-        white = roots.mT @ cross
-        flat = white.reshape(-1, len(total))
-        shares, moves = scipy.linalg.eigh(flat.T @ flat, total)
-        for move in moves[:, shares > TIED].T[-MOST_SHEARS:]:
-            shear = own.x.added(np.zeros(size), times(roots, white @ move))
-            found.append(shear / np.linalg.norm(shear))
-    return np.reshape(found, (-1, size)).T
-
-
-def _orthonormal(columns: Array, unit: bool = True) -> Array:
-    """A basis of the span of columns, which are first scaled to ``unit`` length if asked."""
-    if unit:
-        columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-    sizes, axes = np.linalg.eigh(columns.T @ columns)
-    kept = sizes > 1e-6
-    return columns @ (axes[:, kept] / np.sqrt(sizes[kept]))
+    return np.ascontiguousarray((positive(blocks.T / scales, least=1e-6) * scales).T)

@@ -3,139 +3,244 @@
 A leapfrog step of angle ``a`` kicks by ``tan(a / 2)`` and drifts by ``sin(a)``. That rotates the
 standard Normal exactly, so one step of a right angle is a Newton step plus noise, and an
 independent draw from a Gaussian target. Other targets get more steps of a smaller angle.
+
+A target is a named tuple whose method ``at(distance)`` gives the log density and its gradient at
+that distance from the chain's state, and leaves the point that it has evaluated in a spare state.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from math import atan
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.likelihood.kernels import OPTIONS
+from pymc_twostage.rows.by_level import add, copy, dot, internal
 
-TARGET_ACCEPT = 0.75
 TURN = 1.4  # the angle that the steps of a trajectory add up to, roughly
 TIMID = 0.1  # the share of proposals with a much smaller angle, which get a chain out of a tail
-PERSISTENCE = 0.7
-STRONGEST = 4.0  # force on a level, in sds
-Payload = TypeVar("Payload")
+PERSISTENCE = 0.7  # of a momentum, so that slow variables keep going (Horowitz 1991)
+STRONGEST = 4.0  # force, in sds
+MOST_TRIALS = 60  # of a line search
+CLOSE = 0.3  # the log density that a line search may leave ungained
 
 
-class Place(NamedTuple, Generic[Payload]):
-    """A log density and its gradient, with whatever else their evaluation gave."""
+class Options(NamedTuple):
+    """How the moves of one sweep are made."""
 
-    logp: float
-    grad: Array
-    payload: Payload
+    climbs: bool  # whether they search for the mode, and sample nothing
+    learning: float  # the rate at which angles adapt, which is 0 after tuning
+    target_accept: float
 
 
-@dataclass
-class Angles:
-    """The angle of a step, or one for each level, tuned by stochastic approximation."""
+USUAL = Options(climbs=False, learning=0.0, target_accept=0.75)
 
-    kicks: Array  # tan(a / 2), at most 1
-    count: int = 0
-    momentum: Array | None = None  # with which the last trajectory ended
+
+def learning_rates(counts: Array) -> Array:
+    """The rates at which angles adapt, after so many tuning iterations."""
+    return 2 / (counts + 4) ** 0.7
+
+
+class Tuning(NamedTuple):
+    """What a move keeps from one trajectory to the next. The moves change these arrays."""
+
+    lower: Array  # L, for the mass matrix L L'
+    momentum: Array
+    kick: Array  # [1]: tan(a / 2), at most 1
+    accept: Array  # [1]: the chance that the last proposal had
+    secants: Array  # sums of squares of accepted steps and of their changes in the gradient
 
     @classmethod
-    def right(cls, *shape: int) -> "Angles":
-        return cls(np.ones(shape))
+    def of(cls, lower: Array, learns: bool = True) -> "Tuning":
+        size = len(lower)
+        secants = np.zeros((2, size * learns, size * learns))
+        return cls(np.array(lower, order="C"), np.zeros(size), np.ones(1), np.ones(1), secants)
 
-    def restart(self) -> None:
-        """Adapt to a new geometry. An angle shrinks sooner than it grows, so it starts wide."""
-        self.kicks, self.count = np.maximum(self.kicks, 0.7), 0
+    def learnt(self, steps: float) -> Array:
+        """``L`` for the curvature ``P`` along the accepted steps, of which about so many count.
 
-    def caution(self, rng: np.random.Generator) -> float:
-        """A random factor for the angles of one proposal."""
-        return 10 ** -rng.random() if rng.random() < TIMID else 1.0
-
-    def next_momentum(self, size: int, rng: np.random.Generator) -> Array:
-        """Part of the last one is kept, so that slow variables keep going (Horowitz 1991)."""
-        noise = rng.standard_normal(size)
-        if self.momentum is None or len(self.momentum) != size:
-            return noise
-        return PERSISTENCE * self.momentum + (1 - PERSISTENCE**2) ** 0.5 * noise
-
-    def adapt(self, accept: Array | float) -> None:
-        """Learn from the chance that a proposal at the full angle had of being accepted."""
-        self.count += 1
-        step = (accept - TARGET_ACCEPT) * 2 / (self.count + 3) ** 0.7
-        self.kicks = np.minimum(self.kicks * np.exp(step), 1.0)
+        With ``X`` and ``G`` the two sums of squares, ``P X P = G``. That is exact for a Gaussian
+        target, whether or not the chain has converged. Few steps say little off the diagonal.
+        """
+        diagonals = np.einsum("sii->si", self.secants)
+        if not diagonals.size or not (np.isfinite(diagonals) & (diagonals > 0)).all():
+            return self.lower
+        scale = (diagonals[0] / diagonals[1]) ** 0.25
+        weight = 1 - max(np.exp(-steps / len(scale)), 1e-6)
+        shrunk = self.secants * (weight + (1 - weight) * np.eye(len(scale)))
+        lower = np.linalg.cholesky(shrunk[0] / np.outer(scale, scale))
+        sizes, axes = np.linalg.eigh(lower.T @ (shrunk[1] * np.outer(scale, scale)) @ lower)
+        half = np.linalg.solve(lower.T, axes * abs(sizes) ** 0.25) / scale[:, None]
+        return np.linalg.qr(half.T, mode="r").T
 
 
-def drift_of(kick: Array) -> Array:
+def _at(self: Any, distance: Array) -> tuple[float, Array]:
+    return self.at(distance)
+
+
+@overload(_at, jit_options=OPTIONS, strict=False)
+def _compiled_at(self: Any, distance: Any) -> Callable[..., tuple[float, Array]]:
+    """Compiled code knows no methods, so it gets that of the target's class as a function."""
+    return self.instance_class.at
+
+
+@internal
+def caution(rng: np.random.Generator) -> float:
+    """A random factor for the angles of one proposal."""
+    return 10 ** -rng.random() if rng.random() < TIMID else 1.0
+
+
+@internal
+def steps_for(kick: float) -> int:
+    """The number of steps whose angles add up to about a `TURN`."""
+    return max(int(TURN / (2 * np.arctan(kick)) + 0.5), 1)
+
+
+@internal
+def drift_of(kick: float) -> float:
     """``sin(a)`` from ``tan(a / 2)``."""
     return 2 * kick / (1 + kick * kick)
 
 
-def level_momenta(count: int, width: int, rng: np.random.Generator) -> Array:
-    """``[level, value]`` from Student's t.
+@internal
+def tamed(force: float) -> float:
+    """A whitened gradient, cut off.
 
-    Among thousands of skewed levels some are always far out in a tail, where a Gaussian momentum
-    would leave them stuck. A leapfrog step is reversible whatever its momentum's distribution.
+    On the steep side of an exponential, all of it would throw a chain far beyond the mode, in
+    vain. A leapfrog step is reversible under any force that depends on the position alone.
     """
-    half = _freedom(width) // 2
-    gammas = -np.log(rng.random((half, count, 1)).prod(axis=0))  # twice as quick as rng.gamma
-    return rng.standard_normal((count, width)) * np.sqrt(half / gammas)
+    return -STRONGEST if force < -STRONGEST else STRONGEST if force > STRONGEST else force
 
 
-def momentum_gains(first: Array, last: Array) -> Array:
-    """The change in the log density of each level's momentum, given as ``[level, value]``."""
-    width = first.shape[1]
-    before, after = (_freedom(width) + np.einsum("ji,ji->j", own, own) for own in (first, last))
-    return (_freedom(width) + width) / 2 * np.log(before / after)
+@internal
+def is_finite(value: float) -> bool:
+    """Numba's ``isfinite`` subtracts the value from itself, which reassociation may fold to 0."""
+    return abs(value) < np.inf
 
 
-def tamed(grad: Array) -> Array:
-    """The force on a level, from its whitened gradient.
-
-    On a steep side, the whole gradient would throw the level far beyond the mode, in vain. A
-    leapfrog step is reversible under any force that depends on the position alone.
-    """
-    return np.minimum(np.maximum(grad, -STRONGEST), STRONGEST)
-
-
-def _freedom(width: int) -> int:
-    """An even number, so large that most proposals for a Gaussian level are accepted."""
-    return 2 + 4 * width
-
-
-def chance(gain: Array | float) -> Array:
+@internal
+def chance(gain: float) -> float:
     """The probability of acceptance from its logarithm. It is 0 for NaN or an infinite gain."""
-    return np.where(np.isfinite(gain), np.exp(np.minimum(gain, 0.0)), 0.0)
+    return np.exp(min(gain, 0.0)) if is_finite(gain) else 0.0
 
 
+@internal
+def adapted(kick: float, accept: float, options: Options) -> float:
+    """The next kick by stochastic approximation, given the chance that this one's proposal had."""
+    return min(kick * np.exp(options.learning * (accept - options.target_accept)), 1.0)
+
+
+@internal
+def factorise(matrix: Array, lower: Array, first: int) -> None:
+    """Renew a Cholesky factor from row ``first``. Pivots that rounding has spoilt are raised."""
+    for i in range(first, len(matrix)):
+        for j in range(i):
+            lower[i, j] = (matrix[i, j] - dot(lower[i, :j], lower[j, :j])) / lower[j, j]
+        pivot = matrix[i, i] - dot(lower[i, :i], lower[i, :i])
+        lower[i, i] = np.sqrt(max(abs(pivot), 1e-12 * matrix[i, i] + 1e-100))
+
+
+@internal
+def _force(lower: Array, grad: Array) -> Array:
+    """``L⁻¹ grad``."""
+    force = np.zeros(len(grad))
+    for i in range(len(grad)):
+        force[i] = (grad[i] - dot(lower[i, :i], force)) / lower[i, i]
+    return force
+
+
+@internal
+def _velocity(lower: Array, momentum: Array) -> Array:
+    """``L'⁻¹ momentum``."""
+    velocity = momentum.copy()
+    for i in range(len(velocity) - 1, -1, -1):
+        velocity[i] /= lower[i, i]
+        add(velocity[:i], lower[i], -velocity[i])
+    return velocity
+
+
+@internal
+def _kick(momentum: Array, lower: Array, grad: Array, kick: float) -> None:
+    force = _force(lower, grad)
+    for i in range(len(force)):
+        momentum[i] += kick * tamed(force[i])
+
+
+@internal
 def transition(
-    evaluate: Callable[[Array], Place[Payload]],
-    start: Place[Payload],
-    root: Array,
-    angles: Angles,
-    most_steps: int,
-    rng: np.random.Generator,
-    tune: bool,
-) -> Place[Payload]:
-    """One Metropolis-Hastings step. ``evaluate`` takes the distance from ``start``.
+    target: Any, tuning: Tuning, most_steps: int, options: Options, rng: np.random.Generator
+) -> bool:
+    """One Metropolis-Hastings step. It says whether the last point evaluated is accepted."""
+    if options.climbs:
+        return _climb(target, tuning.lower)
+    lower, momentum, size = tuning.lower, tuning.momentum, len(tuning.lower)
+    steps = min(steps_for(tuning.kick[0]), most_steps)
+    factor = caution(rng)
+    kick = tuning.kick[0] * factor * (1.0 if steps == 1 else 0.8 + 0.3 * rng.random())
+    turned_back = np.zeros(size)
+    for i in range(size):
+        momentum[i] = (
+            PERSISTENCE * momentum[i] + (1 - PERSISTENCE**2) ** 0.5 * rng.standard_normal()
+        )
+        turned_back[i] = -momentum[i]
 
-    ``root @ root.T`` approximates the target's covariance.
-    """
-    caution = angles.caution(rng)
-    steps = min(max(round(TURN / (2 * atan(angles.kicks))), 1), most_steps)
-    kick = angles.kicks * caution * (1.0 if steps == 1 else rng.uniform(0.8, 1.1))
-    drift = drift_of(kick)
-    first = momentum = angles.next_momentum(len(root), rng)
-    energy = momentum @ momentum / 2 - start.logp
-    place, distance = start, np.zeros(len(root))
+    distance = np.zeros(size)
+    logp, grad = _at(target, distance)
+    energy, first_grad = dot(momentum, momentum) / 2 - logp, grad
     for _ in range(steps):
-        momentum = momentum + kick * (place.grad @ root)
-        distance = distance + drift * (root @ momentum)
-        place = evaluate(distance)
-        momentum = momentum + kick * (place.grad @ root)
-        if not np.isfinite(place.logp):
+        _kick(momentum, lower, grad, kick)
+        add(distance, _velocity(lower, momentum), drift_of(kick))
+        logp, grad = _at(target, distance)
+        _kick(momentum, lower, grad, kick)
+        if not is_finite(logp):
             break
-    accept = float(chance(energy - momentum @ momentum / 2 + place.logp))
-    if tune and caution == 1:
-        angles.adapt(accept)
-    accepted = rng.random() < accept
-    angles.momentum = momentum if accepted else -first
-    return place if accepted else start
+
+    accept = tuning.accept[0] = chance(energy - dot(momentum, momentum) / 2 + logp)
+    if factor == 1:
+        tuning.kick[0] = adapted(tuning.kick[0], accept, options)
+    if not rng.random() < accept:
+        copy(turned_back, momentum)
+        return False
+    if options.learning:  # the rate falls during a window, so later steps weigh more
+        add(grad, first_grad, -1.0)
+        for i in range(tuning.secants.shape[1]):
+            add(tuning.secants[0, i], distance, distance[i] / options.learning**2)
+            add(tuning.secants[1, i], grad, grad[i] / options.learning**2)
+    return True
+
+
+@internal
+def _climb(target: Any, lower: Array) -> bool:
+    """Go to the highest point along a Newton step. It says whether that is uphill at all.
+
+    The step is far too short on the steep side of an exponential, and far too long on the flat
+    one. So the top is bracketed between ``low`` and ``high`` times the step, and then bisected. A
+    step after which little of the slope is left needs no search.
+    """
+    best, grad = _at(target, np.zeros(len(lower)))
+    force = _force(lower, grad)
+    step, first_slope = _velocity(lower, force), dot(force, force)
+    low, high, length, best_length = 0.0, np.inf, 1.0, 0.0
+    for trial in range(MOST_TRIALS):
+        logp, grad = _at(target, length * step)
+        slope = dot(grad, step)
+        is_better = logp > best and is_finite(logp) and is_finite(slope)
+        if is_better:
+            best, best_length = logp, length
+        if is_better and trial == 0 and abs(slope) < first_slope / 4:
+            return True
+        if slope > 0 and (is_better or length < best_length):
+            low = length
+        else:
+            high = length
+        if is_better and abs(slope) * (high - low) < CLOSE:
+            return True
+        if not first_slope * (high - low) > CLOSE:
+            break
+        length = (
+            2 * low if high == np.inf else (low * high) ** 0.5 if low else high / 2.0**trial / 2
+        )
+    if best_length:
+        _at(target, best_length * step)
+    return best_length > 0

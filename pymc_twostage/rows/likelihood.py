@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,14 +10,15 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.linearity import tangents
-from pymc_twostage.graphs.stable import gradients, stabilised
+from pymc_twostage.graphs.native import Bound, Native
+from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array, Var, made_by, substitute
 from pymc_twostage.rewrite.joint import Environment
-from pymc_twostage.rewrite.linear_form import LinearForm, end_to_end
-from pymc_twostage.rows.design import BlockDesign
+from pymc_twostage.rewrite.linear_form import LinearForm
+from pymc_twostage.rows.design import Design
 from pymc_twostage.rows.factors import Arrangement
+from pymc_twostage.rows.row_kernels import Regression, RowKernel
 from pymc_twostage.rows.slices import Slices
 
 
@@ -30,20 +30,16 @@ class Likelihood:
     each row. An item-response model has two, and a scale or cutpoints are short ones.
     """
 
-    offset: Array
-    design: BlockDesign
-    places: list[tuple[slice, tuple[int, ...]]]  # of each predictor in eta, and its shape
-    program: Interpreter  # from the predictors to the parts and the predictors' gradients
+    design: Design
+    function: Regression | Tape | Bound  # from eta to the rows and the gradient of their sum
+    kernels: frozenset[str]  # the kinds among the rows
 
-    def at(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's log density, and the gradient of their sum in ``eta``."""
-        results = self.program(*(eta[place].reshape(shape) for place, shape in self.places))
-        count = len(self.places)
-        return end_to_end(results[:-count]), end_to_end(results[-count:])
-
-    def touched(self, change: Array) -> Array:
-        """For each predictor, whether it has a part in changes of ``eta[..., element]``."""
-        return np.array([change[..., place].any() for place, _ in self.places])
+    @property
+    def normal_weights(self) -> Array | None:
+        """Each row's share in the precision, if all rows are Normal about the first predictor."""
+        if not isinstance(self.function, Regression) or self.function.kind != "normal":
+            return None
+        return np.split(self.function.data, 2)[1]
 
 
 def likelihood_of(
@@ -59,20 +55,45 @@ def likelihood_of(
         for var, value in zip(predictors, env.at(predictors), strict=True)
     ]
     cut = substitute(parts, dict(zip(predictors, inputs, strict=True)))
-    stable = stabilised(cut)
-    total = sum((part.sum() for part in stable[1:]), stable[0].sum())
-    program = Interpreter(inputs, [*stable, *gradients(total, inputs)])
-    places, at = [], 0
-    for shape in map(env.shape, inputs):
-        places.append((slice(at, at + prod(shape)), shape))
-        at += prod(shape)
-    likelihood = Likelihood(*_design(env, arrangement, predictors), places, program)
+    kernels = frozenset(node.op.kind for node in toposort(cut) if isinstance(node.op, RowKernel))
+    design = _design(env, arrangement, predictors)
+    levels = {var.value for factor in arrangement.factors for var in factor.members}
+    has_one = not env.reads(*predictors[1:]) & levels
+    function = (has_one and _regression(env, inputs, cut)) or _general(env, inputs, cut)
+    likelihood = Likelihood(design, function, kernels)
     slices = [Slices.of(env, var, cut) for var in inputs]
     return likelihood, [(own, own.owners(cut)) for own in slices]
 
 
+def _regression(env: Environment, inputs: Sequence[Var], parts: Sequence[Var]) -> Regression | None:
+    """It applies if the first part is a kernel of the first input, which nothing else reads."""
+    if not made_by(parts[0], RowKernel):
+        return None
+    eta, data, parameter = parts[0].owner.inputs
+    if eta is not inputs[0] or eta in env.reads(parameter, *parts[1:]):
+        return None
+    weight = pt.dvector()
+    scalars = pt.concatenate([weight * parameter, *(part.ravel() for part in parts[1:])])
+    shapes = {var: env.shape(var) for var in inputs[1:]}
+    tape = Tape([scalars], parameters=shapes, changing={weight: np.ones(1)})
+    return Regression(parts[0].owner.op.kind, data.data, tape)
+
+
+def _general(env: Environment, inputs: Sequence[Var], parts: Sequence[Var]) -> Tape | Bound:
+    """On a tape, or else compiled."""
+    rows = pt.concatenate([part.ravel() for part in parts])
+    shapes = {var: env.shape(var) for var in inputs}
+    try:
+        return Tape([rows], parameters=shapes)
+    except Unsupported:
+        return Native(inputs, [], rows).bind(list(shapes.values()), [], env.shape(rows)[0])
+
+
 def _predictors(parts: Sequence[Var], variables: Sequence[Var]) -> list[Var]:
-    """The expressions at which the graph stops being linear in the variables."""
+    """The expressions at which the graph stops being linear in the variables.
+
+    That of a kernel which makes the first part comes first, and as the kernel takes it.
+    """
     linear = tangents(parts, {var: var.type() for var in variables})
     used = list(parts)
     for node in toposort(parts):
@@ -87,13 +108,14 @@ def _predictors(parts: Sequence[Var], variables: Sequence[Var]) -> list[Var]:
             [var] = moving
         return var
 
-    return list(dict.fromkeys(source(var) for var in used if var in linear))
+    first = parts[0].owner.inputs[:1] if made_by(parts[0], RowKernel) else []
+    found = [var for var in first if var in linear]
+    found += [source(var) for var in used if var in linear and var not in first]
+    return list(dict.fromkeys(found))
 
 
-def _design(
-    env: Environment, arrangement: Arrangement, predictors: Sequence[Var]
-) -> tuple[Array, BlockDesign]:
-    """The offset and ``A``. One evaluation finds a column for each of a factor's levels."""
+def _design(env: Environment, arrangement: Arrangement, predictors: Sequence[Var]) -> Design:
+    """One evaluation finds a column for each of a factor's levels."""
     size = arrangement.size
     form = LinearForm(env, predictors, arrangement.positions)
     offset = form.offset()
@@ -113,9 +135,9 @@ def _design(
     for factor in reversed(arrangement.factors):
         owners, positions = factor.owners(predictors), factor.of(np.arange(size, dtype=np.int32))
         groups.append(positions.ravel())
-        for columns in positions.T:
+        for columns in positions:
             rows, values = response(columns)
             entries.append((values, rows, columns[owners[rows]]))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     matrix = scipy.sparse.csc_array((values, (rows, columns)), (len(offset), size))
-    return offset, BlockDesign(matrix, groups)
+    return Design.of(offset, matrix, groups)

@@ -9,8 +9,17 @@ import pytensor.tensor as pt
 
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
-from pymc_twostage.numerics.matrices import times
 from pymc_twostage.rewrite.joint import Joint, Variable
+from pymc_twostage.rows.by_level import (
+    CFunction,
+    add_product,
+    add_times,
+    compiled,
+    copy,
+    evaluate,
+    internal,
+    total,
+)
 from pymc_twostage.rows.effects import location_scale
 from pymc_twostage.rows.factors import Arrangement, Factor
 
@@ -53,12 +62,24 @@ def gaussian_factor(
     return GaussianFactor(precision, [*joint.terms[var.name].parts, (own / prior.spread) ** 2 / 2])
 
 
+class CompiledPrior(NamedTuple):
+    """A `Prior` as compiled code takes it."""
+
+    rest: CFunction  # of x[read]
+    read: Array
+    rest_size: int
+    weighted: CFunction  # of x[scales]: the precisions, each times its one of the weights
+    scales: Array
+    weights: Array
+    layout: Array
+
+
 class Prior:
     """The log prior of the vector ``x``, less a constant.
 
     It is ``-x'Qx / 2`` plus the sum of some other elements. ``Q`` has a block for each level, and
-    depends on the elements of ``x`` at ``scales``. Lists of ``precisions`` hold these blocks for
-    each factor, as ``[1 or level, value, value]``, with zeros for values that are not Gaussian.
+    depends on the elements of ``x`` at ``scales``. A vector of ``precisions`` holds these blocks
+    for each factor, as ``[value, value, 1 or level]``, with zeros for values that are not Gaussian.
 
     Raises
     ------
@@ -74,64 +95,37 @@ class Prior:
         parts: Sequence[Var],
     ) -> None:
         env = joint.env
-        self.factors, self.size = arrangement.factors, arrangement.size
 
-        def tape(outputs: list[Var], changing: dict[Var, Array]) -> tuple[Tape, Array]:
-            read = env.reads(*outputs)
-            inputs = [var for var in arrangement.positions if var in read]
+        def tape(output: Var, changing: dict[Var, Array]) -> tuple[Tape, Array]:
+            inputs = [var for var in arrangement.positions if var in env.reads(output)]
             parameters = {var: env.shape(var) for var in inputs}
-            recorded = Tape(outputs, parameters=parameters, changing=changing)
+            recorded = Tape([output], parameters=parameters, changing=changing)
             return recorded, arrangement.places(inputs)
 
         elements = substitute(env.folded(parts), {}, checks_as_switches)
-        self._rest, self._read = tape([pt.concatenate([part.ravel() for part in elements])], {})
+        rest, self.read = tape(pt.concatenate([part.ravel() for part in elements]), {})
 
-        blocks = env.folded([_blocks(joint, factor, gaussians) for factor in self.factors])
-        weights = {block.type(): np.zeros(env.shape(block)) for block in blocks}
-        total = sum((weight * block).sum() for weight, block in zip(weights, blocks, strict=True))
-        self._weighted, self.scales = tape([total, *blocks], weights)
+        blocks = env.folded([_blocks(joint, factor, gaussians) for factor in arrangement.factors])
+        layout, size = [], 0
+        for factor, block in zip(arrangement.factors, blocks, strict=True):
+            layout.append([factor.start, factor.width, factor.count, size, env.shape(block)[0]])
+            size += prod(env.shape(block))
+        weights = pt.dvector()
+        precisions = pt.concatenate([block.transpose(1, 2, 0).ravel() for block in blocks])
+        weighted, self.scales = tape(weights * precisions, {weights: np.ones(size)})
+        self.tapes, self.layout = (rest, weighted), np.array(layout)
         self.scales_of = [  # each factor's own
             arrangement.places([var for var in arrangement.positions if var in env.reads(block)])
             for block in blocks
         ]
 
-    def rest(self, x: Array) -> tuple[Array, Array]:
-        """The other elements, and the gradient of their sum."""
-        elements, own = self._rest(x[self._read])
-        grad = np.zeros(self.size)
-        grad[self._read] = own
-        return elements, grad
-
-    def precisions(self, x: Array) -> list[Array]:
-        """The blocks of ``Q``. They are NaN where a scale is invalid."""
-        try:
-            return self._weighted.values(x[self.scales])[1:]
-        except ValueError:
-            return [np.full(weight.shape, np.nan) for weight in self._weighted.arrays]
-
-    def times(self, precisions: Sequence[Array], x: Array) -> Array:
-        """``Q x``, for a vector or for the columns of a matrix."""
-        result = np.zeros(x.shape)
-        for factor, precision in zip(self.factors, precisions, strict=True):
-            own = factor.of(x)
-            factor.of(result)[:] = times(precision, own) if x.ndim == 1 else precision @ own
-        return result
-
-    def scatters(self, x: Array) -> list[Array]:
-        """The derivatives of ``-x'Qx / 2`` in the blocks of ``Q``."""
-        found = []
-        for factor, weight in zip(self.factors, self._weighted.arrays, strict=True):
-            own = factor.of(x)
-            products = (own.T @ own)[None] if len(weight) == 1 else own[:, :, None] * own[:, None]
-            found.append(-0.5 * products)
-        return found
-
-    def weighted(self, x: Array, weights: Sequence[Array]) -> tuple[float, Array]:
-        """The sum of the blocks of ``Q`` times ``weights``, and its gradient in the scales."""
-        for array, weight in zip(self._weighted.arrays, weights, strict=True):
-            array[...] = weight
-        [total], grad = self._weighted(x[self.scales])
-        return total, grad
+    def compiled(self, rest: Tape, weighted: Tape) -> CompiledPrior:
+        """With these copies of its ``tapes``."""
+        return CompiledPrior(
+            *(CFunction.of(rest), self.read, rest.size),
+            *(CFunction.of(weighted), self.scales, weighted.arrays[0]),
+            self.layout,
+        )
 
 
 def _blocks(joint: Joint, factor: Factor, gaussians: dict[Variable, GaussianFactor]) -> Var:
@@ -144,3 +138,88 @@ def _blocks(joint: Joint, factor: Factor, gaussians: dict[Variable, GaussianFact
         shape = (count, *joint.env.shape(precision)[1:])
         blocks = blocks[:, place, place].set(pt.broadcast_to(precision, shape))
     return blocks
+
+
+@internal
+def values_of(prior: CompiledPrior, x: Array, factor: int) -> Array:
+    """A view of a factor's part of ``x``, as ``[value, level]``."""
+    start, width, count = prior.layout[factor, 0], prior.layout[factor, 1], prior.layout[factor, 2]
+    return x[start : start + width * count].reshape(width, count)
+
+
+@internal
+def blocks_of(prior: CompiledPrior, precisions: Array, factor: int) -> Array:
+    """A view of a factor's part of the precisions, as ``[value, value, 1 or level]``."""
+    width, start, count = prior.layout[factor, 1], prior.layout[factor, 3], prior.layout[factor, 4]
+    return precisions[start : start + width * width * count].reshape(width, width, count)
+
+
+@internal
+def _call_at(function: CFunction, places: Array, x: Array, values: Array, grad: Array) -> None:
+    """Evaluate a function of ``x[places]``, and add its gradient to ``grad``."""
+    point, own = np.zeros(len(places)), np.zeros(len(places))
+    for n in range(len(places)):
+        point[n] = x[places[n]]
+    evaluate(function, point, values, own)
+    for n in range(len(places)):
+        grad[places[n]] += own[n]
+
+
+@internal
+def rest_at(prior: CompiledPrior, x: Array, grad: Array) -> Array:
+    """The elements other than ``-x'Qx / 2``. The gradient of their sum is added to ``grad``."""
+    elements = np.zeros(prior.rest_size)
+    _call_at(prior.rest, prior.read, x, elements, grad)
+    return elements
+
+
+@compiled
+def set_precisions(prior: CompiledPrior, x: Array, precisions: Array) -> None:
+    """They are NaN if a scale is invalid."""
+    prior.weights.fill(1.0)
+    _call_at(prior.weighted, prior.scales, x, precisions, np.empty(len(x)))
+
+
+@compiled
+def add_weighted(prior: CompiledPrior, x: Array, weights: Array, grad: Array) -> float:
+    """The sum of the precisions times ``weights``. Its gradient is added to ``grad``."""
+    products = np.zeros(len(weights))
+    copy(weights, prior.weights)
+    _call_at(prior.weighted, prior.scales, x, products, grad)
+    return total(products)
+
+
+@compiled
+def times_precision(prior: CompiledPrior, precisions: Array, x: Array) -> Array:
+    """``Q x``."""
+    result = np.zeros(len(x))
+    for n in range(len(prior.layout)):
+        blocks = blocks_of(prior, precisions, n)
+        add_times(values_of(prior, result, n), blocks, values_of(prior, x, n), 1.0)
+    return result
+
+
+@internal
+def scatters(prior: CompiledPrior, x: Array) -> Array:
+    """The derivatives of ``-x'Qx / 2`` in the precisions."""
+    result = np.zeros(len(prior.weights))
+    for n in range(len(prior.layout)):
+        blocks, values = blocks_of(prior, result, n), values_of(prior, x, n)
+        for a in range(len(values)):
+            for b in range(len(values)):
+                add_product(blocks[a, b], values[a], values[b], -0.5)
+    return result
+
+
+@compiled
+def prior_at(prior: CompiledPrior, x: Array, precisions: Array) -> tuple[Array, Array]:
+    """The terms of the log prior, and its gradient with the precisions held.
+
+    The terms are each element of ``x``'s share of ``-x'Qx / 2``, and then the other elements.
+    """
+    grad, terms = times_precision(prior, precisions, x), np.empty(len(x) + prior.rest_size)
+    for i in range(len(x)):
+        grad[i] = -grad[i]
+        terms[i] = grad[i] * x[i] / 2
+    copy(rest_at(prior, x, grad), terms[len(x) :])
+    return terms, grad

@@ -24,7 +24,7 @@ class Reach:
     rows: Array
     rest: Array  # the elements of the prior that are on its tape
     eta: Array  # whose gradient depends on one level at most
-    unowned: Array  # for each predictor, whether some of its gradient depends on several levels
+    unowned: Array  # for each element of eta, whether its gradient depends on several levels
     follower: int | None
     parent: Array  # of each of the follower's levels
 
@@ -44,7 +44,7 @@ def reaches(
     extended: list[Array] = []  # the owners of x, the rows and the rest, followers included
     for factor, own_rows, own_rest in zip(factors, rows, rest, strict=True):
         in_x = np.full(size, NOBODY)
-        factor.of(in_x)[:] = np.arange(factor.count)[:, None]
+        factor.of(in_x)[:] = np.arange(factor.count)
         owners = np.concatenate([in_x, own_rows, own_rest])
         follower, parent = None, np.zeros(0, int)
         for n, inner in reversed(list(enumerate(extended))):
@@ -56,9 +56,8 @@ def reaches(
                 break
         extended.append(owners)
         in_x, in_rows, in_rest = np.split(owners, [size, size + len(own_rows)])
-        in_eta = [_owners_of(slices, reads, in_rows) for slices, reads in predictors]
-        unowned = np.array([(own == SEVERAL).any() for own in in_eta])
-        vectors = in_x, in_rows, in_rest, np.concatenate(in_eta)
+        in_eta = np.concatenate([_owners_of(*predictor, in_rows) for predictor in predictors])
+        vectors, unowned = (in_x, in_rows, in_rest, in_eta), in_eta == SEVERAL
         in_x, in_rows, in_rest, eta = (_compact(vector, factor.count) for vector in vectors)
         found.append(Reach(in_x, in_rows, in_rest, eta, unowned, follower, parent))
     return found

@@ -11,61 +11,62 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_twostage.compat import PullbackOp
-from pymc_twostage.graphs.walk import Array, Var, constant_value, made_by, value_ancestors
+from pymc_twostage.graphs.header import Header, compiled_address, layout_of
+from pymc_twostage.graphs.native import Pointer, call, pointer
+from pymc_twostage.graphs.tape import Tape
+from pymc_twostage.graphs.tape.recorder import Backward, recorder_of
+from pymc_twostage.graphs.tape.rules import traced_form
+from pymc_twostage.graphs.tape.traced import Value
+from pymc_twostage.graphs.tape.ufuncs import UfuncCall
+from pymc_twostage.graphs.walk import Array, Function, Var, constant_value, made_by, value_ancestors
 from pymc_twostage.likelihood.families import forms, log_rising
-from pymc_twostage.likelihood.kernels import OPTIONS, binomial_row, poisson_row, student_row
+from pymc_twostage.likelihood.kernels import binomial_row, poisson_row, student_row
 from pymc_twostage.rewrite.joint import Environment, Term
 from pymc_twostage.rewrite.proof.axes import Labels, Links, along, links
+from pymc_twostage.rows.by_level import compiled
 
-_compiled = numba.njit(cache=True, **OPTIONS)
-
-# Each loop fills the rows' log densities and their derivatives in the predictor. It returns the
-# derivative of their sum in a parameter that all rows share.
+KINDS = ("normal", "student", "binomial", "negative binomial", "poisson")
+NORMAL, STUDENT, BINOMIAL, NEGATIVE_BINOMIAL, POISSON = range(len(KINDS))
 
 
-@_compiled
-def _normal(eta: Array, y: Array, _: Array, precision: float, logp: Array, grad: Array) -> float:
-    total = 0.0
-    for i in range(len(eta)):
-        error = y[i] - eta[i]
-        logp[i] = -0.5 * precision * error * error
-        grad[i] = precision * error
-        total -= 0.5 * error * error
+@compiled
+def _fill(kind: int, eta: Array, data: Array, parameter: float, logp: Array, grad: Array) -> float:
+    """Fill in the rows' log densities, and their derivatives in the predictor ``eta``.
+
+    ``data`` has the outcomes, and then the trials or a Normal's weights. The result is the
+    derivative of the rows' sum in the ``parameter`` that they share.
+    """
+    y, second, total = data[: len(eta)], data[len(eta) :], 0.0
+    if kind == NORMAL:
+        for i in range(len(eta)):
+            error = y[i] - eta[i]
+            own = -0.5 * second[i] * error * error
+            logp[i], grad[i] = parameter * own, parameter * second[i] * error
+            total += own
+    elif kind == STUDENT:
+        for i in range(len(eta)):
+            logp[i], _, grad[i], own = student_row(eta[i], y[i], 0.0, parameter)
+            total += own
+    elif kind == POISSON:
+        for i in range(len(eta)):
+            logp[i], _, grad[i], _ = poisson_row(eta[i], y[i], 0.0, 0.0)
+    elif kind == BINOMIAL:
+        for i in range(len(eta)):
+            logp[i], _, grad[i], _ = binomial_row(eta[i], y[i], second[i], 0.0)
+    else:  # a binomial of y in y + alpha trials, with the log odds eta - log(alpha)
+        shift, inverse = np.log(parameter), 1 / parameter
+        for i in range(len(eta)):
+            logp[i], _, slope, own = binomial_row(eta[i] - shift, y[i], y[i], parameter)
+            grad[i] = slope
+            total += own - slope * inverse
     return total
-
-
-@_compiled
-def _student(eta: Array, y: Array, _: Array, precision: float, logp: Array, grad: Array) -> float:
-    total = 0.0
-    for i in range(len(eta)):
-        logp[i], _factor, grad[i], own = student_row(eta[i], y[i], 0.0, precision)
-        total += own
-    return total
-
-
-@_compiled
-def _binomial(eta: Array, y: Array, trials: Array, more: float, logp: Array, grad: Array) -> float:
-    total = 0.0
-    for i in range(len(eta)):
-        logp[i], _factor, grad[i], own = binomial_row(eta[i], y[i], trials[i], more)
-        total += own
-    return total
-
-
-@_compiled
-def _poisson(eta: Array, y: Array, _: Array, unused: float, logp: Array, grad: Array) -> float:
-    for i in range(len(eta)):
-        logp[i], _factor, grad[i], _own = poisson_row(eta[i], y[i], 0.0, 0.0)
-    return 0.0
-
-
-_LOOPS = {"normal": _normal, "student": _student, "binomial": _binomial, "poisson": _poisson}
 
 
 class RowKernel(PullbackOp):
-    """One of the loops as an op, of the predictor, outcome, trials and a scalar parameter.
+    """One of the loops as an op, of the predictor, the flat data and the scalar parameter.
 
     Its gradient is right for a cost that weighs all rows alike, as a log likelihood does.
     """
@@ -76,22 +77,101 @@ class RowKernel(PullbackOp):
         self.kind = kind
 
     def make_node(self, *inputs: Var) -> Apply:
-        rows = pt.TensorType("float64", inputs[1].type.shape)
+        rows = pt.TensorType("float64", inputs[0].type.shape)
         return Apply(self, list(inputs), [rows(), rows(), pt.dscalar()])
 
     def perform(self, node: Apply, inputs: list[Array], output_storage: list[list]) -> None:
-        eta, y, trials, parameter = inputs
-        logp, grad = np.empty(y.shape), np.empty(y.shape)
-        eta = np.require(eta, float, ["C", "W"])
-        arrays = eta.ravel(), y.ravel(), trials.ravel()
-        own = _LOOPS[self.kind](*arrays, float(parameter), logp.ravel(), grad.ravel())
+        eta, data = (np.array(array, float, order="C") for array in inputs[:2])
+        logp, grad, kind = np.empty(eta.shape), np.empty(eta.shape), KINDS.index(self.kind)
+        own = _fill(kind, eta.ravel(), data, float(inputs[2]), logp.ravel(), grad.ravel())
         for cell, value in zip(output_storage, [logp, grad, np.asarray(own)], strict=True):
             cell[0] = value
 
     def pullback(self, inputs: list[Var], outputs: list[Var], cotangents: list[Var]) -> list[Var]:
         weight = cotangents[0][(0,) * cotangents[0].ndim]
-        data = [grad_undefined(self, n, inputs[n]) for n in (1, 2)]
-        return [weight * outputs[1], *data, weight * outputs[2]]
+        return [weight * outputs[1], grad_undefined(self, 1, inputs[1]), weight * outputs[2]]
+
+
+@traced_form.register
+def _on_tape(op: RowKernel, node: Apply) -> Function:
+    def traced(eta: Value, data: Array, parameter: Value) -> list[Value]:
+        recorder = recorder_of(eta, parameter)
+        operands = [recorder.packed(value).reshape(-1) for value in (eta, data, parameter)]
+        slopes = recorder.input(eta.size + 1, active=False)  # the log densities lie just after
+        grad, own = recorder.result(slopes)[:-1], recorder.result(slopes)[-1:]
+
+        def pullback(back: Backward, adjoint: Value) -> None:
+            back.accumulate(operands[0], adjoint, grad)
+            back.accumulate(operands[2], adjoint[:1], own)
+
+        step = recorder.step(eta.size, operands, pullback)
+        starts = [*(operand.at.item(0) for operand in operands), slopes.start]
+        step.instructions.append(UfuncCall(_loop, starts, [eta.size, KINDS.index(op.kind)], []))
+        return [recorder.result(step).reshape(eta.shape), grad.reshape(eta.shape), own.reshape(())]
+
+    return traced
+
+
+@numba.extending.register_jitable
+def _floats(address: int, count: int) -> Array:
+    return numba.carray(pointer(address), count, np.float64)
+
+
+def _loop(operands: Pointer, sizes: Pointer, steps: Pointer, unused: Pointer) -> int:
+    """`_fill` as a tape calls the loop of a ufunc."""
+    at = numba.carray(pointer(numba.carray(operands, 1).ctypes.data), 4, np.int64)
+    count, kind = sizes[0], sizes[1]
+    eta, data, out = _floats(at[0], count), _floats(at[1], 2 * count), _floats(at[3], 2 * count + 1)
+    out[count] = _fill(kind, eta, data, _floats(at[2], 1)[0], out[count + 1 :], out[:count])
+    return 0
+
+
+_HEADER = layout_of("kind", "count", "data", "address", "table", "size", "weight", "parameter")
+
+
+class Regression:
+    """A likelihood of one kernel, which runs on its predictor in place, without a tape's copies.
+
+    It has the C function of a density. The ``scalars`` are a tape of the remaining predictors. It
+    gives the kernel's parameter times a changing weight, and then the remaining log densities.
+    """
+
+    def __init__(self, kind: str, data: Array, scalars: Tape) -> None:
+        self.kind, self.data, self.scalars = kind, data, scalars
+        self.size, self.parameter = len(data) // 2 + scalars.size - 1, np.ones(1)
+        self._header = Header(
+            _HEADER,
+            kind=KINDS.index(kind),
+            count=len(data) // 2,
+            data=data,
+            address=scalars.address,
+            table=scalars.table,
+            size=scalars.size,
+            weight=scalars.arrays[0],
+            parameter=self.parameter,
+        )
+        self.table, self.address = self._header.table, compiled_address(_in_place)
+
+    def __reduce__(self) -> tuple[type, tuple[str, Array, Tape]]:
+        return Regression, (self.kind, self.data, self.scalars)
+
+
+def _in_place(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
+    """The C function of a `Regression`. The tape pulls back the rows' slope, given as a weight."""
+    header = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, _HEADER)[0]
+    count, weight, scalars = header.count, _floats(header.weight, 1), np.empty(header.size)
+    eta, grad = numba.carray(x, count), numba.carray(gradient, count)
+    rows = numba.carray(logp, count)
+    others, their_grad = eta.ctypes.data + eta.nbytes, grad.ctypes.data + grad.nbytes
+    weight[0] = 1.0
+    if call(header.address, others, header.table, scalars.ctypes.data, their_grad):
+        return 1
+    _floats(header.parameter, 1)[0] = scalars[0]
+    weight[0] = _fill(header.kind, eta, _floats(header.data, 2 * count), scalars[0], rows, grad)
+    failure = call(header.address, others, header.table, scalars.ctypes.data, their_grad)
+    for n in range(1, header.size):  # after the call, since Numba frees an array at its last use
+        logp[count + n - 1] = scalars[n]
+    return failure
 
 
 @links.register(RowKernel)
@@ -111,27 +191,32 @@ def kernel_parts(term: Term, env: Environment) -> list[Var]:
     return found or term.parts
 
 
-def _rows(kind: str, eta: Var, y: Array, trials: Array | float = 0.0, parameter: Var = 0.0) -> Var:
-    data = [
-        pt.constant(np.array(np.broadcast_to(a, y.shape), float, order="C")) for a in (y, trials)
-    ]
-    return RowKernel(kind)(eta, *data, pt.cast(parameter, "float64"))[0]
+def _rows(kind: str, eta: Var, y: Array, second: Array | float = 0.0, parameter: Var = 0.0) -> Var:
+    data = np.array(np.broadcast_arrays(y, second), float).ravel()
+    return RowKernel(kind)(eta, pt.constant(data), pt.cast(parameter, "float64"))[0]
 
 
 def _regression(term: Term, y: Array, env: Environment) -> list[Var] | None:
-    """The families of one predictor, with other parameters that all rows share."""
+    """The families of one predictor, with other parameters that all rows share.
+
+    A Normal's sd may be one scale times data. The check of this term shows whether it is.
+    """
     form = next(
         (f for f in forms(term.family, tuple(map(_unguarded, term.params))) if f.linear), None
     )
-    if form is None or any(prod(env.shape(other)) > 1 for other in form.others):
+    if form is None:
         return None
     eta, trials = form.predictor, pt.as_tensor(form.trials)
     if env.shape(eta) != y.shape:
         eta = pt.broadcast_to(eta, y.shape)
-    match term.family, [pt.cast(other.sum(), "float64") for other in form.others]:
+    others: list[Var] = [_first_element(other, env) for other in form.others]
+    if any(other is None for other in others):
+        return None
+    match term.family, others:
         case "normal" | "lognormal", [sigma]:
             y = np.log(y) if term.family == "lognormal" else y
-            return [_rows("normal", eta, y, parameter=sigma**-2), -y.size * pt.log(sigma)]
+            weights = np.divide(*env.at([sigma, *form.others])) ** 2
+            return [_rows("normal", eta, y, weights, sigma**-2), -y.size * pt.log(sigma)]
         case "t", [nu, sigma]:
             scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(nu) / 2 - pt.log(sigma)
             tails = _rows("student", eta, y, parameter=1 / (nu * sigma**2))
@@ -140,11 +225,23 @@ def _regression(term: Term, y: Array, env: Environment) -> list[Var] | None:
             return [_rows("binomial", eta, y, env.value(trials))]
         case "poisson", []:
             return [_rows("poisson", eta, y)]
-        case "negative_binomial", [alpha]:  # a binomial of y in y + alpha trials
+        case "negative_binomial", [alpha]:
             counts, repeats = np.unique(y, return_counts=True)
             gammas = (repeats * log_rising(alpha, pt.constant(counts.astype(float)))).sum()
-            return [_rows("binomial", eta - pt.log(alpha), y, y, alpha), gammas]
+            return [_rows("negative binomial", eta, y, parameter=alpha), gammas]
     return None
+
+
+def _first_element(var: Var, env: Environment) -> Var | None:
+    """That of an elementwise function of data and scalars, without the work for the others."""
+    if prod(env.shape(var)) == 1:
+        return pt.cast(var.sum(), "float64")
+    if env.is_data(var):
+        return pt.constant(np.float64(env.value(var).flat[0]))
+    if not made_by(var, Elemwise):
+        return None
+    inputs = [_first_element(other, env) for other in var.owner.inputs]
+    return None if any(other is None for other in inputs) else var.owner.op(*inputs)
 
 
 def _unguarded(chance: Var) -> Var:

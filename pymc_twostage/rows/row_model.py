@@ -1,6 +1,6 @@
 """From a blueprint to the density of the sweeps, which is checked against the model's own."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -8,6 +8,7 @@ from math import prod
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 
 from pymc_twostage.errors import listing
@@ -24,7 +25,7 @@ from pymc_twostage.rows.likelihood import likelihood_of
 from pymc_twostage.rows.prior import Prior, gaussian_factor
 from pymc_twostage.rows.reach import reaches
 from pymc_twostage.rows.row_kernels import kernel_parts
-from pymc_twostage.rows.sweep_density import SweepDensity
+from pymc_twostage.rows.sweep_density import Evaluator, SweepDensity
 from pymc_twostage.thresholds import FEW_VALUES
 
 PRIORS = "the priors"  # which move between variables, so that only their sum can be checked
@@ -38,13 +39,15 @@ class _NoSweeps(Exception):
 class RowModel:
     """A model restated as ``effects``. ``values`` gives the blueprint's variables from these.
 
-    ``terms`` says where each term of the likelihood lies among the rows of the ``density``.
+    ``terms`` says where each term of the likelihood lies among the rows of the ``density``. With
+    ``log_volume`` added, that is the log density of the variables as the user wrote them.
     """
 
     effects: Joint
     density: SweepDensity
     values: dict[str, Var]
     terms: dict[str, slice]
+    log_volume: Var
 
 
 _KNOWN: WeakKeyDictionary[Blueprint, dict[bool, RowModel | str]] = WeakKeyDictionary()
@@ -98,16 +101,19 @@ def _row_model(blueprint: Blueprint, kernels: bool) -> RowModel:
     raws = {var.raw: effects.outputs[name] for name, var in joint.variables.items()}
     graphs = substitute([naturals.get(v.value, v.value) for v in joint.variables.values()], raws)
     values = dict(zip(joint.variables, effects.env.folded(graphs), strict=True))
+    restated = dict(zip([var.value for var in joint.variables.values()], graphs, strict=True))
+    volumes = [*substitute(list(joint.log_volume.values()), restated), *effects.log_volume.values()]
+    [log_volume] = effects.env.folded([sum(volumes, pt.constant(0.0))])
     with_kernel = set(joint.terms if kernels else ())
     while True:
         try:
             density, terms = _density(effects, arrangement, with_kernel)
+            model = RowModel(effects, density, values, terms, log_volume)
+            wrong, constant = _check_near_start(blueprint, model)
         except Unsupported as error:
             raise _NoSweeps(f"it cannot evaluate the priors quickly ({error})") from error
         except (NullTypeGradError, NotImplementedError) as error:
             raise _NoSweeps("the likelihood has an op without a gradient") from error
-        model = RowModel(effects, density, values, terms)
-        wrong, constant = _check_near_start(blueprint, model)
         if not wrong:
             return replace(model, density=replace(density, constant=constant))
         if not with_kernel.issuperset(wrong):
@@ -164,6 +170,17 @@ def _density(
     return density, terms
 
 
+def start_at(blueprint: Blueprint, model: RowModel, given: Mapping[str, Array]) -> Array:
+    """``x`` at the initial point with some raw values ``given``, by the names that PyMC has."""
+    joint = blueprint.joint
+    point = {leaf: given.get(leaf.name, value) for leaf, value in joint.env.point.items()}
+    point = joint.point_from(point)
+    for env in (joint.env, model.effects.env):
+        for var, graph in env.definitions.items():
+            [point[var]] = env.at([graph], point)
+    return model.density.arrangement.pack(point)
+
+
 def wrong_terms(blueprint: Blueprint, model: RowModel, draws: Array) -> list[str]:
     """The terms in which the sweeps' density is not the model's own, at some ``draws[draw, n]``."""
     with deep_graphs():
@@ -192,9 +209,10 @@ def _compared(
 ) -> tuple[list[str], float]:
     """The terms that differ by more than a constant, and the total gap at the first point."""
     found = []
-    for state in map(model.density.at, points):
-        rows = [state.data.rows[place].sum() for place in model.terms.values()]
-        found.append([*rows, model.density.prior_at(state)[0]])
+    evaluator = Evaluator(model.density)
+    for state in map(evaluator.at, points):
+        rows = [state.rows[place].sum() for place in model.terms.values()]
+        found.append([*rows, evaluator.log_prior(state)])
     rounding = rounding_of(model.density.arrangement.positions)
     wrong = compress([*model.terms, PRIORS], disagreeing(found, expected, rounding=rounding))
     return list(wrong), (expected[0] - found[0]).sum()

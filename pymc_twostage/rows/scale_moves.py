@@ -1,178 +1,264 @@
 """Update the factors' scales twice: given the levels, and with the levels following.
 
-The first mixes well where levels have many rows, and the second where they have few.
+The first mixes well where levels have many rows, and the second where they have few. To make both
+is to interweave a centred and a partly non-centred form of the model (Yu and Meng 2011).
 """
 
-from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.numerics.matrices import times
-from pymc_twostage.rows.by_level import inverse_roots
-from pymc_twostage.rows.geometry import Levels
-from pymc_twostage.rows.hamiltonian import Place
-from pymc_twostage.rows.metric import Metric
-from pymc_twostage.rows.sweep_density import Pass, SweepDensity, SweepState
+from pymc_twostage.likelihood.kernels import vector_log
+from pymc_twostage.rows.by_level import (
+    add,
+    add_product,
+    add_times,
+    coloured,
+    copy,
+    dot,
+    internal,
+    pull,
+    push,
+    total,
+    whitened,
+)
+from pymc_twostage.rows.design import pull_back
+from pymc_twostage.rows.hamiltonian import Options, Tuning, transition
+from pymc_twostage.rows.level_move import Conditional, Levels, add_pull, conditional_at, roots_of
+from pymc_twostage.rows.prior import (
+    CompiledPrior,
+    add_weighted,
+    blocks_of,
+    prior_at,
+    rest_at,
+    scatters,
+    set_precisions,
+    values_of,
+)
+from pymc_twostage.rows.sweep_density import (
+    CompiledDensity,
+    State,
+    copy_point,
+    pass_over_rows,
+    renew,
+)
 
 MOST_FREE_STEPS, MOST_PASSES = 12, 4
-TUNING_RATE = 0.5  # the least share of the tuning sweeps that make a followed move
-_Signed = tuple[SweepState, Array]
 
 
-class CentredMove:
-    """A trajectory without rows, for the variables at ``moved``, which the likelihood lacks."""
+class Scales(NamedTuple):
+    """The scales ``h`` of one factor, which lie at ``places`` in ``x``.
 
-    def __init__(self, density: SweepDensity, moved: Array) -> None:
-        self.prior, self.moved = density.prior, moved
-
-    def __call__(
-        self, state: SweepState, metric: Metric, rng: np.random.Generator, tune: bool
-    ) -> SweepState:
-        scatters = self.prior.scatters(state.x)
-
-        def evaluate(distance: Array) -> Place[Array]:
-            x = state.x.copy()
-            x[self.moved] += distance
-            return self._place(x, scatters)
-
-        x = metric.transition(evaluate, self._place(state.x, scatters), MOST_FREE_STEPS, rng, tune)
-        return SweepState(x, self.prior.precisions(x), state.data)
-
-    def _place(self, x: Array, scatters: Sequence[Array]) -> Place[Array]:
-        elements, grad = self.prior.rest(x)
-        quadratic, own = self.prior.weighted(x, scatters)
-        grad[self.prior.scales] += own
-        return Place(elements.sum() + quadratic, grad[self.moved], x)
-
-
-def powers_of(density: SweepDensity, factor: int) -> Array:
-    """For each of a factor's scales ``h``, the ``p`` for which ``exp(p h)`` is an sd; or else 0.
-
-    That is 1 for the logarithm of an sd, and -1/2 for that of a precision. It is read off the
-    growth of the prior's precision, far out on either side.
+    Where ``powers`` has a ``p`` other than 0, ``exp(p h)`` is an sd. That moves on its own scale
+    and may pass through zero to a negative sign, as its logarithm would have a long flat tail.
     """
 
-    def growth(position: int, side: int) -> float:
-        logs = []
-        for distance in (8, 9, 10):
-            x = density.start.copy()
-            x[position] += side * distance
-            logs.append(np.log(np.einsum("jii->", density.prior.precisions(x)[factor])))
-        first, second = np.diff(logs)
-        return round(second, 1) if first > 0.5 and abs(second - first) < 0.05 else 0.0
-
-    rates = [(growth(at, -1), growth(at, 1)) for at in density.prior.scales_of[factor]]
-    return np.array([0.0 if down and up else (down - up) / 2 for down, up in rates])
+    places: Array
+    powers: Array
+    signs: Array
+    in_likelihood: bool  # whether the rows read any of them
+    reference: Array  # x at which the geometry was measured
+    rate: float  # the share of the sweeps that move them with their levels
+    tuning: Tuning
 
 
-class FollowedMove:
-    """A trajectory of one factor's scales, along which each level keeps its place.
+class _Centred(NamedTuple):
+    """The prior in the variables at ``places``, given the levels' ``scatters``."""
 
-    That is its place in a Gaussian of precision ``P = H + Q`` and mean ``P⁻¹ r``, which is near
-    its conditional. Only the prior's ``Q`` depends on the scales, so a level with many rows stays
-    put, and one with none is rescaled. The scales then move almost as if the levels were
-    integrated out. An sd moves on its own scale, and may pass through zero to a negative sign,
-    as its logarithm would have a long flat tail.
+    prior: CompiledPrior
+    places: Array
+    origin: Array
+    x: Array
+    scatters: Array
+
+    def at(self, distance: Array) -> tuple[float, Array]:
+        for n, place in enumerate(self.places):
+            self.x[place] = self.origin[place] + distance[n]
+        in_x, grad = np.zeros(len(self.x)), np.zeros(len(distance))
+        logp = total(rest_at(self.prior, self.x, in_x))
+        logp += add_weighted(self.prior, self.x, self.scatters, in_x)
+        for n, place in enumerate(self.places):
+            grad[n] = in_x[place]
+        return logp, grad
+
+
+@internal
+def move_hyperparameters(
+    prior: CompiledPrior,
+    places: Array,
+    tuning: Tuning,
+    state: State,
+    options: Options,
+    rng: np.random.Generator,
+) -> None:
+    """A trajectory without rows, for the variables at ``places``, which the likelihood lacks."""
+    target = _Centred(prior, places, state.x, state.x.copy(), scatters(prior, state.x))
+    if transition(target, tuning, MOST_FREE_STEPS, options, rng):
+        copy(target.x, state.x)
+        set_precisions(prior, state.x, state.precisions)
+
+
+class Followed(NamedTuple):
+    """The density of a factor's scales, given each level's place in its `Conditional`.
+
+    With ``R R' = (H + Q)⁻¹`` a level is ``R (R'r + noise)``, and the log Jacobian is that of
+    ``R``. Only ``Q`` depends on the scales, so a level with many rows stays put, and one with none
+    is rescaled. For Gaussian levels this is the density with the factor integrated out, and it
+    needs no pass over the rows.
     """
 
-    def __init__(
-        self, density: SweepDensity, factor: int, levels: Levels, reference: SweepState
-    ) -> None:
-        self.density, self.factor, self.levels = density, factor, levels
-        self.of, self.reference = density.arrangement.factors[factor].of, reference.x
-        self.scales, self.powers = density.prior.scales_of[factor], powers_of(density, factor)
-        self.folded = self.powers != 0
-        self.in_likelihood = density.likelihood.design.largest[self.scales].any()
-        self.needed = density.likelihood.touched(levels.eta.weights) | self.in_likelihood
-        # The less the rows say of a level, the more slowly the centred move mixes.
-        prior = reference.precisions[factor]
-        roots = inverse_roots(levels.curvature + prior)
-        informed = 1 - np.einsum("jii->ji", roots @ roots.mT @ prior)
-        least = 0.3 if density.arrangement.factors[factor].is_small else 0.1
-        self.rate = max((1 - (informed**2).mean(axis=0).min()) ** 2, least)
+    density: CompiledDensity
+    levels: Levels
+    scales: Scales
+    state: State
+    spare: State
+    conditional: Conditional
+    noise: Array
+    origin: Array  # the coordinates of the state's scales
 
-    def __call__(
-        self, state: SweepState, metric: Metric, rng: np.random.Generator, tune: bool
-    ) -> SweepState:
-        """The next state. The move is made only in a share ``rate`` of the sweeps."""
-        if rng.random() > max(self.rate, TUNING_RATE if tune else 0.0):
-            return state
-        evaluate, start = self.target(state.fresh(self.needed), metric.signs)
-        state, metric.signs = metric.transition(evaluate, start, MOST_PASSES, rng, tune)
-        return state
+    def at(self, distance: Array) -> tuple[float, Array]:
+        density, levels, scales, state, spare, conditional, noise, origin = self
+        prior, is_moved = density.prior, distance.any()
+        copy_point(state, spare)
+        for n, place in enumerate(scales.places):
+            own, power = origin[n] + distance[n], scales.powers[n]
+            spare.x[place] = np.log(abs(own)) / power if power else own
+            scales.signs[n] = -1.0 if own < 0 else 1.0
+        set_precisions(prior, spare.x, spare.precisions)
+        roots = roots_of(density, levels, spare, conditional.curvature)
+        mean = whitened(roots, conditional.linear)
+        steps = coloured(roots, mean)
+        add_times(steps, roots, noise, 1.0)
+        add(steps.ravel(), values_of(prior, state.x, levels.factor).ravel(), -1.0)
+        push(levels.x, steps, spare.x)
 
-    def target(
-        self, state: SweepState, signs: Array
-    ) -> tuple[Callable[[Array], Place[_Signed]], Place[_Signed]]:
-        """The density that the move samples, by the distance from the state; and at the state."""
-        linear, folded = self._linear(state), self.folded
-        precision = self.levels.curvature + state.precisions[self.factor]
-        roots = inverse_roots(precision)
-        noise = times(roots.mT, times(precision, self.of(state.x)) - linear)
-        scales = state.x[self.scales]
-        origin = np.where(folded, signs * np.exp(self.powers * scales), scales)
+        terms, in_x = prior_at(prior, spare.x, spare.precisions)
+        logp, in_levels = total(terms) + _log_determinant(roots), pull(levels.x, in_x)
+        if levels.is_gaussian:  # the rows gain (g + g') s / 2, with g' = g - H s their new gradient
+            in_rows = conditional.in_rows.copy()
+            add_times(in_rows, levels.curvature, steps, -state.parameter[0])
+            logp += dot(steps.ravel(), in_rows.ravel()) / 2
+            logp += dot(steps.ravel(), conditional.in_rows.ravel()) / 2
+        else:
+            if is_moved:
+                _follow(density, levels, scales, state, spare, steps)
+            there = spare if is_moved else state
+            logp, in_rows = logp + total(there.rows), pull(levels.eta, there.grad)
+            if scales.in_likelihood:
+                add(in_x, pull_back(density.design, there.grad), 1.0)
+        add(in_levels.ravel(), in_rows.ravel(), 1.0)
 
-        def evaluate(distance: Array) -> Place[_Signed]:
-            coordinates, x = origin + distance, state.x.copy()
-            x[self.scales] = coordinates
-            x[self.scales[folded]] = np.log(abs(coordinates[folded])) / self.powers[folded]
-            precisions = self.density.prior.precisions(x)
-            roots = inverse_roots(self.levels.curvature + precisions[self.factor])
-            mean = times(roots.mT, linear)
-            moved = self._with_levels(state, x, precisions, times(roots, mean + noise))
-            return self._place(moved, coordinates, roots, mean, noise)
-
-        return evaluate, self._place(state, origin, roots, times(roots.mT, linear), noise)
-
-    def _linear(self, state: SweepState) -> Array:
-        """``r``, by a pass with all that the move changes at its reference value.
-
-        It thus follows the other variables, yet is the same for each state that the move reaches.
-        """
-        x, levels = state.x.copy(), self.of(self.reference)
-        x[self.scales] = self.reference[self.scales]
-        there = self._with_levels(state, x, self.density.prior.precisions(x), levels)
-        grad = self.levels.pulled_back(there, self.density.prior_at(there)[1])
-        return grad + times(self.levels.curvature + there.precisions[self.factor], levels)
-
-    def _with_levels(
-        self, state: SweepState, x: Array, precisions: list[Array], levels: Array
-    ) -> SweepState:
-        """The state with the scales of ``x`` and these levels, by one pass over the rows."""
-        steps = levels - self.of(x)
-        x = self.levels.x.added(x, steps)
-        if self.in_likelihood:
-            return self.density.at(x, precisions)
-        eta = self.levels.eta.added(state.data.eta, steps)
-        return SweepState(x, precisions, Pass.at(self.density.likelihood, eta))
-
-    def _place(
-        self, state: SweepState, coordinates: Array, roots: Array, mean: Array, noise: Array
-    ) -> Place[_Signed]:
-        """The density with its Jacobians, for levels of ``roots @ (mean + noise)``."""
-        prior, folded = self.density.prior, self.folded
-        logp, grad = self.density.prior_at(state)
-        logp += state.data.logp + np.log(np.einsum("jii->ji", roots)).sum()
-        white = times(roots.mT, self.levels.pulled_back(state, grad))
-        weights = prior.scatters(state.x)
-        through_levels = _precision_grads(roots, mean, noise, white)
-        own = weights[self.factor]
-        own += through_levels.sum(axis=0) if len(own) == 1 else through_levels
-        grad[prior.scales] += prior.weighted(state.x, weights)[1]
-        grad = (grad + state.data.grad_x if self.in_likelihood else grad)[self.scales]
-        logp -= np.log(abs(coordinates[folded])).sum()
-        grad[folded] = (grad[folded] / self.powers[folded] - 1) / coordinates[folded]
-        return Place(logp, grad, (state, np.where(coordinates < 0, -1.0, 1.0)))
+        weights = scatters(prior, spare.x)
+        own_weights = blocks_of(prior, weights, levels.factor)
+        _add_through_levels(own_weights, roots, mean, noise, whitened(roots, in_levels))
+        add_weighted(prior, spare.x, weights, in_x)
+        grad = np.zeros(len(distance))
+        for n, place in enumerate(scales.places):
+            own, power = origin[n] + distance[n], scales.powers[n]
+            grad[n] = (in_x[place] / power - 1) / own if power else in_x[place]
+            logp -= np.log(abs(own)) if power else 0.0
+        return logp, grad
 
 
-def _precision_grads(roots: Array, mean: Array, noise: Array, white: Array) -> Array:
-    """The gradient in each ``P`` of the Jacobian, and of the density through the levels.
+@internal
+def followed(
+    density: CompiledDensity,
+    levels: Levels,
+    scales: Scales,
+    state: State,
+    spare: State,
+    conditional: Conditional,
+) -> Followed:
+    """The target at a state. Its noise is ``R'((H + Q) u - r)``."""
+    gap = np.zeros(conditional.linear.shape)
+    add(gap.ravel(), conditional.linear.ravel(), -1.0)
+    add_pull(gap, density, levels, state, conditional.curvature)
+    noise = whitened(roots_of(density, levels, state, conditional.curvature), gap)
+    origin = np.zeros(len(scales.places))
+    for n, place in enumerate(scales.places):
+        power = scales.powers[n]
+        origin[n] = scales.signs[n] * np.exp(power * state.x[place]) if power else state.x[place]
+    return Followed(density, levels, scales, state, spare, conditional, noise, origin)
 
-    ``white`` is ``R'`` times the density's gradient in a level, where ``R R' = P⁻¹``.
+
+@internal
+def move_scales(target: Followed, options: Options, rng: np.random.Generator) -> bool:
+    """A trajectory on the target. It says whether its end, in the spare state, is accepted."""
+    signs = target.scales.signs.copy()
+    accepted = transition(target, target.scales.tuning, MOST_PASSES, options, rng)
+    if not accepted:
+        copy(signs, target.scales.signs)
+    return accepted
+
+
+@internal
+def reference_conditional(
+    density: CompiledDensity, levels: Levels, scales: Scales, state: State, spare: State
+) -> Conditional:
+    """By a pass with all that the move changes at its reference value.
+
+    It thus follows the other variables, yet is the same for each state that the move reaches, as
+    reversibility needs.
     """
-    identity = np.eye(white.shape[1])
-    half_lower = np.tri(len(identity)) - identity / 2  # as in the derivative of a Cholesky factor
-    inner = half_lower * noise[:, :, None] * white[:, None]
-    inner += white[:, :, None] * mean[:, None] + identity / 2
-    return -roots * inner * roots if len(identity) == 1 else -roots @ inner @ roots.mT
+    copy_point(state, spare)
+    for place in scales.places:
+        spare.x[place] = scales.reference[place]
+    set_precisions(density.prior, spare.x, spare.precisions)
+    steps = values_of(density.prior, scales.reference, levels.factor).copy()
+    add(steps.ravel(), values_of(density.prior, state.x, levels.factor).ravel(), -1.0)
+    push(levels.x, steps, spare.x)
+    _follow(density, levels, scales, state, spare, steps)
+    return conditional_at(density, levels, spare)
+
+
+@internal
+def _follow(
+    density: CompiledDensity,
+    levels: Levels,
+    scales: Scales,
+    state: State,
+    spare: State,
+    steps: Array,
+) -> None:
+    """The pass for ``spare``, which differs from the state in its scales and by these steps."""
+    if scales.in_likelihood:
+        renew(density, spare)
+    else:
+        copy(state.eta, spare.eta)
+        push(levels.eta, steps, spare.eta)
+        pass_over_rows(density, spare)
+
+
+@internal
+def _log_determinant(roots: Array) -> float:
+    result = 0.0
+    for k in range(len(roots)):
+        diagonal = roots[k, k]
+        for j in range(len(diagonal)):
+            result += vector_log(diagonal[j])
+    return result
+
+
+@internal
+def _add_through_levels(
+    weights: Array, roots: Array, mean: Array, noise: Array, white: Array
+) -> None:
+    """Add the gradient in each level's ``Q`` of the Jacobian, and of the density through the level.
+
+    With ``mean = R'r``, and ``white`` for ``R'`` times the density's gradient in the level, that is
+    ``-R (T * noise white' + white mean' + I / 2) R'``. ``T`` is 1 below the diagonal and 1/2 on it,
+    as in the derivative of a Cholesky factor.
+    """
+    width, count = mean.shape
+    for b in range(width):
+        column = np.zeros((width, count))
+        column[b].fill(0.5)
+        for a in range(width):
+            add_product(column[a], white[a], mean[b], 1.0)
+            if a >= b:
+                add_product(column[a], noise[a], white[b], 0.5 if a == b else 1.0)
+        column = coloured(roots, column)
+        for a in range(width):
+            for c in range(b + 1):
+                add_product(weights[a, c], column[a], roots[c, b], -1.0)

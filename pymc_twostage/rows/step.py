@@ -14,11 +14,11 @@ from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.read import read
-from pymc_twostage.rows.chain import WarmUp
+from pymc_twostage.rows.chain import LOGP, Sweeper
 from pymc_twostage.rows.row_model import RowModel
 from pymc_twostage.stage2.packing import Point
 
-WINDOW_ENDS = tuple(20 * 2**n for n in range(12))  # a step is not told how long tuning will be
+WINDOW_ENDS = {20 * 2**n for n in range(12)}  # a step is not told how long tuning will be
 
 
 class RowSweep(StepMethod):
@@ -47,6 +47,7 @@ class RowSweep(StepMethod):
         self.known = [var.value for var in blueprint.joint.variables.values()]
         effects = list(self.density.arrangement.positions)
         self.values = Interpreter(effects, list(restated.values.values()))
+        self.log_volume = Interpreter(effects, [restated.log_volume])
         written = read(model)
         own = {var.value: blueprint.joint.outputs[name] for name, var in written.variables.items()}
         raws = written.env.folded([var.forward for var in written.variables.values()])
@@ -56,23 +57,24 @@ class RowSweep(StepMethod):
 
     def start_chain(self) -> None:
         self.tune = True
-        self.chain: WarmUp | None = None
+        self.chain: Sweeper | None = None
 
     reset_tuning = start_chain
 
     def step(self, point: Point) -> tuple[dict[str, Array], StatsType]:
         """The next point. Variables that nothing depends on are drawn from their priors."""
         if self.chain is None:
-            self.chain = WarmUp(self.density, WINDOW_ENDS, self.rng)
-        chain = self.chain
-        if self.tune:
-            chain.advance(self.rng)
-        else:
-            chain.state = chain.sweep(chain.state, self.rng, tune=False)
-        effects = self.density.arrangement.unpack(chain.state.x)
+            self.chain, self.tuned = Sweeper(self.density, self.rng), 0
+        [draw] = self.chain.sweep(1, tune=self.tune)
+        self.tuned += self.tune
+        if self.tune and self.tuned in WINDOW_ENDS:
+            self.chain.next_window()
+        effects = self.density.arrangement.unpack(draw)
         values = dict(zip(self.known, self.values(*effects.values()), strict=True))
         for name, var in self.predicted.variables.items():
             values[var.value] = self.predicted.simulator(name)(values, self.rng)
         raws = zip(self.vars, self.raws(*values.values()), strict=True)
         new = {var.name: np.asarray(raw, var.dtype) for var, raw in raws}
-        return {**point, **new}, [{"model_logp": self.density.logp(chain.state)}]
+        return {**point, **new}, [
+            {"model_logp": draw[LOGP] + self.log_volume(*effects.values())[0]}
+        ]

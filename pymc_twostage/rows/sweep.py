@@ -1,51 +1,46 @@
-"""A sweep: each move once, with all that tuning has learnt."""
+"""The compiled loop of sweeps. A sweep makes each move once."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numba.typed import List
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.common_move import CommonMove
-from pymc_twostage.rows.geometry import levels_at, subspace_at
-from pymc_twostage.rows.hamiltonian import Angles
-from pymc_twostage.rows.level_move import LevelMove
-from pymc_twostage.rows.metric import Metric
-from pymc_twostage.rows.scale_moves import CentredMove, FollowedMove, powers_of
-from pymc_twostage.rows.sweep_density import SweepDensity, SweepState
+from pymc_twostage.rows.by_level import compiled, copy, internal, total
+from pymc_twostage.rows.common_move import Subspace, move_commons
+from pymc_twostage.rows.hamiltonian import Options, Tuning
+from pymc_twostage.rows.level_move import (
+    Levels,
+    climb_levels,
+    conditional_at,
+    draw_levels,
+    move_levels,
+)
+from pymc_twostage.rows.prior import prior_at, set_precisions
+from pymc_twostage.rows.scale_moves import (
+    Scales,
+    followed,
+    move_hyperparameters,
+    move_scales,
+    reference_conditional,
+)
+from pymc_twostage.rows.sweep_density import (
+    CompiledDensity,
+    State,
+    SweepDensity,
+    pass_over_rows,
+)
 
-MOST_CLIMBS = 30
+TUNING_RATE = 0.5  # the least share of the tuning sweeps that move scales with their levels
 
 
-@dataclass
-class SweepTuning:
-    """What a chain has learnt. It holds only arrays, and so passes between processes."""
+class Moves(NamedTuple):
+    """The moves of a sweep, as the geometry at one point has shaped them."""
 
-    reference: Array  # the point at which the geometry is measured
-    level_angles: list[Angles]
-    common_angles: Angles
-    centred: Metric
-    followed: list[Metric]  # for each factor
-
-    @classmethod
-    @np.errstate(all="ignore")
-    def first(cls, density: SweepDensity, x: Array) -> "SweepTuning":
-        """Guesses at ``x``. The log sd of ``J`` levels has a curvature of ``2 J`` given them."""
-        factors = density.arrangement.factors
-        followed = []
-        for n, (factor, scales) in enumerate(zip(factors, density.prior.scales_of, strict=True)):
-            sds = np.exp(powers_of(density, n) * x[scales])
-            followed.append(Metric(factor.count / sds**2))
-        centred = Metric(np.full(len(hyperparameters(density)), 2.0 * factors[0].count))
-        level_angles = [Angles.right(factor.count) for factor in factors]
-        return cls(x, level_angles, Angles.right(), centred, followed)
-
-    def next_window(self, reference: Array) -> None:
-        """Take up what the window has shown, and let the angles adapt quickly again."""
-        self.reference = reference
-        for angles in (*self.level_angles, self.common_angles):
-            angles.restart()
-        for metric in (self.centred, *self.followed):
-            metric.learn()
+    space: Subspace
+    factors: List  # of the `Levels` and the `Scales` of each
+    hyperparameters: Array  # their positions
+    centred: Tuning
 
 
 def hyperparameters(density: SweepDensity) -> Array:
@@ -53,59 +48,96 @@ def hyperparameters(density: SweepDensity) -> Array:
     return np.flatnonzero(density.likelihood.design.largest[: density.arrangement.common_size] == 0)
 
 
-@np.errstate(all="ignore")
-def climbed(density: SweepDensity, x: Array, rng: np.random.Generator) -> Array:
-    """A typical point given the hyperparameters, by Newton steps for each move in turn.
+@compiled
+def with_factor(factors: List | None, levels: Levels, scales: Scales) -> List:
+    """A longer list for `Moves`. Python's own calls to it would compile in each process."""
+    longer = List()
+    if factors is not None:
+        for factor in factors:
+            longer.append(factor)
+    longer.append((levels, scales))
+    return longer
 
-    The levels are also sampled on the way, since a joint mode may lie in the neck of a funnel.
+
+@compiled
+def sweep(
+    density: CompiledDensity,
+    moves: Moves,
+    state: State,
+    spare: State,
+    given: Options,
+    rng: np.random.Generator,
+    sweeps: int,
+    rates: Array,
+    draws: Array,
+) -> bool:
+    """Fill each row of ``draws`` after so many ``sweeps``. It says if the states have swapped.
+
+    A row is ``x``, then its log density less the constant, and then the mean chance that the
+    proposals for the common variables had. Each row has its own of the ``rates`` of learning.
     """
-    state = density.at(x)
-    held = np.union1d(density.prior.scales, hyperparameters(density))
-    for _ in range(MOST_CLIMBS):
-        space = subspace_at(density, state, held, None)
-        state, gain = CommonMove(density, space).climb(state)
-        settled = gain < 2 * len(space.curvature)
-        for n, own in enumerate(levels_at(density, state)):
-            move = LevelMove(density, n, own)
-            state, gain = move.climb(state)
-            settled &= gain < 1 + len(own.x.weights)
-            state = move(state, Angles.right(own.x.count), rng, tune=False)
-        state = density.at(state.x)
-        if settled:
-            break
-    return state.x
+    first = state.x.ctypes.data
+    for n in range(len(draws)):
+        accept, options = 0.0, Options(given.climbs, rates[n], given.target_accept)
+        for _ in range(sweeps):
+            if state.stale[0]:
+                pass_over_rows(density, state)
+            if move_commons(density, moves.space, state, spare, options, rng):
+                state, spare = spare, state
+            accept += moves.space.tuning.accept[0] / sweeps
+            for levels, scales in moves.factors:
+                state, spare = _update_factor(density, levels, scales, state, spare, options, rng)
+            if len(moves.hyperparameters) and not options.climbs:
+                places = moves.hyperparameters
+                move_hyperparameters(density.prior, places, moves.centred, state, options, rng)
+        terms, _ = prior_at(density.prior, state.x, state.precisions)
+        copy(state.x, draws[n])
+        draws[n, -2], draws[n, -1] = total(terms) + total(state.rows), accept
+    return state.x.ctypes.data != first
 
 
-class Sweep:
-    """The moves, shaped by the geometry at the tuning's reference point."""
+@internal
+def _update_factor(
+    density: CompiledDensity,
+    levels: Levels,
+    scales: Scales,
+    state: State,
+    spare: State,
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[State, State]:
+    """The scales of a factor with its levels following, and then the levels; the two states.
 
-    @np.errstate(all="ignore")
-    def __init__(self, density: SweepDensity, tuning: SweepTuning) -> None:
-        self.tuning = tuning
-        reference = density.at(tuning.reference)
-        levels = levels_at(density, reference)
-        self.level_moves = [
-            LevelMove(density, n, levels[n])
-            for n, factor in enumerate(density.arrangement.factors)
-            if not factor.is_small
-        ]
-        self.common = CommonMove(
-            density, subspace_at(density, reference, density.prior.scales, levels)
+    For Gaussian levels that is a step of collapsed Gibbs, from the sums of one pass over the rows.
+    The levels of a small factor need no move of their own, as they are in the `Subspace`.
+    """
+    rate = max(scales.rate, TUNING_RATE if options.learning else 0.0)
+    moves_scales = len(scales.places) > 0 and rng.random() < rate
+    if levels.is_small and not moves_scales:
+        return state, spare
+    if state.stale[0] and (levels.needs_fresh or scales.in_likelihood):
+        pass_over_rows(density, state)
+    if levels.is_gaussian or moves_scales:
+        if levels.is_gaussian:
+            conditional = conditional_at(density, levels, state)
+        else:
+            conditional = reference_conditional(density, levels, scales, state, spare)
+        accepted = moves_scales and move_scales(
+            followed(density, levels, scales, state, spare, conditional), options, rng
         )
-        moved = hyperparameters(density)
-        self.centred = CentredMove(density, moved) if len(moved) else None
-        self.followed = [
-            FollowedMove(density, n, levels[n], reference)
-            for n, scales in enumerate(density.prior.scales_of)
-            if len(scales)
-        ]
-
-    @np.errstate(all="ignore")
-    def __call__(self, state: SweepState, rng: np.random.Generator, tune: bool) -> SweepState:
-        tuning = self.tuning
-        for move in self.level_moves:
-            state = move(state, tuning.level_angles[move.factor], rng, tune)
-        state = self.common(state, tuning.common_angles, rng, tune)
-        for followed in self.followed:
-            state = followed(state, tuning.followed[followed.factor], rng, tune)
-        return self.centred(state, tuning.centred, rng, tune) if self.centred else state
+        if levels.is_gaussian:
+            if accepted:
+                for place in scales.places:
+                    state.x[place] = spare.x[place]
+                set_precisions(density.prior, state.x, state.precisions)
+            draw_levels(density, levels, state, conditional, options, rng)
+            return state, spare
+        if accepted:
+            state, spare = spare, state
+    if levels.is_small:
+        return state, spare
+    if options.climbs:
+        climb_levels(density, levels, state, spare)
+    else:
+        move_levels(density, levels, state, spare, options, rng)
+    return spare, state

@@ -1,53 +1,18 @@
 """The log density that the sweeps sample, as a function of one vector."""
 
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.rows.by_level import CFunction, add, compiled, copy, evaluate, internal, total
+from pymc_twostage.rows.design import Design, predict, pull_back
 from pymc_twostage.rows.factors import Arrangement
 from pymc_twostage.rows.likelihood import Likelihood
-from pymc_twostage.rows.prior import Prior
+from pymc_twostage.rows.prior import CompiledPrior, Prior, prior_at, set_precisions
 from pymc_twostage.rows.reach import Reach
-
-
-@dataclass(frozen=True, eq=False)
-class Pass:
-    """What a pass over the rows has found at some predictors ``eta``."""
-
-    likelihood: Likelihood
-    eta: Array
-    rows: Array  # their log densities
-    grad: Array  # of the log likelihood, in eta
-    stale: Array  # for each predictor, whether its part of grad is out of date
-
-    @classmethod
-    def at(cls, likelihood: Likelihood, eta: Array) -> "Pass":
-        return cls(likelihood, eta, *likelihood.at(eta), np.zeros(len(likelihood.places), bool))
-
-    @cached_property
-    def logp(self) -> float:
-        return self.rows.sum()
-
-    @cached_property
-    def grad_x(self) -> Array:
-        return self.likelihood.design.pulled_back(self.grad)
-
-
-class SweepState(NamedTuple):
-    """A point ``x``, with the blocks of the prior's ``Q`` and the pass over the rows there."""
-
-    x: Array
-    precisions: list[Array]
-    data: Pass
-
-    def fresh(self, needed: Array | bool = True) -> "SweepState":
-        """The same state, with the gradients in the ``needed`` predictors up to date."""
-        if (self.data.stale & needed).any():
-            return self._replace(data=Pass.at(self.data.likelihood, self.data.eta))
-        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +26,94 @@ class SweepDensity:
     start: Array
     constant: float = 0.0
 
-    def at(self, x: Array, precisions: list[Array] | None = None) -> SweepState:
-        """The state at ``x``, by one pass over the rows. The ``precisions`` may be known."""
-        eta = self.likelihood.design.added(self.likelihood.offset, x)
-        return SweepState(x, precisions or self.prior.precisions(x), Pass.at(self.likelihood, eta))
-
     def scattered(self, scale: float, rng: np.random.Generator) -> Array:
         """A point near the start. No variable moves itself or a predictor by over ``scale``."""
         widths = scale / np.maximum(self.likelihood.design.largest, 1.0)
         return self.start + rng.uniform(-widths, widths)
 
-    def logp(self, state: SweepState) -> float:
-        return state.data.logp + self.prior_at(state)[0]
 
-    def logp_and_grad(self, state: SweepState) -> tuple[float, Array]:
-        """The log density, and its gradient in ``x`` with the precisions held as they are."""
-        logp, grad = self.prior_at(state)
-        return logp + state.data.logp, grad + state.data.grad_x
+class CompiledDensity(NamedTuple):
+    """A `SweepDensity` as compiled code takes it."""
 
-    def prior_at(self, state: SweepState) -> tuple[float, Array]:
-        """The same for the prior alone."""
-        elements, grad = self.prior.rest(state.x)
-        weighted = self.prior.times(state.precisions, state.x)
-        return elements.sum() - 0.5 * (state.x @ weighted) + self.constant, grad - weighted
+    design: Design
+    rows: CFunction  # of eta
+    parameter: Array  # [1], where that function leaves the precision of Normal rows
+    prior: CompiledPrior
+
+
+class State(NamedTuple):
+    """A point ``x``, with the blocks of the prior's ``Q`` and what a pass over the rows found."""
+
+    x: Array
+    precisions: Array
+    eta: Array
+    rows: Array  # their log densities
+    grad: Array  # of the log likelihood, in eta
+    parameter: Array  # [1], the precision of Normal rows
+    stale: Array  # [1], whether grad is out of date where it depends on several levels
+
+
+class Evaluator:
+    """A density with working memory of its own, for one thread."""
+
+    def __init__(self, density: SweepDensity) -> None:
+        self.density = density
+        self._rows, self._tapes = deepcopy((density.likelihood.function, density.prior.tapes))
+        self.compiled = CompiledDensity(
+            density.likelihood.design,
+            CFunction.of(self._rows),
+            getattr(self._rows, "parameter", np.ones(1)),
+            density.prior.compiled(*self._tapes),
+        )
+
+    def at(self, x: Array) -> State:
+        """A new state, by one pass over the rows."""
+        predictors = len(self.compiled.design.offset)
+        state = State(
+            np.array(x, float),
+            precisions=np.zeros(self._tapes[1].size),
+            eta=np.zeros(predictors),
+            rows=np.zeros(self._rows.size),
+            grad=np.zeros(predictors),
+            parameter=np.zeros(1),
+            stale=np.zeros(1, bool),
+        )
+        renew(self.compiled, state)
+        return state
+
+    def log_prior(self, state: State) -> float:
+        terms, _ = prior_at(self.compiled.prior, state.x, state.precisions)
+        return terms.sum() + self.density.constant
+
+    def logp(self, state: State) -> float:
+        return state.rows.sum() + self.log_prior(state)
+
+
+@compiled
+def pass_over_rows(density: CompiledDensity, state: State) -> None:
+    """Bring the state up to date with its ``eta``."""
+    evaluate(density.rows, state.eta, state.rows, state.grad)
+    state.parameter[0], state.stale[0] = density.parameter[0], False
+
+
+@compiled
+def renew(density: CompiledDensity, state: State) -> None:
+    """Bring the state up to date with its ``x``."""
+    set_precisions(density.prior, state.x, state.precisions)
+    predict(density.design, state.x, density.design.offset, state.eta)
+    pass_over_rows(density, state)
+
+
+@internal
+def copy_point(source: State, target: State) -> None:
+    """All but what concerns the rows."""
+    copy(source.x, target.x)
+    copy(source.precisions, target.precisions)
+
+
+@compiled
+def logp_and_grad(density: CompiledDensity, state: State) -> tuple[float, Array]:
+    """The log density less its constant, and its gradient in ``x`` with the precisions held."""
+    terms, grad = prior_at(density.prior, state.x, state.precisions)
+    add(grad, pull_back(density.design, state.grad), 1.0)
+    return total(terms) + total(state.rows), grad

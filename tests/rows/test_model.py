@@ -6,13 +6,16 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
-from pytensor.graph.traversal import applys_between
 
 import pymc_twostage as pts
 from pymc_twostage.levels import blueprint_at
-from pymc_twostage.rows.chain import WarmUp
-from pymc_twostage.rows.row_kernels import RowKernel
+from pymc_twostage.rows.chain import LOGP, Sweeper
+from pymc_twostage.rows.design import predict
+from pymc_twostage.rows.geometry import Geometry
+from pymc_twostage.rows.level_move import conditional_at
 from pymc_twostage.rows.row_model import row_model, wrong_terms
+from pymc_twostage.rows.scale_moves import followed, reference_conditional
+from pymc_twostage.rows.sweep_density import Evaluator, logp_and_grad
 from tests.harness import QUIET, model_logp
 from tests.rows.zoo import built
 
@@ -38,12 +41,23 @@ ROWS = np.arange(4000)
 
 
 def has_kernel(density):
-    nodes = applys_between([], density.likelihood.program.outputs)
-    return any(isinstance(node.op, RowKernel) for node in nodes)
+    return bool(density.likelihood.kernels)
 
 
 def slope(function, direction):
     return (function(1e-6 * direction) - function(-1e-6 * direction)) / 2e-6
+
+
+def target_of_scales(sweeper, factor, state):
+    """The target of the move of a factor's scales. It runs as plain Python here."""
+    density, spare = sweeper.evaluator.compiled, sweeper.evaluator.at(state.x)
+    geometry, powers = Geometry(sweeper.evaluator, sweeper.state.x), sweeper.powers[factor]
+    levels, scales = geometry.levels[factor], geometry.scales(factor, powers, np.eye(len(powers)))
+    if levels.is_gaussian:
+        conditional = conditional_at(density, levels, state)
+    else:
+        conditional = reference_conditional(density, levels, scales, state, spare)
+    return followed(density, levels, scales, state, spare, conditional)
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -55,32 +69,33 @@ def test_factors_are_found_and_each_move_sees_the_true_density(name):
     assert (factors, has_kernel(density)) == EXPECTED[name]
 
     rng = np.random.default_rng(0)
-    chain = WarmUp(density, [10], rng)
-    for _ in range(15):
-        chain.advance(rng)
-    state, sweep = chain.state, chain.sweep
-    for move in getattr(sweep, "level_moves", ()):  # each keeps part of its pass, by the proof
-        state = move(state, sweep.tuning.level_angles[move.factor], rng, tune=False)
-        kept, true = state.data, density.at(state.x).data
-        np.testing.assert_allclose(kept.rows, true.rows, atol=1e-9)
-        for (place, _), stale in zip(density.likelihood.places, kept.stale, strict=True):
-            assert stale or np.allclose(kept.grad[place], true.grad[place], atol=1e-9)
+    sweeper = Sweeper(density, rng)
+    evaluator = sweeper.evaluator
+    for _ in range(30):  # each move keeps a part of its pass, by the proof
+        [draw] = sweeper.sweep(1, tune=True)
+        kept, state = sweeper.state, evaluator.at(draw[:LOGP])
+        np.testing.assert_allclose(kept.rows, state.rows, atol=1e-9)
+        assert kept.stale[0] or np.allclose(kept.grad, state.grad, atol=1e-9)
+        assert draw[LOGP] == pytest.approx(evaluator.logp(state))
 
-    state = state.fresh()
     direction = rng.normal(size=len(state.x))
-    numerical = slope(lambda d: density.logp(density.at(state.x + d, state.precisions)), direction)
-    assert density.logp_and_grad(state)[1] @ direction == pytest.approx(numerical, rel=1e-4)
+    direction[density.prior.scales] = 0
+    numerical = slope(lambda d: evaluator.logp(evaluator.at(state.x + d)), direction)
+    _, grad = logp_and_grad(evaluator.compiled, state)
+    assert grad @ direction == pytest.approx(numerical, rel=1e-4)
 
-    for move in getattr(sweep, "followed", ()):
-        evaluate, start = move.target(state, np.ones(len(move.scales)))
-        direction = rng.normal(size=len(move.scales))
-        numerical = slope(lambda d, evaluate=evaluate: evaluate(d).logp, direction)
-        assert start.grad @ direction == pytest.approx(numerical, rel=1e-3, abs=1e-4)
+    for factor in (n for n, own in enumerate(density.prior.scales_of) if len(own)):
+        target = target_of_scales(sweeper, factor, state)
+        direction = rng.normal(size=len(target.origin))
+        start, grad = target.at(0 * direction)
+        numerical = slope(lambda d, target=target: target.at(d)[0], direction)
+        assert grad @ direction == pytest.approx(numerical, rel=1e-3, abs=1e-4)
         # From where it ends, the same move leads back, with the opposite change in density.
-        end = evaluate(0.05 * direction)
-        back, again = move.target(*end.payload)
-        assert again.logp == pytest.approx(end.logp, abs=1e-7)
-        np.testing.assert_allclose(back(-0.05 * direction).payload[0].x, state.x, atol=1e-7)
+        step = 0.05 * direction * np.minimum(abs(target.origin), 1)
+        gain = target.at(step)[0] - start
+        back = target_of_scales(sweeper, factor, evaluator.at(target.spare.x))
+        assert back.at(0 * step)[0] - back.at(-step)[0] == pytest.approx(gain, abs=1e-6)
+        np.testing.assert_allclose(back.spare.x, state.x, atol=1e-7)
 
 
 def test_the_density_is_that_of_pymc():
@@ -88,6 +103,7 @@ def test_the_density_is_that_of_pymc():
     blueprint = blueprint_at(model, "user", None, False)
     restated, rng = row_model(blueprint), np.random.default_rng(1)
     density, joint = restated.density, blueprint.joint
+    evaluator = Evaluator(density)
     for _ in range(2):
         x = density.scattered(1.0, rng)
         values = restated.effects.env.at(
@@ -96,7 +112,8 @@ def test_the_density_is_that_of_pymc():
         point = dict(zip([var.value for var in joint.variables.values()], values, strict=True))
         own = {rv.name: joint.env.at([joint.outputs[rv.name]], point)[0] for rv in model.free_RVs}
         jacobian = sum(np.log(own[name]) for name in ("sd_topic", "sd_item", "sd_user", "sigma"))
-        assert density.logp(density.at(x)) == pytest.approx(model_logp(model, own) + jacobian)
+        found = evaluator.logp(evaluator.at(x))
+        assert found == pytest.approx(model_logp(model, own) + jacobian)
 
 
 @pytest.mark.long
@@ -173,8 +190,7 @@ def rated(chances, price=0.0):
 
 
 def kernels_of(model):
-    nodes = applys_between([], model.density.likelihood.program.outputs)
-    return {node.op.kind for node in nodes if isinstance(node.op, RowKernel)}
+    return model.density.likelihood.kernels
 
 
 @pytest.mark.parametrize(
@@ -206,4 +222,6 @@ def test_a_small_covariate_beside_a_large_offset_keeps_its_column():
     [b] = [var.value for var in density.arrangement.commons if var.name == "b"]
     step = np.zeros(density.arrangement.size)
     step[density.arrangement.positions[b]] = 1e8
-    np.testing.assert_allclose(density.likelihood.design.added(0.0, step), x, rtol=1e-12)
+    change = np.zeros(len(x))
+    predict(density.likelihood.design, step, change, change)
+    np.testing.assert_allclose(change, x, rtol=1e-12)

@@ -1,4 +1,4 @@
-"""The sweep for one factor, against quadrature."""
+"""The sweeps of one factor, against quadrature."""
 
 import numpy as np
 import pandas as pd
@@ -9,29 +9,24 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import pymc_twostage as pts
+from benchmarks.crossed_calibration import wrong_ratio
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.rows import one_factor
-from pymc_twostage.rows.hamiltonian import Place
+from pymc_twostage.rows.chain import Sweeper
 from pymc_twostage.rows.row_model import row_model
-from pymc_twostage.rows.soft_scales import SoftScales
-from pymc_twostage.rows.sweep import SweepTuning
 from tests.harness import fit
 
 GROUPS, TRIALS = 300, 4
 RNG = np.random.default_rng(0)
-GROUP, X = np.repeat(np.arange(GROUPS), TRIALS), RNG.normal(size=GROUPS * TRIALS)
+GROUP = np.repeat(np.arange(GROUPS), TRIALS)
 Y = RNG.random(len(GROUP)) < expit(RNG.normal(-1, 1.5, GROUPS))[GROUP]
-
-
-def density_of(likelihood, prior=pm.Normal):
-    with pm.Model() as model:
-        likelihood(prior("u", mu=pm.Normal("mu", 0, 2), sigma=pm.HalfNormal("sd", 2), shape=GROUPS))
-    return row_model(pts.split(model, "u")._blueprint).density
 
 
 @pytest.fixture(scope="module")
 def binary():
-    return density_of(lambda u: pm.Bernoulli("y", logit_p=u[GROUP], observed=Y))
+    with pm.Model() as model:
+        u = pm.Normal("u", pm.Normal("mu", 0, 2), pm.HalfNormal("sd", 2), shape=GROUPS)
+        pm.Bernoulli("y", logit_p=u[GROUP], observed=Y)
+    return row_model(pts.split(model, "u")._blueprint).density
 
 
 def by_quadrature():
@@ -52,13 +47,11 @@ def by_quadrature():
 
 def errors_of(density):
     """Of the means in Monte Carlo standard errors, and of the sds as ratios; also the ESS share."""
-    rng, x = np.random.default_rng(1), one_factor.settled(density, density.start)
-    sweep, state = one_factor.OneFactorSweep(density, SweepTuning.first(density, x)), density.at(x)
-    draws = []
-    for n in range(3100):
-        state = sweep(state, rng, tune=n < 100)
-        draws.append(state.x[:3])
-    draws, (mean, sd) = np.array(draws[100:]), by_quadrature()
+    sweeper = Sweeper(density, np.random.default_rng(1))
+    for count in (30, 70, 100):
+        sweeper.next_window()
+        sweeper.sweep(count, tune=True)
+    draws, (mean, sd) = sweeper.sweep(6000)[:, :3], by_quadrature()
     ess = mixing(draws[None])[1]
     return abs(draws.mean(axis=0) - mean) / sd * ess**0.5, draws.std(axis=0) / sd, ess / len(draws)
 
@@ -70,62 +63,9 @@ def test_sweeps_agree_with_quadrature_and_mix_well(binary):
     assert share.min() > 0.25
 
 
-@pytest.mark.long
-def test_sweeps_without_the_jacobian_do_not(binary, monkeypatch):
-    right = one_factor._through_levels
-
-    def wrong(levels, mean, variance, prior, grad):
-        logp, in_linear, in_precision = right(levels, mean, variance, prior, grad)
-        return logp - np.log(variance).sum() / 20, in_linear, in_precision + variance / 20
-
-    monkeypatch.setattr(one_factor, "_through_levels", wrong)
-    assert errors_of(binary)[0].max() > 10
-
-
-def test_gradient_follows_the_levels():
-    def counts(u):
-        rate = pm.math.exp(u[GROUP] * X + pm.Normal("b") * X**2)
-        pm.NegativeBinomial("y", mu=rate, alpha=pm.Exponential("k", 1), observed=3 * Y)
-
-    density = density_of(counts)
-    target = one_factor.Transported(density, one_factor.gaussians_at(density, density.start))
-    rng = np.random.default_rng(0)
-    commons, noise = rng.normal(0, 0.2, 4), rng.normal(size=GROUPS)
-    place = target.at(commons, noise)
-    slopes = [
-        target.at(commons + h, noise).logp - target.at(commons - h, noise).logp
-        for h in 1e-6 * np.eye(4)
-    ]
-    np.testing.assert_allclose(place.grad, np.array(slopes) / 2e-6, atol=1e-4)
-    np.testing.assert_allclose(target.of(place.payload)[1], noise, atol=1e-9)
-
-
-def test_soft_scales_keep_the_density():
-    """An sd and a precision, beside a plain variable, all standard Normal as they are written."""
-    commons = np.array([0.3, -1.0, 2.0])
-    soft = SoftScales.around(commons, np.eye(3), np.array([1, 2]), np.array([1.0, -0.5]))
-
-    def place(z):
-        x = soft.commons(z)
-        return soft.place(Place(-x @ x / 2, -x, None), z)
-
-    z, steps = soft.coordinates(commons), 1e-6 * np.eye(3)
-    np.testing.assert_allclose(soft.commons(z), commons)
-    jacobian = np.array([soft.commons(z + h) - soft.commons(z - h) for h in steps]) / 2e-6
-    volume = np.linalg.slogdet(jacobian)[1]
-    assert place(z).logp == pytest.approx(volume - commons @ commons / 2)
-    slopes = [place(z + h).logp - place(z - h).logp for h in steps]
-    np.testing.assert_allclose(place(z).grad, np.array(slopes) / 2e-6, atol=1e-6)
-
-
-def test_it_takes_only_a_gaussian_prior(binary):
-    def rows(u):
-        pm.Bernoulli("y", logit_p=u[GROUP], observed=Y)
-
-    assert one_factor.has_one_factor(binary)
-    assert not one_factor.has_one_factor(
-        density_of(rows, lambda name, **k: pm.StudentT(name, 4, **k))
-    )
+def test_sweeps_with_a_wrong_ratio_do_not(binary):
+    with wrong_ratio():
+        assert errors_of(binary)[0].max() > 10
 
 
 @pytest.mark.long

@@ -67,7 +67,7 @@ def test_a_linear_model_matches_its_closed_form(exact):
 @pytest.mark.filterwarnings("ignore::pymc_twostage.TwoStageWarning")
 def test_a_wrong_acceptance_ratio_does_not(exact):
     with wrong_ratio():
-        idata = pts.sample(400, chains=1, model=linear_model(), method="rows", **QUIET)
+        idata = pts.sample(1400, chains=1, model=linear_model(), method="rows", **QUIET)
     assert largest_error(idata, exact) > 2 * ERRORS
 
 

@@ -1,12 +1,13 @@
 """The C loops inside ufuncs, found through NumPy's documented ``PyUFuncObject``."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_twostage.graphs.header import compiled_address
 from pymc_twostage.graphs.tape.machine import LOOP, Unsupported
 from pymc_twostage.graphs.walk import Array
 
@@ -14,7 +15,7 @@ from pymc_twostage.graphs.walk import Array
 class UfuncCall(NamedTuple):
     """One call of a ufunc's loop. ``operands`` and ``steps`` are counted in registers."""
 
-    ufunc: np.ufunc
+    ufunc: np.ufunc | Callable[..., int]  # or a loop of our own, for Numba to compile
     operands: Sequence[int]
     dimensions: Sequence[int]
     steps: Sequence[int]
@@ -36,8 +37,10 @@ class _UFunc(ctypes.Structure):
 
 
 @cache
-def loop_of(ufunc: np.ufunc) -> tuple[int, int]:
+def loop_of(ufunc: np.ufunc | Callable[..., int]) -> tuple[int, int]:
     """The addresses of a ufunc's loop over doubles, and of the data that the loop expects."""
+    if not isinstance(ufunc, np.ufunc):
+        return compiled_address(ufunc), 0
     doubles = f"{'d' * ufunc.nin}->{'d' * ufunc.nout}"
     raw = _UFunc.from_address(id(ufunc))
     as_documented = (raw.nin, raw.nargs, raw.ntypes) == (ufunc.nin, ufunc.nargs, ufunc.ntypes)
