@@ -11,6 +11,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -19,10 +20,10 @@ from scipy.special import expit
 
 import pymc_twostage as pts
 from benchmarks import spatial
+from pymc_twostage.nuts import transport
 from pymc_twostage.pools.pools import unwrapped
-from pymc_twostage.report.diagnostics import GROUPS as TABLE
 
-GROUPS, ROWS, MORE_ROWS, KEPT, BINS = 10, 4, 9, 49, 10
+GROUPS, ROWS, KEPT, BINS = 10, 4, 49, 10
 QUIET = {"cores": 1, "progressbar": False}
 SHORT = {"draws": 8 * KEPT, "tune": 200, "chains": 1, **QUIET}
 # Each study's model, and the method that fits it.
@@ -33,10 +34,11 @@ STUDIES = {
     "pools, many binary": ("many binary", "pools"),
     "pools, random walk": ("random walk", "pools"),
     "stand-ins, logistic": ("logistic", "stand-ins"),
-    "stand-ins, shared": ("shared", "stand-ins"),
+    "linear": ("shared", "linear"),
     "full, shared logistic": ("shared logistic", "full"),
-    "auto, shared logistic": ("longer shared logistic", "auto"),  # it hands over only sometimes
+    "full, correlated and crossed": ("correlated", "full"),
     "control": ("normal", "wrong ratio"),
+    "control of full": ("correlated", "wrong Jacobian"),
 }
 
 
@@ -52,13 +54,40 @@ def many_binary(rng):
     return model, truth
 
 
+def correlated(rng):
+    """Counts of 30 subjects with two correlated effects, crossed with 4 centred items."""
+    subject, item = np.divmod(np.arange(120), 4)
+    x = np.c_[np.ones(120), rng.normal(size=120)]
+    truth = {"mu": rng.normal(), "tau": abs(rng.normal(0, 0.5)), "sds": abs(rng.normal(0, 0.5, 2))}
+    truth |= {"rho": 2 * rng.beta(2, 2) - 1, "z": rng.normal(size=(30, 2))}
+    truth["theta"] = rng.normal(truth["mu"], truth["tau"], 4)
+    root = truth["sds"][:, None] * [[1, 0], [truth["rho"], np.sqrt(1 - truth["rho"] ** 2)]]
+    y = rng.poisson(np.exp(truth["theta"][item] + (x * (truth["z"] @ root.T)[subject]).sum(1)))
+    with pm.Model() as model:
+        chol, rho, sds = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist(0.5))
+        pm.Deterministic("rho", rho[0, 1]), pm.Deterministic("sds", sds)
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau", 0.5), shape=4)
+        effects = (pm.Normal("z", shape=(30, 2)) @ chol.T)[subject]
+        pm.Poisson("y", pm.math.exp(theta[item] + (x * effects).sum(1)), observed=y)
+    return model, truth
+
+
+def with_wrong_jacobian(model, rng):
+    """A fit that forgets the Jacobian of its softened scales."""
+    softened = transport.softened
+    with patch.object(transport, "softened", lambda v, logs: (softened(v, logs)[0], -v @ v / 50)):
+        return pts.sample(model=model, method="full", random_seed=rng, **SHORT)
+
+
 def simulated(kind, rng):
     """A model whose data come from its own prior, and the values that made them."""
     if kind == "random walk":
         return spatial.simulated(rng)
+    if kind == "correlated":
+        return correlated(rng)
     if kind == "many binary":
         return many_binary(rng)
-    idx = np.repeat(np.arange(GROUPS), MORE_ROWS if kind.startswith("longer") else ROWS)
+    idx = np.repeat(np.arange(GROUPS), ROWS)
     truth = {"mu": rng.normal(), "tau2": 3 / rng.gamma(4)}
     truth["theta"] = rng.normal(truth["mu"], truth["tau2"] ** 0.5, GROUPS)
     with pm.Model() as model:
@@ -66,7 +95,7 @@ def simulated(kind, rng):
         mean = pm.Normal("theta", mu, tau2**0.5, shape=GROUPS)[idx]
         if kind == "logistic":
             pm.Bernoulli("y", logit_p=mean, observed=rng.binomial(1, expit(truth["theta"][idx])))
-        elif kind.endswith("shared logistic"):
+        elif kind == "shared logistic":
             truth["beta"], x = rng.normal(), rng.normal(1, 1, idx.size)
             y = rng.binomial(1, expit(truth["theta"][idx] + truth["beta"] * x))
             pm.Bernoulli("y", logit_p=mean + pm.Normal("beta") * x, observed=y)
@@ -96,14 +125,16 @@ def ranks(kind, method, seed):
     model, truth = simulated(kind, rng)
     if method == "wrong ratio":
         idata = with_wrong_ratio(model, rng)
+    elif method == "wrong Jacobian":
+        idata = with_wrong_jacobian(model, rng)
     else:
         options = {"method": method, "stage1_draws": 250, "random_seed": rng, **SHORT}
-        idata = pts.sample(split="theta", model=model, **options)
+        idata = pts.sample(split=None if kind == "correlated" else "theta", model=model, **options)
     found = {
         name: np.ravel((idata.posterior[name].values[0, ::8] < value).sum(axis=0))[0]
         for name, value in truth.items()
     }
-    return found, idata[TABLE].attrs["method"]
+    return found, pts.diagnose(idata).method
 
 
 def main(replications=200, *studies):

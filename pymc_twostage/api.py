@@ -1,6 +1,7 @@
 """The functions that users call."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pymc_twostage import arguments
@@ -18,18 +19,22 @@ from pymc_twostage.aliases import (
 from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.data.streamable import ensure_streamable
-from pymc_twostage.display import Progress
-from pymc_twostage.errors import TwoStageWarning, warn
+from pymc_twostage.display import Progress, log
+from pymc_twostage.errors import SplitError, TwoStageWarning, warn
 from pymc_twostage.fitting import choose
+from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.fitting.matching import matched
 from pymc_twostage.fitting.run import Run
 from pymc_twostage.fitting.stages import stage1_alone, stage2_alone
-from pymc_twostage.levels import blueprint_at, finest
+from pymc_twostage.levels import blueprint_at, finest, why_no_split
 from pymc_twostage.plan import Plan, make_plan, opened, with_data
 from pymc_twostage.pools.pools import Pools, unwrapped
 from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import stage1_problems
 from pymc_twostage.results.result import as_inference_data
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading, as_written
+from pymc_twostage.rewrite.refusals import StartError
 from pymc_twostage.stage1.settings import USUAL_DRAWS, Stage1Settings, default_draws
 
 UNTRUSTED = "The two-stage result cannot be trusted."
@@ -58,28 +63,29 @@ def sample(
     model: AnyModel | None = None,
     **kwargs: Any,
 ) -> InferenceData:
-    """Sample a hierarchical model in two stages, in place of ``pm.sample``.
+    """Sample a model in place of ``pm.sample``: in two stages, or by a quicker exact method.
 
     Parameters
     ----------
     draws, tune, chains
-        Of stage 2, and so of the result. The defaults are 1,000, 500 and 4. Sweeps and linear
-        models tune for less.
+        Of the result. The defaults are 1,000, 500 and 4. Chains that start in whitened
+        coordinates tune for less.
     split
         Where to cut: a per-group variable or Deterministic, its name, a list, or a dim's name.
         For Bambi and HSSM, a grouping factor or a term. By default the best level, which is logged.
+        A model that has none is sampled whole.
     method
         ``"pools"`` is the two-stage algorithm. ``"stand-ins"`` is NUTS on polynomials in place of
-        the likelihood, ``"rows"`` makes exact sweeps over the rows, and ``"full"`` is nutpie on the
-        whole model. A method that is named is used, or refused with the reason. ``"auto"`` chooses
-        one, and hands over to an exact one if a check fails; ``diagnose`` says which ran.
+        the likelihood. The others are exact: ``"linear"`` integrates out a linear model's effects,
+        ``"rows"`` sweeps over the rows, and ``"full"`` is nutpie on the whole model in transported
+        coordinates. A method that is named is used, or refused with the reason. ``"auto"`` chooses
+        one, and hands over to an exact one if a check fails; ``diagnose`` says which ran and why.
     cores
         Threads in stage 1 and processes in stage 2; by default all. The draws do not depend on it.
     random_seed, progressbar, var_names
         As in ``pm.sample``.
     target_accept
-        Of NUTS in stage 1, and the least for the other methods; by default 0.8. Runs that
-        diverge are repeated with a higher one.
+        By default 0.8. Runs that diverge are repeated with a higher one.
     idata_kwargs
         ``log_likelihood``, ``log_prior``, ``include_transformed``, ``coords`` and ``dims``.
     stage1_draws
@@ -111,7 +117,7 @@ def sample(
     Raises
     ------
     SplitError
-        If the model cannot be split, or if the method that was named cannot fit it.
+        If the model cannot be split at ``split``, or if the method that was named cannot fit it.
 
     Warns
     -----
@@ -139,25 +145,40 @@ def sample(
     given = arguments.read_arguments(client.take_options(kwargs), target_accept)
     progress = Progress(bool(progressbar) and not given.quiet)
     streamed = data is not None
+    starts = arguments.raw_starts(client.model, given.initvals, second.chains)
+    second = replace(
+        second, target_accept=given.target_accept, max_treedepth=given.max_treedepth, starts=starts
+    )
+    needs_pools = any(one is not None for one in (store, executor, data)) or bool(stage1_prior)
+    asks_for_pools = needs_pools or stage1_draws is not None or not repair
+    needs_split = split is not None or needs_pools or method not in ("auto", "full")
 
     with progress.timing("rewrite"), arguments.silenced(given.quiet):
-        started = arguments.started_at(client.model, {**client.initvals, **given.initvals})
-        blueprint = blueprint_at(started, client.level(split), stage1_prior, streamed)
-        if data is not None:
-            ensure_streamable(blueprint, data)
-        if not (streamed or stage1_prior or isinstance(stage1_draws, Mapping)):
-            blueprint = finest(blueprint, store)  # none of those ties us to the marked level
+        first_start = next(filter(None, given.initvals), {})
+        started = arguments.started_at(client.model, {**client.initvals, **first_start})
+        reading: Reading
+        try:
+            reading = blueprint_at(started, client.level(split), stage1_prior, streamed)
+        except SplitError as error:
+            if needs_split or isinstance(error, StartError):
+                raise
+            reading, no_split = as_written(started), why_no_split(error)
+            log.info(f'Sampling with method="full", as {no_split}.')
+        else:
+            if data is not None:
+                ensure_streamable(reading, data)
+            if not (streamed or stage1_prior or isinstance(stage1_draws, Mapping)):
+                reading = finest(reading, store)  # none of those ties us to the marked level
     request = client.request(
-        blueprint, var_names, idata_kwargs, count=draws * second.chains, streamed=streamed
+        reading, var_names, idata_kwargs, count=draws * second.chains, streamed=streamed
     )
-    usual = default_draws(draws, len(blueprint.labels))
+    labels = reading.labels if isinstance(reading, Blueprint) else []
+    usual = default_draws(draws, len(labels))
     first = Stage1Settings(
-        draws=arguments.stage1_draws_of(
-            usual if stage1_draws is None else stage1_draws, blueprint.labels
-        ),
+        draws=arguments.stage1_draws_of(usual if stage1_draws is None else stage1_draws, labels),
         tune=None,
         chains=arguments.CHAINS,
-        target_accept=given.target_accept,
+        target_accept=given.target_accept or arguments.TARGET_ACCEPT,
         kernels=kernels,
         repair=repair,
         cores=second.cores,
@@ -165,12 +186,19 @@ def sample(
         store=store,
         data=data,
         reduced=stage1_draws is None and usual < USUAL_DRAWS,
+        max_treedepth=given.max_treedepth,
     )
-    run = Run(blueprint, first, second, request, rng, progress, stage1_draws is not None)
+    run = Run(reading, first, second, request, rng, progress)
     with arguments.silenced(given.quiet), progress, one_blas_thread, frozen_heap():
-        result = choose.fit(run, method)
+        if not isinstance(reading, Blueprint):
+            result = choose.by_name(run, "full", no_split)
+        elif method == "auto":
+            facts = Facts(reading, asks_for_pools, repair and not streamed, kernels)
+            result = choose.by_route(run, facts)
+        else:
+            result = choose.by_name(run, method)
     _warn(UNTRUSTED, given.worth_a_warning(result.problems))
-    return client.result(as_inference_data(blueprint, result, second.tune, progress.seconds))
+    return client.result(as_inference_data(reading, result, second.tune, progress.seconds))
 
 
 def split(

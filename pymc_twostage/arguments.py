@@ -21,6 +21,7 @@ from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.process import available_cores
 from pymc_twostage.report.problems import is_about_chains
+from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.sampling import Stage2Settings
 
 CHAINS, STAGE2_TUNE, TARGET_ACCEPT = 4, 500, 0.8
@@ -54,14 +55,18 @@ REFUSED = {
     ),
 }
 NUTS_SAMPLERS = (None, "pymc", "nutpie", "numpyro", "blackjax")
-# Settings of the NUTS of PyMC, nutpie, NumPyro and BlackJAX, which are harmless as well.
+# What the NUTS of PyMC, nutpie, NumPyro and BlackJAX call the two settings that are honoured.
+ACCEPT_NAMES = "target_accept", "target_accept_prob"
+DEPTH_NAMES = "max_treedepth", "maxdepth", "max_tree_depth", "max_num_doublings"
+# Their other settings, which are harmless as well.
 NUTS_TUNING = (
-    *("max_treedepth", "early_max_treedepth", "step_scale", "scaling", "is_cov", "potential"),
+    *DEPTH_NAMES,
+    *("early_max_treedepth", "step_scale", "scaling", "is_cov", "potential"),
     *("integrator", "Emax", "gamma", "k", "t0", "adapt_step_size", "step_rand", "dtype"),
-    *("maxdepth", "mindepth", "max_energy_error", "adaptation", "low_rank_modified_mass_matrix"),
+    *("mindepth", "max_energy_error", "adaptation", "low_rank_modified_mass_matrix"),
     *("mass_matrix_eigval_cutoff", "mass_matrix_gamma", "transform_adapt", "gradient_backend"),
-    *("max_tree_depth", "dense_mass", "step_size", "adapt_mass_matrix", "chain_method", "jitter"),
-    *("postprocessing_backend", "postprocessing_vectorize", "max_num_doublings", "backend"),
+    *("dense_mass", "step_size", "adapt_mass_matrix", "chain_method", "jitter"),
+    *("postprocessing_backend", "postprocessing_vectorize", "backend"),
 )
 NUTS_HOLDERS = ("step", "nuts", "nuts_sampler_kwargs")
 
@@ -70,8 +75,9 @@ NUTS_HOLDERS = ("step", "nuts", "nuts_sampler_kwargs")
 class Arguments:
     """Those arguments of ``pm.sample`` that have an effect here, beyond the named ones."""
 
-    target_accept: float
-    initvals: Mapping[Name, Any]
+    target_accept: float | None
+    max_treedepth: int | None
+    initvals: list[Mapping[Name, Any]]  # one for each chain, or for all
     quiet: bool
     convergence_checks: bool
 
@@ -92,9 +98,13 @@ def read_arguments(given: Mapping[str, Any], target_accept: float | None) -> Arg
         raise ValueError(
             f"nuts_sampler={given['nuts_sampler']!r} is unknown. Leave it out: it has no effect."
         )
+    settings = _nuts_settings(given)
+    accept = _one_value(ACCEPT_NAMES, [("target_accept", target_accept), *settings])
+    depth = _one_value(DEPTH_NAMES, settings)
     return Arguments(
-        target_accept=_target_accept(given, target_accept),
-        initvals=_first_initvals(given.get("initvals") or given.get("start")),
+        target_accept=None if accept is None else acceptance(accept),
+        max_treedepth=None if depth is None else count("max_treedepth", depth, 1),
+        initvals=_initvals(given.get("initvals") or given.get("start")),
         quiet=bool(given.get("quiet")),
         convergence_checks=bool(given.get("compute_convergence_checks", True)),
     )
@@ -102,10 +112,23 @@ def read_arguments(given: Mapping[str, Any], target_accept: float | None) -> Arg
 
 def started_at(model: pm.Model, initvals: Mapping[Name, Any]) -> pm.Model:
     """The model with these initial values in place of its own, which stay as they are."""
-    if not initvals:
-        return model
+    return _started(model, initvals)[0] if initvals else model
+
+
+def raw_starts(model: pm.Model, initvals: Sequence[Mapping[Name, Any]], chains: int) -> list[Point]:
+    """For each chain the raw values that the user gave, by the names of PyMC's value variables."""
+    if len(initvals) not in (0, 1, chains):
+        raise ValueError(
+            f"initvals has {len(initvals)} starts for {chains} chains. Give one start for all "
+            "chains, or one for each."
+        )
+    starts = [_started(model, given)[1] if given else {} for given in initvals]
+    return starts * chains if len(starts) == 1 else starts
+
+
+def _started(model: pm.Model, initvals: Mapping[Name, Any]) -> tuple[pm.Model, Point]:
     free = [rv.name for rv in model.free_RVs]
-    starts = dict(model.rvs_to_initial_values)
+    starts: dict[Any, Any] = {}
     for key, value in initvals.items():
         name = key if isinstance(key, str) else getattr(key, "name", None) or repr(key)
         plain = get_untransformed_name(name) if is_transformed_name(name) else name
@@ -113,9 +136,9 @@ def started_at(model: pm.Model, initvals: Mapping[Name, Any]) -> pm.Model:
             raise ValueError(f"initvals has {name!r}. The free variables are {listing(free, 20)}.")
         if model[plain].name in free:  # a point from find_MAP has the Deterministics too
             starts |= convert_str_to_rv_dict(model, {name: value})
-    started = model_with(model, rvs_to_initial_values=starts)
-    _check_start(started)
-    return started
+    started = model_with(model, rvs_to_initial_values=model.rvs_to_initial_values | starts)
+    point, names = _checked_start(started), [model.rvs_to_values[rv].name for rv in starts]
+    return started, {name: point[name] for name in names}
 
 
 @contextmanager
@@ -133,9 +156,10 @@ def silenced(quiet: bool) -> Iterator[None]:
 
 
 def generator(seed: Seed | None) -> np.random.Generator:
+    """The source of all draws. As in ``pm.sample``, a ``Generator`` is copied and not advanced."""
     if isinstance(seed, np.random.RandomState):
         seed = seed.randint(2**31)
-    return np.random.default_rng(get_random_generator(seed, copy=False).integers(2**63, size=2))
+    return np.random.default_rng(get_random_generator(seed).integers(2**63, size=2))
 
 
 def loader(data: Loader | None) -> Loader | None:
@@ -208,7 +232,7 @@ def _process_context(mp_ctx: ProcessContext | None) -> ProcessContext | None:
     )
 
 
-def _check_start(model: pm.Model) -> None:
+def _checked_start(model: pm.Model) -> Point:
     with without_c_compiler(), np.errstate(all="ignore"):
         shapes = model.eval_rv_shapes()
         try:
@@ -221,6 +245,7 @@ def _check_start(model: pm.Model) -> None:
             raise ValueError(
                 f"initvals gives {name!r} a value of the wrong shape, or outside its support."
             )
+    return point
 
 
 def _refuse_unknown(given: Mapping[str, Any]) -> None:
@@ -245,21 +270,28 @@ def _hint(name: str, known: Sequence[str]) -> str:
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
-def _target_accept(given: Mapping[str, Any], direct: float | None) -> float:
-    """The one value among all the places where ``pm.sample`` takes it."""
-    found = [direct, *(step.target_accept for step in _nuts_steps(given.get("step")))]
+def _nuts_settings(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Each setting of NUTS with its name, from all the places where ``pm.sample`` takes them."""
+    found = list(given.items())
+    for step in _nuts_steps(given.get("step")):
+        found += [("target_accept", step.target_accept), ("max_treedepth", step.max_treedepth)]
     for holder in ("nuts", "nuts_sampler_kwargs"):
         settings = dict(given.get(holder) or {})
         settings |= settings.pop("nuts_kwargs", None) or {}  # PyMC 5's way to NumPyro
-        found += [settings.pop(key, None) for key in ("target_accept", "target_accept_prob")]
         for name in settings:
-            if name not in NUTS_TUNING:
+            if name not in (*ACCEPT_NAMES, *NUTS_TUNING):
                 hint = _hint(name, ["target_accept", *NUTS_TUNING]) or " Leave it out."
                 raise TypeError(f"{holder} has {name!r}, which pts.sample does not know.{hint}")
-    values = sorted({value for value in found if value is not None})
+        found += settings.items()
+    return found
+
+
+def _one_value(names: Sequence[str], settings: Sequence[tuple[str, Any]]) -> Any:
+    """The value of the setting that has these names, or None if it is not given."""
+    values = sorted({value for name, value in settings if name in names and value is not None})
     if len(values) > 1:
-        raise ValueError(f"target_accept is given as {listing(values)}. Give it once.")
-    return acceptance(values[0]) if values else TARGET_ACCEPT
+        raise ValueError(f"{names[0]} is given as {listing(values)}. Give it once.")
+    return values[0] if values else None
 
 
 def _nuts_steps(step: object) -> list[pm.NUTS]:
@@ -274,10 +306,11 @@ def _nuts_steps(step: object) -> list[pm.NUTS]:
     return steps
 
 
-def _first_initvals(initvals: Any) -> Mapping[Name, Any]:
-    """All chains share the pools, so a start for each chain comes down to one start."""
-    starts = initvals if isinstance(initvals, list | tuple) else [initvals]
-    first: Any = next((start for start in starts if start), {})
-    if not isinstance(first, Mapping):
-        raise TypeError(f"initvals must map variables to values, or list such maps, not {first!r}.")
-    return first
+def _initvals(initvals: Any) -> list[Mapping[Name, Any]]:
+    starts = list(initvals) if isinstance(initvals, list | tuple) else [initvals]
+    for start in starts:
+        if start and not isinstance(start, Mapping):
+            raise TypeError(
+                f"initvals must map variables to values, or list such maps, not {start!r}."
+            )
+    return [start or {} for start in starts] if any(starts) else []

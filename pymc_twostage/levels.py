@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_twostage.aliases import Folder, Level, Stage1Prior
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
-from pymc_twostage.errors import SplitError
+from pymc_twostage.errors import SplitError, as_clause
 from pymc_twostage.pools.store import Store
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.build import build_blueprint
@@ -18,6 +18,7 @@ from pymc_twostage.rows.row_model import is_crossed, row_model
 
 FEW_SHARED = 10  # further shared scalars that a level with more groups is worth
 MOST_REASONS, MOST_SCALARS = 4, 6
+NO_LEVEL = "No level of the model splits."
 
 
 def blueprint_at(
@@ -157,4 +158,10 @@ def _no_level(refusals: Mapping[str, str]) -> SplitError:
             "split it. Use pm.sample."
         )
     reasons = [f"At {level!r}: {reason}" for reason, level in refusals.items()]
-    return SplitError("\n- ".join(["No level of the model splits.", *reasons[:MOST_REASONS]]))
+    return SplitError("\n- ".join([NO_LEVEL, *reasons[:MOST_REASONS]]))
+
+
+def why_no_split(error: SplitError) -> str:
+    """A refusal of ``blueprint_at`` as one clause: its first reason, without the remedy."""
+    reason = str(error).removeprefix(f"{NO_LEVEL}\n- ")
+    return f"the model does not split ({as_clause(reason.splitlines()[0])})"

@@ -17,14 +17,16 @@ from pymc_twostage.data.streamable import ensure_streamable
 from pymc_twostage.data.streaming import Streamed
 from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.errors import SplitError, listing
+from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.fitting.matching import matched
+from pymc_twostage.fitting.route import route
 from pymc_twostage.levels import blueprint_at
 from pymc_twostage.pools.pools import Pools, unwrapped
 from pymc_twostage.report.plan_table import captions, role_table, sweep_captions, sweep_table
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.poolable import why_no_pools
-from pymc_twostage.rows.row_model import RowModel, row_model, suits_sweeps
+from pymc_twostage.rows.row_model import RowModel, row_model
 from pymc_twostage.rows.step import RowSweep
 from pymc_twostage.stage2.conjugate import Rule, find_rules
 from pymc_twostage.stage2.model import Stage2Model, stage2_model
@@ -35,9 +37,8 @@ from pymc_twostage.stage2.steps import steps_for
 class Plan:
     """A model cut into groups, with the data that it had at that moment. ``split`` makes it.
 
-    Print it to see each variable's role, and the step that updates it under the method that
-    ``sample`` would try first. That is ``"pools"``, or ``"rows"`` for large crossed factors. If a
-    check fails during a fit, another method may take over; ``diagnose`` names the one that ran.
+    Print it to see each variable's role, and the method that ``sample`` will use, with the reason.
+    If a check fails during a fit, an exact method takes over; ``diagnose`` names the one that ran.
 
     A plan cannot be changed, and later calls of ``pm.set_data`` do not reach it. Pass it to
     ``sample_stage1`` and ``sample_stage2`` to run the stages apart.
@@ -137,16 +138,16 @@ class Plan:
         return RowSweep(model.value_vars, model=model, blueprint=blueprint, restated=restated)
 
     def _printed(self) -> tuple[str, pd.DataFrame, str]:
-        """The title, table and verdict of pools or of sweeps."""
-        blueprint = self._blueprint
-        if suits_sweeps(blueprint) and isinstance(model := row_model(blueprint), RowModel):
-            (title, verdict), table = (
-                sweep_captions(blueprint, model),
-                sweep_table(blueprint, model),
-            )
+        """The title, table and verdict. The table is that of sweeps, or else of pools."""
+        blueprint, is_streamed = self._blueprint, self._data is not None
+        way = route(Facts(blueprint, is_streamed or bool(self._stage1_prior), not is_streamed))
+        is_swept = way.method == "rows" or why_no_pools(blueprint)
+        if is_swept and isinstance(model := row_model(blueprint), RowModel):
+            title, note = sweep_captions(blueprint, model)
+            table = sweep_table(blueprint, model)
         else:
-            (title, verdict), table = captions(blueprint), self._table()
-        return title, table, verdict
+            (title, note), table = captions(blueprint), self._table()
+        return title, table, f'sample() will use method="{way.method}", as {way.reason}.\n{note}'
 
     def __repr__(self) -> str:
         title, table, verdict = self._printed()

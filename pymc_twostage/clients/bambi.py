@@ -17,7 +17,7 @@ from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.graphs.walk import Var
 from pymc_twostage.report.diagnostics import POOL_ESS
 from pymc_twostage.results.request import Request
-from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 
 if TYPE_CHECKING:
     from bambi import Model
@@ -43,8 +43,8 @@ class Uncentring(Client):
             )
         return fitted_rows(self.spec)[name].to_numpy()
 
-    def amended(self, wanted: Request, blueprint: Blueprint) -> Request:
-        return with_uncentred(wanted, self.moved, blueprint.joint.outputs)
+    def amended(self, wanted: Request, model: Reading) -> Request:
+        return with_uncentred(wanted, self.moved, model.joint.outputs)
 
     def reported(self, outputs: Mapping[str, Var]) -> dict[str, Var]:
         raw = {name: how.uncentred(outputs[name], outputs) for name, how in self.moved.items()}

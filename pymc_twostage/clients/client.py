@@ -11,7 +11,7 @@ from pymc_twostage.aliases import Level
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.graphs.walk import Var
 from pymc_twostage.results.request import Request, request
-from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 
 
 class Client:
@@ -49,7 +49,7 @@ class Client:
 
     def request(
         self,
-        blueprint: Blueprint,
+        model: Reading,
         var_names: Sequence[str] | None,
         options: Mapping[str, Any] | None,
         *,
@@ -63,16 +63,14 @@ class Client:
         if options.get("log_prior") is True:
             free = [rv.name for rv in self.model.free_RVs]
             options["log_prior"] = [name for name in free if name not in omitted]
-        wanted = request(
-            blueprint, var_names, options, count=count, streamed=streamed, omitted=omitted
-        )
-        return self.amended(wanted, blueprint)
+        wanted = request(model, var_names, options, count=count, streamed=streamed, omitted=omitted)
+        return self.amended(wanted, model)
 
     def omits(self, var: Var) -> bool:
         """Whether the package leaves this variable out of its results."""
         return False
 
-    def amended(self, wanted: Request, blueprint: Blueprint) -> Request:
+    def amended(self, wanted: Request, model: Reading) -> Request:
         """With what the package reports in place of the model's own variables."""
         return wanted
 

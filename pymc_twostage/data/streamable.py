@@ -16,9 +16,10 @@ from pymc_twostage.data.row_proof import Across, RowAxis, RowProof
 from pymc_twostage.data.streaming import row_data
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.graphs.walk import Var, simplify, substitute
-from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
+from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Environment, Term
 from pymc_twostage.rewrite.read import like, lowered
+from pymc_twostage.rewrite.reading import deep_graphs
 
 BEFOREHAND = (
     "Compute that column beforehand over all rows, and stream it as a pm.Data of its own; write "

@@ -14,19 +14,18 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from pymc_twostage.errors import as_clause, listing, warn
-from pymc_twostage.fitting.run import Abandoned, Run, Trouble
+from pymc_twostage.fitting.run import Failure, Run
 from pymc_twostage.interrupts import DaemonThreads
 from pymc_twostage.numerics.agreement import spaced
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report.problems import APART
 from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
+from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rows.chain import ACCEPT, LOGP, Chain
 from pymc_twostage.rows.draws import draws_of, read
 from pymc_twostage.rows.hamiltonian import USUAL
 from pymc_twostage.rows.row_model import RowModel, row_model, start_at, wrong_terms
-
-NAME = "rows"
 
 TUNE = 200  # chains start near the mode, and most of their geometry is measured, not learnt
 # The ESS as a share of the draws: below the first there are more sweeps, which aim at the second.
@@ -43,26 +42,17 @@ ADVICE = (
 )
 
 
-def why_not(run: Run) -> str | None:
-    if not run.abandoned and (run.first.store is not None or run.first.executor is not None):
-        return "it makes no pools, so store= and executor= have no meaning"
+def why_not(run: Run[Blueprint]) -> str | None:
+    """The reason that the method does not apply, if there is one."""
     model = row_model(run.blueprint, run.first.kernels)
     return model if isinstance(model, str) else None
 
 
-def takes_two_passes(run: Run) -> bool:
-    """Whether the model has one factor of scalar effects, whose sweep is the cheapest."""
-    model = row_model(run.blueprint, run.first.kernels)
-    return isinstance(model, RowModel) and [f.width for f in model.density.arrangement.factors] == [
-        1
-    ]
-
-
-def sample(run: Run) -> Result:
+def sample(run: Run[Blueprint]) -> Result:
     """Chains with as many sweeps for each draw as the slowest variables need."""
     model = row_model(run.blueprint, run.first.kernels)
     if isinstance(model, str):
-        raise Abandoned(model)
+        raise Failure(model)
     tune = TUNE if run.second.default_tune else run.second.tune
     with TemporaryDirectory(prefix="twostage-") as folder:
         chains, sweeps = _started(run, model, Path(folder)), 1
@@ -74,7 +64,7 @@ def sample(run: Run) -> Result:
                 sweeps = _sweep_until_mixed(run, chains, sweeps)
             if wrong := _wrong_terms(run, model, chains):
                 if not run.first.kernels:
-                    raise Abandoned(f"its density of {listing(wrong)} is not the model's own")
+                    raise Failure(f"its density of {listing(wrong)} is not the model's own")
                 return sample(replace(run, first=replace(run.first, kernels=False)))
             result = _result(run, model, chains, sweeps)
             growth = min(LAST_GROWTH, MOST_SWEEPS // sweeps)
@@ -83,7 +73,7 @@ def sample(run: Run) -> Result:
             sweeps = _thin(run, chains, sweeps, growth)  # for a slow level that was not watched
             del result
     if result.problems:
-        run.hand_over_if_possible(Trouble.MIXING, as_clause(result.problems[0]), None)
+        run.fail_if_possible(as_clause(result.problems[0]), is_only_slow=True)
         if sweeps > 1:
             result.problems.append(ADVICE.format(sweeps))
     if run.second.max_treedepth is not None:
@@ -91,7 +81,7 @@ def sample(run: Run) -> Result:
     return replace(result, tune=tune)
 
 
-def _started(run: Run, model: RowModel, folder: Path) -> list[Chain]:
+def _started(run: Run[Blueprint], model: RowModel, folder: Path) -> list[Chain]:
     second, options = run.second, USUAL
     if second.target_accept is not None:
         options = options._replace(target_accept=float(second.target_accept))
@@ -103,7 +93,7 @@ def _started(run: Run, model: RowModel, folder: Path) -> list[Chain]:
     ]
 
 
-def _sweep_until_mixed(run: Run, chains: Sequence[Chain], sweeps: int) -> int:
+def _sweep_until_mixed(run: Run[Blueprint], chains: Sequence[Chain], sweeps: int) -> int:
     """Fill the chains, with at least so many sweeps for a draw. It returns the final number."""
     draws = run.second.draws
     while True:
@@ -113,7 +103,7 @@ def _sweep_until_mixed(run: Run, chains: Sequence[Chain], sweeps: int) -> int:
             if needed > MOST_GROWTH:
                 break
         if needed > 1 and sweeps * needed > COSTLY_SWEEPS:
-            run.hand_over_if_possible(Trouble.COSTLY, "the sweeps mix slowly", None)
+            run.fail_if_possible("the sweeps mix slowly", is_only_slow=True)
         growth = min(needed, MOST_GROWTH, MOST_SWEEPS // sweeps)
         if growth == 1 or (sweeps > 1 and _is_in_vain(chains)):
             _side_by_side(run, [chain.extend(draws, sweeps) for chain in chains])
@@ -124,7 +114,7 @@ def _sweep_until_mixed(run: Run, chains: Sequence[Chain], sweeps: int) -> int:
         sweeps = _thin(run, chains, sweeps, growth)
 
 
-def _thin(run: Run, chains: Sequence[Chain], sweeps: int, growth: int) -> int:
+def _thin(run: Run[Blueprint], chains: Sequence[Chain], sweeps: int, growth: int) -> int:
     """The grown number of sweeps for a draw. The draws so far are thinned to match it."""
     for chain in chains:
         chain.thin(slice((len(chain.kept) - 1) % growth, None, growth))
@@ -134,12 +124,12 @@ def _thin(run: Run, chains: Sequence[Chain], sweeps: int, growth: int) -> int:
     return sweeps
 
 
-def _wrong_terms(run: Run, model: RowModel, chains: Sequence[Chain]) -> list[str]:
+def _wrong_terms(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain]) -> list[str]:
     checked = [read(chains, slice(n, n + 1))[0] for n in spaced(len(chains) * run.second.draws)]
     return wrong_terms(run.blueprint, model, np.array(checked))
 
 
-def _result(run: Run, model: RowModel, chains: Sequence[Chain], sweeps: int) -> Result:
+def _result(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain], sweeps: int) -> Result:
     with run.progress.timing("result"):
         values, log_volume = draws_of(model, chains)
         watched = np.concatenate([chain.watched for chain in chains])
@@ -152,7 +142,7 @@ def _result(run: Run, model: RowModel, chains: Sequence[Chain], sweeps: int) -> 
     return run.result(Draws(values, stats, len(chains)))
 
 
-def _side_by_side(run: Run, jobs: Sequence[Iterator[int]]) -> None:
+def _side_by_side(run: Run[Blueprint], jobs: Sequence[Iterator[int]]) -> None:
     """Exhaust the jobs in threads. Each yields the sweeps that it has made since the last time."""
     stopped, done, before = threading.Event(), [0] * len(jobs), run.progress.done
 

@@ -1,69 +1,43 @@
-"""What every method is given, and how one hands a fit over to the next."""
+"""What every method is given, and how it gives a fit up."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from pymc_twostage.display import Progress
-from pymc_twostage.fitting.state import Fit, State
-from pymc_twostage.report.diagnostics import Attempt
 from pymc_twostage.results.exact import Draws, exact_result
 from pymc_twostage.results.request import Request
 from pymc_twostage.results.result import Result
-from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 from pymc_twostage.stage1.settings import Stage1Settings
 from pymc_twostage.stage2.sampling import Stage2Settings
 
+# A run with fewer draws in all was asked to be rough, so its slow mixing is told and not mended.
+SHORT_RUN = 1_000
+Model = TypeVar("Model", bound=Reading, covariant=True)
 
-class Trouble(Enum):
-    """Why a method would give a fit up. The ladder chooses the next method by it."""
 
-    NARROW = auto()  # the population may have no width, so pools would be slow at best
-    COSTLY = auto()  # it could go on, but only by more rounds or with a heavy correction
-    COVERAGE = auto()  # the pools do not cover the posterior, and repairs have not helped
-    APPROXIMATION = auto()  # an expansion or a stand-in failed its check against the rows
-    MIXING = auto()  # the chains disagree, move slowly or diverge
+class Failure(Exception):
+    """A method cannot fit the model. The message is the reason, as a clause for the user."""
 
 
 @dataclass(frozen=True)
-class Learnt:
-    """The first estimate and the pools of an attempt, for the next method to start from."""
+class Run(Generic[Model]):
+    """One call of ``pts.sample``. Only ``"full"`` takes a ``blueprint`` that is a mere reading.
 
-    fit: Fit
-    state: State
-
-
-class Abandoned(Exception):
-    """A method gave up. The message is the reason, as a clause for the user."""
-
-    def __init__(
-        self, reason: str, trouble: Trouble = Trouble.APPROXIMATION, learnt: Learnt | None = None
-    ) -> None:
-        super().__init__(reason)
-        self.trouble = trouble
-        self.learnt = learnt
-
-
-@dataclass(frozen=True)
-class Run:
-    """One call of ``pts.sample``, with what its earlier attempts have left.
-
-    ``has_successor`` says whether another method would take over for some trouble, given what has
-    been learnt. None does when the method is pinned.
+    With ``is_auto``, no method was named. With ``has_fallback``, an exact one takes over from a
+    ``Failure``.
     """
 
-    blueprint: Blueprint
+    blueprint: Model
     first: Stage1Settings
     second: Stage2Settings
     request: Request
     rng: np.random.Generator
     progress: Progress
-    pool_size_given: bool = False
-    abandoned: tuple[Attempt, ...] = ()
-    learnt: Learnt | None = None
-    has_successor: Callable[[Trouble, Learnt | None], bool] = lambda *_: False
+    is_auto: bool = False
+    has_fallback: bool = False
 
     def result(self, draws: Draws) -> Result:
         """That of a method without pools."""
@@ -76,7 +50,8 @@ class Run:
             cores=self.second.cores,
         )
 
-    def hand_over_if_possible(self, trouble: Trouble, reason: str, learnt: Learnt | None) -> None:
-        """Raise ``Abandoned`` if another method will take over. Otherwise the caller goes on."""
-        if self.has_successor(trouble, learnt):
-            raise Abandoned(reason, trouble, learnt)
+    def fail_if_possible(self, reason: str, is_only_slow: bool = False) -> None:
+        """Raise a ``Failure`` if there is a fallback. Otherwise the caller goes on, and warns."""
+        is_rough = self.second.draws * self.second.chains < SHORT_RUN
+        if self.has_fallback and not (is_only_slow and is_rough):
+            raise Failure(reason)

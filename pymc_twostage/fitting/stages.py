@@ -1,19 +1,27 @@
 """``method="pools"``: the paper's two stages, from a blueprint to a result."""
 
 import gc
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pymc_twostage.display import Progress
+from pymc_twostage.display import Progress, log
 from pymc_twostage.errors import DeadEnd, as_clause, listing
-from pymc_twostage.fitting import rounds
+from pymc_twostage.fitting import rounds, stand_ins
 from pymc_twostage.fitting.first_round import first_round
 from pymc_twostage.fitting.prior_choice import may_collapse
-from pymc_twostage.fitting.run import Learnt, Run, Trouble
-from pymc_twostage.fitting.state import Fit, State, true_change, with_model, with_pilot, with_pools
+from pymc_twostage.fitting.run import Run
+from pymc_twostage.fitting.state import (
+    Fit,
+    State,
+    tell,
+    true_change,
+    with_model,
+    with_pilot,
+    with_pools,
+)
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.report.problems import is_about_chains
 from pymc_twostage.results.request import Request
@@ -27,66 +35,65 @@ from pymc_twostage.stage2.conjugate import find_rules
 from pymc_twostage.stage2.correction import Correction, corrected, expansion_errors
 from pymc_twostage.stage2.model import stage2_model
 from pymc_twostage.stage2.sampling import Stage2Settings, run_chains
-from pymc_twostage.thresholds import SMALL_ROWS
 
-NAME = "pools"
 DEAD_ENDS = (DeadEnd, LinkError, np.linalg.LinAlgError)
-GOOD_ACCURACY = 0.7  # of the expansion in a pilot run; below it, the correction is noisy
 PATIENT_MOVES = 2  # of the anchor; each samples all groups again, and more seldom help
-NARROW = "the population may be too narrow for pools to cover"
+NARROW = "stage 1 shows a population that may be too narrow for stored draws to cover"
 
 
-def why_not(run: Run) -> str | None:
+def why_not(run: Run[Blueprint]) -> str | None:
+    """The reason that the method does not apply, if there is one."""
     return why_no_pools(run.blueprint)
 
 
-def sample(run: Run) -> Result:
+def sample(run: Run[Blueprint]) -> Result:
     """Make pools, mend them until they cover the posterior, and run stage 2 on them.
 
-    At each sign of trouble the fit goes to another method, if one will take it. If none does, the
-    work goes on, and what is still wrong at the end is in the result's problems.
+    Without a fallback the work goes on through any trouble, and what is still wrong at the end is
+    in the result's problems.
     """
-    with run.progress.timing("stage 1"):
-        try:
-            learnt = run.learnt or first_pools(run)
-        except DEAD_ENDS as error:
-            run.hand_over_if_possible(Trouble.COVERAGE, as_clause(error), None)
-            raise
     try:
-        return _from_first_pools(run, learnt)
+        return _both_stages(run)
     except DEAD_ENDS as error:
-        run.hand_over_if_possible(Trouble.COVERAGE, as_clause(error), learnt)
+        run.fail_if_possible(as_clause(error))
         raise
 
 
-def first_pools(run: Run) -> Learnt:
-    fit = Fit.of(run.blueprint, run.first, run.rng, run.progress)
-    return Learnt(fit, first_round(fit))
-
-
-def _from_first_pools(run: Run, learnt: Learnt) -> Result:
-    fit, state = learnt.fit, learnt.state
-
-    def in_trouble(trouble: Trouble, reason: str, state: State) -> None:
-        run.hand_over_if_possible(trouble, reason, Learnt(fit, state))
-
+def _both_stages(run: Run[Blueprint]) -> Result:
     with run.progress.timing("stage 1"):
-        if _is_narrow(fit, state):
+        fit = Fit.of(run.blueprint, run.first, run.rng, run.progress)
+        state = first_round(fit)
+        if is_narrow := _is_narrow(fit, state):
             state = with_model(fit, state)
-            in_trouble(Trouble.NARROW, NARROW, state)
-        state = with_model(fit, _mended(fit, state, in_trouble))
+        if not (is_narrow and _may_stand_in(run, fit, state)):
+            state, is_narrow = _mended(fit, state, run)
+        state = with_model(fit, state)
+    if is_narrow and _may_stand_in(run, fit, state):
+        return _on_stand_ins(run, fit, state)
+
     outcome = _on_pools(fit, state, run.second, run.rng)
     if not outcome.correction.sound:
-        in_trouble(Trouble.APPROXIMATION, _poor_expansion(fit, outcome.correction), state)
+        run.fail_if_possible(_poor_expansion(fit, outcome.correction))
     result = result_of(
         run.blueprint, outcome, run.second, request=run.request, rng=run.rng, progress=run.progress
     )
-    if of_pools := [problem for problem in result.problems if not is_about_chains(problem)]:
-        in_trouble(Trouble.COVERAGE, as_clause(of_pools[0]), state)
-    elif result.problems:
-        in_trouble(Trouble.MIXING, as_clause(result.problems[0]), state)
+    for problem in sorted(result.problems, key=is_about_chains):
+        run.fail_if_possible(as_clause(problem), is_only_slow=is_about_chains(problem))
+    if result.problems and not run.has_fallback and _may_stand_in(run, fit, state):
+        return _on_stand_ins(run, fit, state)
     tell(fit, state)
     return result
+
+
+def _on_stand_ins(run: Run[Blueprint], fit: Fit, state: State) -> Result:
+    log.info(f'Going on with method="stand-ins", as {NARROW}.')
+    return replace(stand_ins.from_pools(run, fit, state), reason=NARROW)
+
+
+def _may_stand_in(run: Run[Blueprint], fit: Fit, state: State) -> bool:
+    """Whether stage 2 may leave the stored draws for the groups' stand-ins."""
+    is_allowed = run.is_auto and (run.first.repair or is_smooth_field(run.blueprint))
+    return is_allowed and not (stand_ins.why_not(run) or stand_ins.why_not_on(fit, state))
 
 
 def stage1_alone(
@@ -94,7 +101,7 @@ def stage1_alone(
 ) -> list[Pool]:
     """The pools, with the accuracy of their expansion for a stage 2 that will have no rows."""
     fit = Fit.of(blueprint, settings, rng, progress)
-    state = _mended(fit, first_round(fit), lambda *_: None)
+    state, _ = _mended(fit, first_round(fit), None)
     tell(fit, state)
     if not blueprint.shared:
         return state.ordered
@@ -128,28 +135,23 @@ def _is_narrow(fit: Fit, state: State) -> bool:
     return bool(state.estimate and state.estimate.is_finite and may_collapse(state.estimate))
 
 
-def _mended(fit: Fit, state: State, in_trouble: Callable[[Trouble, str, State], None]) -> State:
-    """Sample again what pilot runs find wanting. ``in_trouble`` may end that by raising."""
+def _mended(fit: Fit, state: State, run: Run[Blueprint] | None) -> tuple[State, bool]:
+    """Sample again what pilot runs find wanting, and say if that was left to the stand-ins."""
     if not (fit.settings.repair or fit.blueprint.shared):
-        return state
+        return state, False
     while state.rounds < rounds.MOST_ROUNDS:
         state = with_pilot(fit, state)
         review = rounds.reviewed(fit, state)
-        if fit.blueprint.shared and state.target.rows <= SMALL_ROWS and not state.unjudged:
-            check = _pilot_correction(fit, state)
-            if check.accuracy < GOOD_ACCURACY:
-                in_trouble(Trouble.COSTLY, _poor_expansion(fit, check), state)
-        if review.step is not None and state.anchor_moves >= PATIENT_MOVES:
-            reason = "the anchor of the shared parameters does not settle"
-            in_trouble(Trouble.APPROXIMATION, reason, state)
-        if review.hopeless:
-            in_trouble(Trouble.NARROW, NARROW, state)
+        if run and review.step is not None and state.anchor_moves >= PATIENT_MOVES:
+            run.fail_if_possible("the anchor of the shared parameters does not settle")
+        if run and review.hopeless and _may_stand_in(run, fit, state):
+            return state, True
         if not review.tasks:
             break
         state = rounds.cleared_for(fit, state, review)
         gc.collect()  # a PyMC model is a cycle, and the old one holds a record of every draw
         state = with_pools(fit, state, review.tasks, "Stage 1, again")
-    return state
+    return state, False
 
 
 def _pilot_correction(fit: Fit, state: State) -> Correction:
@@ -178,28 +180,3 @@ def _on_pools(
             errors = partial(expansion_errors, state.target, true_change(fit, state))
             trace, correction = corrected(state.target, trace, errors, rng)
     return Outcome(state.target, state.ordered, trace, correction)
-
-
-def tell(fit: Fit, state: State) -> None:
-    """Say which groups did not simply get one flat pool."""
-    count, note = len(fit.groups), fit.progress.note
-
-    def names(groups: Collection[int]) -> str:
-        return listing(fit.blueprint.labels[group] for group in sorted(groups))
-
-    if state.weak:
-        note(
-            f"Gave {len(state.weak):,} of {count:,} groups a proper working prior, as their rows "
-            f"say too little for a flat one: {names(state.weak)}."
-        )
-    if state.repaired:
-        note(
-            f"Sampled {len(state.repaired):,} of {count:,} groups again, with a proper working "
-            f"prior or more draws: {names(state.repaired)}. See pts.diagnose."
-        )
-    if fit.stage1.keeper.store:
-        which = f": {names(state.sampled)}." if state.sampled else "."
-        note(
-            f"Reused {count - len(state.sampled):,} of {count:,} pools from the store, and sampled "
-            f"{len(state.sampled):,}{which}"
-        )

@@ -4,12 +4,13 @@ Each step takes a state and returns a new one. Only the random source and the pr
 in place.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_twostage.display import Progress
+from pymc_twostage.errors import listing
 from pymc_twostage.expansion.anchor import Anchor
 from pymc_twostage.fitting.prior_choice import provisional
 from pymc_twostage.graphs.walk import Array
@@ -161,3 +162,28 @@ def true_change(fit: Fit, state: State) -> TrueChange:
         return fit.stage1.workers.true_change(state.ordered, trace.states[INDEX], offset)
 
     return change
+
+
+def tell(fit: Fit, state: State) -> None:
+    """Say which groups did not simply get one flat pool."""
+    count, note = len(fit.groups), fit.progress.note
+
+    def names(groups: Collection[int]) -> str:
+        return listing(fit.blueprint.labels[group] for group in sorted(groups))
+
+    if state.weak:
+        note(
+            f"Gave {len(state.weak):,} of {count:,} groups a proper working prior, as their rows "
+            f"say too little for a flat one: {names(state.weak)}."
+        )
+    if state.repaired:
+        note(
+            f"Sampled {len(state.repaired):,} of {count:,} groups again, with a proper working "
+            f"prior or more draws: {names(state.repaired)}. See pts.diagnose."
+        )
+    if fit.stage1.keeper.store:
+        which = f": {names(state.sampled)}." if state.sampled else "."
+        note(
+            f"Reused {count - len(state.sampled):,} of {count:,} pools from the store, and sampled "
+            f"{len(state.sampled):,}{which}"
+        )

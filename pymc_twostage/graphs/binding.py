@@ -1,7 +1,7 @@
 """A log density with its data, ready for a sampler: on a tape, or compiled if that pays."""
 
 from collections.abc import Mapping
-from math import inf
+from math import inf, prod
 from typing import Protocol
 
 import numpy as np
@@ -43,7 +43,7 @@ def evaluator(
     fixed: Mapping[Var, Array],
     most_work: float = inf,
 ) -> Evaluator:
-    """The scalar ``logp``. The first of the result's ``arrays`` are the ``changing`` inputs.
+    """``logp``, or a vector of its terms. The result's first ``arrays`` are the ``changing`` ones.
 
     It is compiled only if no tape can hold it, or if one call takes over ``most_work``.
     """
@@ -53,9 +53,9 @@ def evaluator(
             return tape
     except Unsupported:
         pass
-    native = Native(list(parameters), [*changing, *fixed], logp[None])
+    native = Native(list(parameters), [*changing, *fixed], logp.ravel())
     copies = [np.array(value) for value in changing.values()]
-    return native.bind(list(parameters.values()), [*copies, *fixed.values()], 1)
+    return native.bind(list(parameters.values()), [*copies, *fixed.values()], prod(logp.type.shape))
 
 
 def address_of(function: NativeDensity) -> int:

@@ -85,6 +85,25 @@ def pointer(_: Context, address: Type) -> Intrinsic:
     return numba.types.voidptr(address), generate
 
 
+def _typed_pointer(element: Type) -> Callable[[int, int], Pointer]:
+    """A function, for compiled code, from an address and an offset in elements to a C pointer.
+
+    A negative index on the pointer means what it does in C.
+    """
+    kind = numba.types.CPointer(element)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
+    ) -> ir.Value:
+        start = builder.inttoptr(arguments[0], context.get_value_type(kind))
+        return builder.gep(start, arguments[1:])
+
+    return intrinsic(lambda _, address, offset: (kind(numba.int64, numba.int64), generate))
+
+
+doubles, integers = _typed_pointer(numba.float64), _typed_pointer(numba.int64)
+
+
 @intrinsic
 def call(_: Context, function: Type, x: Type, table: Type, logp: Type, gradient: Type) -> Intrinsic:
     """Call a compiled density, given five addresses."""

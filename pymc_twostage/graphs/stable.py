@@ -58,6 +58,8 @@ _SPECIALISATIONS = (
     "log1p_neg_sigmoid",
     "topo_constant_folding",
 )
+# What PyTensor raises for an op without a gradient.
+NO_GRADIENT = NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError
 _LOCK = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread that is gone
     os.register_at_fork(
@@ -108,7 +110,7 @@ def has_gradient(node: Apply, position: int) -> bool:
     try:
         output = Apply(node.op, inputs, [out.type() for out in node.outputs]).outputs[0]
         pt.grad(output.sum(), inputs[position], disconnected_inputs="ignore")
-    except (NotImplementedError, NullTypeGradError, MethodNotDefined, AttributeError):
+    except NO_GRADIENT:
         return False
     return True
 

@@ -31,7 +31,7 @@ from pymc_twostage.groups.weights import (
 )
 from pymc_twostage.levels import blueprint_at
 from pymc_twostage.process import frozen_heap, one_blas_thread
-from pymc_twostage.rewrite.blueprint import deep_graphs
+from pymc_twostage.rewrite.reading import deep_graphs
 
 FEWEST_DRAWS = 50
 LARGEST_EXPONENT = 700  # beyond it, exp underflows or overflows

@@ -47,8 +47,8 @@ from pymc_twostage.groups.weights import HEAVY_TAIL, MOST_ERROR, good_k, worst_f
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.results.assemble import computed_together
-from pymc_twostage.rewrite.blueprint import deep_graphs
 from pymc_twostage.rewrite.read import like, lowered, shared_variables
+from pymc_twostage.rewrite.reading import deep_graphs
 
 MOST_ASTRAY = 0.05  # the share of a group's posterior that its draws may miss without a warning
 BATCHES = 32  # of successive draws, whose means show the error of autocorrelated ones

@@ -31,26 +31,32 @@ class GroupDraws:
     """The variables that were integrated out, drawn batch by batch as they are read.
 
     Each batch has a seed of its own, so a draw is the same however often it is made.
-    ``weights`` and the arrays of ``commons`` have a row for each draw.
+    ``weights`` and the arrays of ``commons`` have a row for each draw. The second of the
+    ``forests`` is the first one condensed. The squared length of each draw's noise is drawn at
+    once, and its direction later, so that its density is known without it.
     """
 
     def __init__(
         self,
         model: LinearModel,
-        forest: Forest,
+        forests: tuple[Forest, Forest],
         weights: Array,
         commons: Mapping[Var, Array],
         *,
         seed: int,
         cores: int = 1,
     ) -> None:
-        self.model, self.forest, self.weights, self.commons = model, forest, weights, commons
+        self.model, self.weights, self.commons = model, weights, commons
+        forest, self._condensed = forests
+        self.forest = forest
         self.seed, self.cores = seed, cores
         graphs = {name: graph for name, graph in model.outputs.items() if graph not in commons}
         self.names = list(graphs)
         inputs = [*commons, *model.effects.values()]
         self._program = over_draws(inputs, [], model.joint.env.folded([*graphs.values()]))
         self._places = _places(model, forest)
+        self._is_used = np.isin(np.arange(forest.length), np.concatenate(self._places, axis=None))
+        self._squares = np.random.default_rng(seed).chisquare(self._is_used.sum(), len(weights))
         self._step = max(1, BATCH // forest.length)
         self._batches: dict[int, Future[list[Array]]] = {}
 
@@ -69,12 +75,10 @@ class GroupDraws:
             parts.append(self._batch(number)[variable][max(start - first, 0) : stop - first])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def log_density(self, n: int) -> float:
-        """The log density of draw ``n`` of the effects, given that of the common variables."""
-        noise = self._noise(n // self._step)[n % self._step]
-        used = np.concatenate([noise[at].ravel() for at in self._places])
-        log_determinant, _ = eliminate(self.forest.table, self.weights[n])
-        return float((log_determinant - used @ used) / 2 - len(used) * LOG_ROOT_TWO_PI)
+    def log_densities(self) -> Array:
+        """Of each draw of the variables, given the common ones."""
+        log_determinants = [eliminate(self._condensed.table, own)[0] for own in self.weights]
+        return (log_determinants - self._squares) / 2 - self._is_used.sum() * LOG_ROOT_TWO_PI
 
     def _batch(self, number: int) -> list[Array]:
         """The next ones are drawn in threads while this one is read. Only recent ones are kept."""
@@ -88,9 +92,12 @@ class GroupDraws:
         return self._batches[number].result()
 
     def _noise(self, number: int) -> Array:
-        count = min(self._step, len(self.weights) - number * self._step)
+        squares = self._squares[number * self._step : (number + 1) * self._step]
         rng = np.random.Generator(np.random.SFC64([self.seed, number]))
-        return rng.standard_normal((count, self.forest.length))
+        noise = rng.standard_normal((len(squares), self.forest.length))
+        noise[:, ~self._is_used] = 0
+        noise *= np.sqrt(squares / np.einsum("ij,ij->i", noise, noise))[:, None]
+        return noise
 
     def _drawn(self, number: int) -> list[Array]:
         some = slice(number * self._step, (number + 1) * self._step)

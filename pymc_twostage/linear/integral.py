@@ -1,20 +1,24 @@
 """A blueprint with its groups integrated out: its density, its groups' draws, and their check."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.tape import Unsupported
-from pymc_twostage.graphs.walk import Array, substitute
+from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.linear.elimination import Forest
 from pymc_twostage.linear.group_draws import GroupDraws, common_values
 from pymc_twostage.linear.linear_model import LinearModel, recognise, whole_joint
 from pymc_twostage.linear.marginal_density import MarginalDensity
 from pymc_twostage.linear.sums import sums_of
 from pymc_twostage.linear.terms import NotLinear
-from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
+from pymc_twostage.results.assemble import computed
+from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import deep_graphs
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Integral:
     density: MarginalDensity
     forest: Forest
     whole: Interpreter
+    volume: Var
 
     @classmethod
     def of(cls, blueprint: Blueprint) -> "Integral":
@@ -47,20 +52,27 @@ class Integral:
             parts += [substitute([var.jacobian], {var.raw: var.forward})[0] for var in variables]
             parts += [-volume for volume in model.joint.log_volume.values()]
             totals = joint.env.folded([part.sum() for part in parts])
+        volume = pt.add(0.0, *blueprint.joint.log_volume.values(), *model.joint.log_volume.values())
         whole = Interpreter([var.value for var in variables], totals)
-        return cls(model, density, Forest(sums.levels), whole)
+        return cls(model, density, Forest(sums.levels), whole, volume)
 
-    @property
-    def start(self) -> Array:
-        """The raw common values at the model's initial point."""
+    def start(self, given: Mapping[str, Array]) -> Array:
+        """The raw common values that are ``given`` by name, or else those of the initial point."""
         point = self.model.joint.env.point
-        return np.concatenate([point[var.raw].ravel() for var in self.model.commons], dtype=float)
+        raws = [given.get(var.raw_name, point[var.raw]) for var in self.model.commons]
+        return np.concatenate(raws, axis=None, dtype=float)
+
+    def log_volume(self, groups: GroupDraws, count: int) -> Array:
+        """What takes each draw's log density to that of the variables as the user wrote them."""
+        return computed(self.model.joint.env, self.volume, groups.commons, count)
 
     def groups(self, x: Array, seed: int, cores: int = 1) -> GroupDraws:
         """One draw of the groups for each of the raw common values ``x[draw, coordinate]``."""
         weights, _ = self.density.weights.at_each(x)
         commons = common_values(self.model, x)
-        return GroupDraws(self.model, self.forest, weights, commons, seed=seed, cores=cores)
+        return GroupDraws(
+            self.model, (self.forest, self.density.forest), weights, commons, seed=seed, cores=cores
+        )
 
     def both_sides(self, x: Array, seed: int) -> tuple[Array, Array]:
         """The two sides of ``log p(c) + log p(u | c) = log p(c, u)`` at each ``c`` of ``x``.
@@ -70,5 +82,5 @@ class Integral:
         """
         groups = self.groups(x, seed)
         draws = zip(*(values[:] for values in groups.values().values()), strict=True)
-        found = [self.density(c)[0][0] + groups.log_density(n) for n, c in enumerate(x)]
-        return np.array(found), np.array([np.sum(self.whole(*v), dtype=float) for v in draws])
+        found = [self.density(c)[0][0] for c in x] + groups.log_densities()
+        return found, np.array([np.sum(self.whole(*v), dtype=float) for v in draws])

@@ -55,12 +55,12 @@ class MarginalDensity:
         self.__setstate__((weights, rest, Forest(condensed(sums.levels))))
 
     def __getstate__(self) -> tuple[Tape, Tape, Forest]:
-        return self.weights, self._rest, self._forest
+        return self.weights, self._rest, self.forest
 
     def __setstate__(self, state: tuple[Tape, Tape, Forest]) -> None:
-        self.weights, self._rest, self._forest = state
+        self.weights, self._rest, self.forest = state
         self.length = self.weights.length
-        self.work = self.weights.work + self._rest.work + self._forest.work
+        self.work = self.weights.work + self._rest.work + self.forest.work
         present, slopes = self._rest.arrays
         self._header = Header(
             _HEADER,
@@ -70,8 +70,8 @@ class MarginalDensity:
             size=self.weights.size,
             weights=present,
             slopes=slopes,
-            levels=self._forest.table,
-            depth=len(self._forest.table),
+            levels=self.forest.table,
+            depth=len(self.forest.table),
         )
         self.table = self._header.table
 

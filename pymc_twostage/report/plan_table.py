@@ -13,14 +13,11 @@ from pymc_twostage.rows.row_model import RowModel
 from pymc_twostage.rows.sweep import hyperparameters
 from pymc_twostage.stage2.conditional import without_gradient
 from pymc_twostage.stage2.conjugate import Rule
-from pymc_twostage.thresholds import SMALL_ROWS
 
 EXACT = "Exact up to Monte Carlo error, and that of any stand-in, which is measured and limited."
 APPROXIMATE = "Approximate in the shared parameters; sample() measures and corrects that."
-LITTLE_TO_SAVE = "So few rows leave little to save: unless each is costly, pm.sample does as well."
-STEPS_OF_POOLS = 'These are the steps of method="pools". By default sample() may choose another.'
-HANDOVER = "If a check fails, another method takes over, and at last an exact one."
-STEPS_OF_ROWS = 'These are the moves of method="rows", which is exact.'
+STEPS_OF_POOLS = 'The table has the steps of method="pools".'
+STEPS_OF_ROWS = 'The table has the moves of method="rows", which is exact.'
 
 
 def role_table(blueprint: Blueprint, rules: Sequence[Rule]) -> pd.DataFrame:
@@ -64,13 +61,9 @@ def captions(blueprint: Blueprint) -> tuple[str, str]:
     """The lines above and below the table."""
     rows = blueprint.rows
     title = f"Two-stage plan: {len(rows):,} groups by {blueprint.dim!r}"
-    holds_rows = blueprint.has_data and not blueprint.tracer.placeholders
-    is_small = holds_rows and rows.sum() <= SMALL_ROWS
-    if holds_rows:
+    if blueprint.has_data and not blueprint.tracer.placeholders:
         title += f", {rows.sum():,} rows ({rows.min():,} to {rows.max():,} per group)"
-    lines = [STEPS_OF_POOLS] + ([] if blueprint.tracer.placeholders else [HANDOVER])
-    lines += [LITTLE_TO_SAVE] if is_small else []
-    return title, "\n".join([*lines, APPROXIMATE if blueprint.shared else EXACT])
+    return title, f"{STEPS_OF_POOLS}\n{APPROXIMATE if blueprint.shared else EXACT}"
 
 
 def sweep_table(blueprint: Blueprint, model: RowModel) -> pd.DataFrame:

@@ -15,6 +15,7 @@ APART = 1.5  # an R-hat at which chains are in different places
 LEAST_UNCORRECTED = 0.9
 # Shares of the draws. Those of stage 2 concern the common variables alone, and do less harm.
 MOST_DIVERGENT, MOST_DIVERGENT_EXACT = 0.02, 0.0025
+MOST_CUT = 0.05
 STAGE2, SAMPLER = "Stage 2", "The sampler"  # the subjects of what is said about chains
 
 
@@ -108,6 +109,17 @@ def chain_problems(
             "the levels above the split, or tighten their priors."
         )
     return found
+
+
+def depth_problems(stats: Mapping[str, Array], exact: bool = False) -> list[str]:
+    """Of trees that ``max_treedepth`` has cut short in more draws than ``pm.sample`` lets pass."""
+    share = np.mean(stats.get("reached_max_treedepth", 0))
+    if share <= MOST_CUT:
+        return []
+    return [
+        f"{SAMPLER if exact else STAGE2} reached the maximum tree depth in {share:.0%} of the "
+        "draws. Raise max_treedepth, or reparametrise the model."
+    ]
 
 
 def is_about_chains(problem: str) -> bool:

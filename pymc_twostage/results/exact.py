@@ -16,6 +16,7 @@ from pymc_twostage.results.result import Result
 from pymc_twostage.results.summaries import exact_group_table
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Joint
+from pymc_twostage.rewrite.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -24,19 +25,18 @@ class Draws:
 
     ``values`` has each variable of the blueprint, by name and on its own scale. One that is not an
     array must be drawn exactly given the others, and is read only if the result needs it. If the
-    sampler worked on another form of the model, ``joint`` is that form, and ``predicted`` holds its
-    variables that are left to simulate.
+    sampler worked on another reading of the model, they are the variables of that ``reading``.
     """
 
     values: Mapping[str, Sliceable]
     stats: dict[str, Array]  # at least "lp" and "diverging"
     chains: int
-    joint: Joint | None = None
-    predicted: Joint | None = None
+    reading: Reading | None = None
+    tune: int | None = None  # if the method has revised the default
 
 
 def exact_result(
-    blueprint: Blueprint,
+    blueprint: Reading,
     draws: Draws,
     *,
     request: Request,
@@ -47,9 +47,10 @@ def exact_result(
     """Compute the user's variables, and check the chains as any run of NUTS is checked."""
     progress.phase("Assembling the result", 1)
     with progress.timing("result"):
-        joint, count = draws.joint or blueprint.joint, len(draws.stats["diverging"])
+        reading, count = draws.reading or blueprint, len(draws.stats["diverging"])
+        joint = reading.joint
         flat = assemble(
-            draws.predicted or blueprint.predicted,
+            reading.predicted,
             {var.value: draws.values[name] for name, var in joint.variables.items()},
             _restated(request.graphs, blueprint, joint),
             count,
@@ -65,13 +66,15 @@ def exact_result(
         figures = {name: mixing(by_chain[name], cores) for name in sampled}
         named = {_users_name(joint, name): own for name, own in figures.items()}
         found = problems.chain_problems(named, draws.stats["diverging"], exact=True)
+        found += problems.depth_problems(draws.stats, exact=True)
 
         unlimited = {name: np.full(values.shape[1:], np.inf) for name, values in flat.items()}
         stats = {name: values.reshape(draws.chains, -1) for name, values in draws.stats.items()}
         groups = result_groups(blueprint, request, by_chain, unlimited, stats)
-        groups[diagnostics.GROUPS] = exact_group_table(blueprint, by_chain, figures, cores)
+        if isinstance(blueprint, Blueprint):
+            groups[diagnostics.GROUPS] = exact_group_table(blueprint, by_chain, figures, cores)
     progress.advance(1)
-    return Result(groups, found)
+    return Result(groups, found, tune=draws.tune)
 
 
 def _users_name(joint: Joint, name: str) -> str:
@@ -79,7 +82,7 @@ def _users_name(joint: Joint, name: str) -> str:
     return name if name in joint.outputs else joint.variables[name].origin or name
 
 
-def _restated(graphs: Mapping[str, Var], blueprint: Blueprint, joint: Joint) -> dict[str, Var]:
+def _restated(graphs: Mapping[str, Var], blueprint: Reading, joint: Joint) -> dict[str, Var]:
     """The requested graphs over the variables of ``joint``.
 
     Each is one of the model's outputs, or is built on them, as Bambi's intercept is.

@@ -6,11 +6,11 @@ from pymc_twostage.compat import dataset, log_densities
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.report import diagnostics
 from pymc_twostage.results.request import Request
-from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 
 
 def result_groups(
-    blueprint: Blueprint,
+    reading: Reading,
     request: Request,
     draws: dict[str, Array],
     ess: dict[str, Array],
@@ -27,7 +27,7 @@ def result_groups(
         "sample_stats": dataset(_with_energy(stats), {}, {}, draws=True),
     }
     for group, names in request.densities.items():
-        arrays = log_densities(blueprint.model, blueprint.snapshot.data, draws, group, names)
+        arrays = log_densities(reading.model, reading.snapshot.data, draws, group, names)
         # The density of a multivariate variable lacks its last axes.
         batch_dims = {name: dims.get(name, ())[: arrays[name].ndim - 2] for name in names}
         groups[group] = dataset(arrays, coords, batch_dims, draws=True)

@@ -17,6 +17,7 @@ from pymc_twostage.errors import SplitError, TwoStageWarning, listing, warn
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.process import available_memory
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 
 LARGE = 250e6  # bytes
 KNOWN_OPTIONS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
@@ -35,7 +36,7 @@ class Request:
 
 
 def request(
-    blueprint: Blueprint,
+    reading: Reading,
     var_names: Sequence[str] | None,
     options: Mapping[str, Any] | None,
     *,
@@ -51,9 +52,9 @@ def request(
     options = _known(options or {})
     if streamed and options.get("log_likelihood"):
         raise ValueError("log_likelihood needs all rows in the model, so it cannot go with data=.")
-    graphs, placeholders = dict(blueprint.joint.outputs), list[str]()
-    if streamed:
-        rows = StreamedModel(blueprint)
+    graphs, placeholders = dict(reading.joint.outputs), list[str]()
+    if streamed and isinstance(reading, Blueprint):
+        rows = StreamedModel(reading)
         rows.ensure_rowwise()
         placeholders = rows.columns
         left_out = _without_rows(rows, var_names)
@@ -62,27 +63,25 @@ def request(
         names = [name for name in graphs if name not in omitted]
     else:
         names = _chosen("var_names", var_names, graphs)
-    _check_deterministics(
-        blueprint, {n: graphs[n] for n in names if n not in blueprint.snapshot.free}
-    )
-    names = _affordable(blueprint, names, count, chosen=var_names is not None)
+    _check_deterministics(reading, {n: graphs[n] for n in names if n not in reading.snapshot.free})
+    names = _affordable(reading, names, count, chosen=var_names is not None)
     if options.get("include_transformed"):
         transformed = [
-            v for v in blueprint.joint.variables.values() if v.transform and v.name in names
+            v for v in reading.joint.variables.values() if v.transform and v.name in names
         ]
         graphs |= {var.raw_name: var.forward for var in transformed}
         names += [var.raw_name for var in transformed]
-    densities = _densities(blueprint, options, count)
-    needed = [*names, *(blueprint.snapshot.free if densities else ())]
+    densities = _densities(reading, options, count)
+    needed = [*names, *(reading.snapshot.free if densities else ())]
     wanted = Request(
         graphs={name: graph for name, graph in graphs.items() if name in needed},
         names=names,
         densities=densities,
-        data=_data(blueprint, placeholders),
-        coords=blueprint.coords | _coords(options.get("coords") or {}),
-        dims=blueprint.dims | _dims(options.get("dims") or {}),
+        data=_data(reading, placeholders),
+        coords=reading.coords | _coords(options.get("coords") or {}),
+        dims=reading.dims | _dims(options.get("dims") or {}),
     )
-    _check_labels(blueprint, wanted)
+    _check_labels(reading, wanted)
     return wanted
 
 
@@ -151,13 +150,11 @@ def _dims(given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
     return {name: (dims,) if isinstance(dims, str) else tuple(dims) for name, dims in given.items()}
 
 
-def _densities(
-    blueprint: Blueprint, options: Mapping[str, Any], count: int
-) -> dict[str, list[str]]:
+def _densities(reading: Reading, options: Mapping[str, Any], count: int) -> dict[str, list[str]]:
     """The variables of ``log_likelihood`` and ``log_prior``, if the memory can hold them."""
-    observed = [rv.name for rv in blueprint.model.observed_RVs]
+    observed = [rv.name for rv in reading.model.observed_RVs]
     found = {}
-    for group, known in (("log_likelihood", observed), ("log_prior", blueprint.snapshot.free)):
+    for group, known in (("log_likelihood", observed), ("log_prior", reading.snapshot.free)):
         given = options.get(group)
         if given and np.iterable(given):
             found[group] = _chosen(group, given, known)
@@ -166,7 +163,7 @@ def _densities(
     size = (
         8
         * count
-        * sum(np.size(blueprint.snapshot.observed.get(n, ())) for n in found["log_likelihood"])
+        * sum(np.size(reading.snapshot.observed.get(n, ())) for n in found["log_likelihood"])
     )
     if size > available_memory():
         raise ValueError(
@@ -177,20 +174,20 @@ def _densities(
     return {group: names for group, names in found.items() if names}
 
 
-def _data(blueprint: Blueprint, placeholders: Sequence[str]) -> dict[str, dict[str, Array]]:
+def _data(reading: Reading, placeholders: Sequence[str]) -> dict[str, dict[str, Array]]:
     """``placeholders`` are the Data that hold no real rows."""
     groups = {
-        "observed_data": {} if placeholders else blueprint.snapshot.observed,
+        "observed_data": {} if placeholders else reading.snapshot.observed,
         "constant_data": {
-            k: v for k, v in blueprint.snapshot.constant.items() if k not in placeholders
+            k: v for k, v in reading.snapshot.constant.items() if k not in placeholders
         },
     }
     return {group: arrays for group, arrays in groups.items() if arrays}
 
 
-def _check_deterministics(blueprint: Blueprint, graphs: Mapping[str, Var]) -> None:
+def _check_deterministics(reading: Reading, graphs: Mapping[str, Var]) -> None:
     """No density needs them, so nothing has yet shown that they can be computed."""
-    joint = blueprint.joint
+    joint = reading.joint
     points = [None, joint.jittered(np.random.default_rng(0), 1.0)] if graphs else []
     remedy = "Correct it, or leave it out with var_names."
     for name, graph in graphs.items():
@@ -208,26 +205,26 @@ def _check_deterministics(blueprint: Blueprint, graphs: Mapping[str, Var]) -> No
             raise ValueError(f"The shape of {name!r} changes from draw to draw. {remedy}")
 
 
-def _check_labels(blueprint: Blueprint, wanted: Request) -> None:
-    shape_of = blueprint.joint.env.shape
+def _check_labels(reading: Reading, wanted: Request) -> None:
+    shape_of = reading.joint.env.shape
     shapes = {name: shape_of(graph) for name, graph in wanted.graphs.items()}
     for names in (wanted.names, wanted.densities.get("log_prior", ())):
         check_dims({name: shapes[name] for name in names}, wanted.coords, wanted.dims, draws=True)
     for arrays in wanted.data.values():
         data_shapes = {name: np.shape(array) for name, array in arrays.items()}
         check_dims(data_shapes, wanted.coords, wanted.dims, draws=False)
-    # Some stage 1 draws are kept whatever was asked for, under the model's own labels.
-    pooled = {var.name: shape_of(var.value) for var in blueprint.pooled}
-    check_dims(pooled, blueprint.coords, blueprint.dims, draws=True)
+    if isinstance(reading, Blueprint):  # some stage 1 draws are kept whatever was asked for
+        pooled = {var.name: shape_of(var.value) for var in reading.pooled}
+        check_dims(pooled, reading.coords, reading.dims, draws=True)
 
 
-def _affordable(blueprint: Blueprint, names: list[str], count: int, chosen: bool) -> list[str]:
+def _affordable(reading: Reading, names: list[str], count: int, chosen: bool) -> list[str]:
     """Warn of large Deterministics, and leave them out if they would exhaust the memory."""
-    joint = blueprint.joint
+    joint = reading.joint
     sizes = {
         name: count * prod(joint.env.shape(graph)) * np.dtype(graph.dtype).itemsize
         for name, graph in joint.outputs.items()
-        if name in names and name not in blueprint.snapshot.free and name not in joint.variables
+        if name in names and name not in reading.snapshot.free and name not in joint.variables
     }
     if (total := sum(sizes.values())) < LARGE:
         return names

@@ -20,6 +20,7 @@ from pymc_twostage.results.groups import result_groups
 from pymc_twostage.results.request import Request
 from pymc_twostage.results.summaries import group_table, stage1_sample
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.rewrite.reading import Reading
 from pymc_twostage.stage2.correction import Correction, anchor_distance
 from pymc_twostage.stage2.coverage import Coverage, assess, without_pools
 from pymc_twostage.stage2.sampling import Stage2Settings, Trace
@@ -44,13 +45,14 @@ class Result:
     groups: dict[str, xr.Dataset]
     problems: list[str]  # the reasons to distrust it
     shared: dict[str, float] = field(default_factory=dict)  # the check of an approximation
-    method: str = "pools"
+    method: str = ""  # these two are the route's, unless the method knows better
+    reason: str = ""
     abandoned: tuple[Attempt, ...] = ()
     tune: int | None = None  # if the method has revised the default
 
 
 def as_inference_data(
-    blueprint: Blueprint, result: Result, tune: int, seconds: Mapping[str, float]
+    blueprint: Reading, result: Result, tune: int, seconds: Mapping[str, float]
 ) -> InferenceData:
     """The result with its record in the attributes, as text that survives netCDF."""
     groups, joint = dict(result.groups), blueprint.joint
@@ -61,8 +63,10 @@ def as_inference_data(
         tuning_steps=tune if result.tune is None else result.tune,
     )
     by_group = [name for name, graph in joint.outputs.items() if _is_by_group(blueprint, graph)]
-    groups[diagnostics.GROUPS] = groups[diagnostics.GROUPS].assign_attrs(
-        method=result.method,
+    holder = diagnostics.GROUPS if diagnostics.GROUPS in groups else "posterior"
+    groups[holder] = groups[holder].assign_attrs(
+        method=result.method or "pools",
+        reason=result.reason,
         abandoned=json.dumps(result.abandoned),
         problems=json.dumps(result.problems),
         shared=json.dumps(result.shared),
@@ -72,8 +76,10 @@ def as_inference_data(
     return inference_data(groups)
 
 
-def _is_by_group(blueprint: Blueprint, graph: Var) -> bool:
+def _is_by_group(blueprint: Reading, graph: Var) -> bool:
     """Whether an output belongs to groups. An intercept may be computed from them, and does not."""
+    if not isinstance(blueprint, Blueprint):
+        return False
     own = graph.ndim > 0 or bool(blueprint.group_of)
     return own and blueprint.is_pooled(graph)
 
@@ -142,5 +148,6 @@ def _problems(
     free = {*blueprint.snapshot.free, *blueprint.joint.variables}
     figures = {name: mixing(values, cores) for name, values in draws.items() if name in free}
     found += problems.chain_problems(figures, outcome.trace.stats["diverging"])
+    found += problems.depth_problems(outcome.trace.stats)
     shared = [var.name for var in blueprint.roles.shared]
     return found + problems.approximation_problems(shared, _shared_figures(blueprint, outcome))

@@ -1,45 +1,26 @@
 """The outcome of the rewrite: everything that the two stages need to know of the model."""
 
-import sys
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
-import pymc as pm
-from pymc.backends.arviz import find_constants, find_observations
-from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from pymc_twostage.errors import SplitError
 from pymc_twostage.graphs.walk import Array, Positions, Var, substitute
-from pymc_twostage.rewrite.joint import Joint, Term, Variable
+from pymc_twostage.rewrite.joint import Term, Variable
 from pymc_twostage.rewrite.proof.slicing import Slicer
 from pymc_twostage.rewrite.proof.slots import Block, Slot
 from pymc_twostage.rewrite.proof.tracing import Layout, Tracer
-from pymc_twostage.rewrite.read import shared_variables
+from pymc_twostage.rewrite.reading import Reading, deep_graphs
 from pymc_twostage.rewrite.refusals import Mixed, refusing
 from pymc_twostage.rewrite.roles import Roles
 from pymc_twostage.rewrite.sharing import SharedParameter
 from pymc_twostage.rewrite.template import BlockData, Template, build_template
 
 NO_DATA = "(no data)"
-
-
-class Snapshot(NamedTuple):
-    """What a result reports of the model as the user wrote it.
-
-    ``data`` has the value of each ``pm.Data`` or other shared variable that the model reads.
-    """
-
-    free: list[str]
-    observed: dict[str, Array]
-    constant: dict[str, Array]
-    data: dict[SharedVariable, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,38 +42,22 @@ class SlicedModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Blueprint:
+class Blueprint(Reading):
     """A model cut into groups, with the proof that they are independent given the rest.
 
     The ``tracer`` knows which group owns each slice of any array. ``Plan`` is the public wrapper.
     ``labels`` has one entry for each group, along the dim ``dim``. ``blocks`` and ``singles`` are
     the stage 1 model of several groups and of one, and ``population`` and ``stage2_parts`` are the
-    rest of the density. ``coords`` and ``dims`` are the user's.
+    rest of the density. The ``joint`` is re-centred.
     """
 
-    model: pm.Model
-    joint: Joint  # re-centred, and without the predicted variables
-    predicted: Joint  # those alone
     tracer: Tracer
     roles: Roles
     shared: list[SharedParameter]
     working_priors: dict[str, Term]
     dim: str
     labels: list[Hashable]
-    coords: dict[str, pd.Index]
-    dims: dict[str, tuple[str, ...]]
     group_of: dict[str, int] = field(default_factory=dict)  # for outputs written in a loop
-
-    @cached_property
-    def snapshot(self) -> Snapshot:
-        """The user's data as they were at the split, since ``pm.set_data`` may change them."""
-        holders = [v for v in shared_variables(self.model) if not isinstance(v.type, RandomType)]
-        return Snapshot(
-            free=[rv.name for rv in self.model.free_RVs],
-            observed=find_observations(self.model),
-            constant=find_constants(self.model),
-            data={var: var.get_value(borrow=True) for var in holders},
-        )
 
     @cached_property
     def pooled(self) -> list[Variable]:
@@ -250,14 +215,3 @@ def _separates(blueprint: Blueprint, part: Var) -> bool:
     except Mixed:
         return False
     return blueprint.tracer.layout(part) is not None
-
-
-@contextmanager
-def deep_graphs() -> Iterator[None]:
-    """Make room for recursion over graphs that were built in long Python loops."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 50_000))
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)

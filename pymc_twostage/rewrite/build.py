@@ -13,7 +13,7 @@ from pymc_twostage.compat import coords_of, without_c_compiler
 from pymc_twostage.errors import SplitError, listing
 from pymc_twostage.process import frozen_heap
 from pymc_twostage.rewrite import roles as assigning
-from pymc_twostage.rewrite.blueprint import NO_DATA, Blueprint, deep_graphs
+from pymc_twostage.rewrite.blueprint import NO_DATA, Blueprint
 from pymc_twostage.rewrite.canonical.batches import Unlike
 from pymc_twostage.rewrite.canonical.designs import with_designs
 from pymc_twostage.rewrite.canonical.index_paths import with_index_vectors
@@ -37,6 +37,7 @@ from pymc_twostage.rewrite.proof.grouping import (
 )
 from pymc_twostage.rewrite.proof.tracing import Layout
 from pymc_twostage.rewrite.read import read
+from pymc_twostage.rewrite.reading import deep_graphs, without
 from pymc_twostage.rewrite.refusals import LinkError
 from pymc_twostage.rewrite.sharing import with_shared
 from pymc_twostage.rewrite.validity import with_strict_checks
@@ -233,7 +234,7 @@ def _blueprint(
     simulated = leaves(joint, keep=marked if mark.named else [])
     if set(mark.axes) - set(simulated):
         mark = replace(mark, axes={k: v for k, v in mark.axes.items() if k not in simulated})
-    whole, joint = joint, _without(joint, simulated)
+    whole, joint = joint, without(joint, simulated)
     # The simulated variables' priors follow the changes of variables as outputs do.
     draws = {f"{name} (draw)": whole.terms[name].draw for name in simulated}
     joint = replace(joint, outputs=joint.outputs | draws)
@@ -275,12 +276,6 @@ def _with_constant_likelihood(joint: Joint, mark: Mark) -> Joint:
         pt.switch(pt.isnan(joint.outputs[name]), -np.inf, 0.0).sum() for name in mark.axes
     )
     return replace(joint, terms=joint.terms | {NO_DATA: Term(NO_DATA, "observed", extra=constant)})
-
-
-def _without(joint: Joint, names: list[str]) -> Joint:
-    variables = {name: var for name, var in joint.variables.items() if name not in names}
-    terms = {name: term for name, term in joint.terms.items() if name not in names}
-    return replace(joint, variables=variables, terms=terms)
 
 
 def _finished(blueprint: Blueprint) -> Blueprint:

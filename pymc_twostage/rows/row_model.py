@@ -16,9 +16,10 @@ from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.tape import Unsupported
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.numerics.agreement import disagreeing, probes, rounding_of
-from pymc_twostage.rewrite.blueprint import Blueprint, deep_graphs
+from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Joint
-from pymc_twostage.rewrite.poolable import MOST_SHARED, why_no_pools
+from pymc_twostage.rewrite.poolable import MOST_SHARED
+from pymc_twostage.rewrite.reading import deep_graphs
 from pymc_twostage.rows.effects import as_effects
 from pymc_twostage.rows.factors import Arrangement, arranged
 from pymc_twostage.rows.likelihood import likelihood_of
@@ -63,13 +64,6 @@ def row_model(blueprint: Blueprint, kernels: bool = True) -> RowModel | str:
         except _NoSweeps as error:
             known[kernels] = str(error)
     return known[kernels]
-
-
-def suits_sweeps(blueprint: Blueprint) -> bool:
-    """Whether the plan is one of sweeps. Working priors are a wish for pools."""
-    if why_no_pools(blueprint):
-        return True
-    return not blueprint.working_priors and is_crossed(blueprint)
 
 
 def is_crossed(blueprint: Blueprint) -> bool:

@@ -11,12 +11,13 @@ class Stage1Started(Exception):
 def up_to_stage1(monkeypatch):
     """``pts.sample``, stopped where stage 1 would start. It returns blueprint and settings."""
 
-    def stop(run, method):
+    def stop(run, *_):
         raise Stage1Started(run.blueprint, run.first)
 
     def run(model, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("pymc_twostage.fitting.choose.fit", stop)
+            patch.setattr("pymc_twostage.fitting.choose.by_route", stop)
+            patch.setattr("pymc_twostage.fitting.choose.by_name", stop)
             try:
                 pts.sample(model=model, **({"progressbar": False} | options))
             except Stage1Started as started:

@@ -12,9 +12,7 @@ import scipy.stats
 from scipy.special import logsumexp, softmax
 
 import pymc_twostage as pts
-from pymc_twostage.fitting import choose, full
-from pymc_twostage.fitting.whole_model import WholeModel
-from tests.harness import QUIET, assert_matches, fit, model_logp, normal_normal
+from tests.harness import QUIET, assert_matches, fit, normal_normal
 from tests.models import SCHOOLS, known_noise, known_noise_answer, noisy_groups, ragged
 
 rng = np.random.default_rng(3)
@@ -37,7 +35,7 @@ def steep(rows=slice(None)):
 
 @pytest.fixture(scope="module")
 def handed_over():
-    return fit(steep(), method="auto", draws=3000)
+    return fit(steep(), method="auto", draws=3000, stage1_draws=1000)
 
 
 def test_a_poor_expansion_ends_in_the_exact_posterior(handed_over):
@@ -77,12 +75,12 @@ def test_plots_and_comparison_leave_out_what_does_not_apply(handed_over):
     plt.close("all")
 
 
-def test_a_long_handover_is_announced_with_its_estimate(monkeypatch, caplog):
-    monkeypatch.setattr(full, "expected_seconds", lambda run: 10 * choose.LONG_WAIT)
+def test_the_log_has_the_route_and_the_handover(caplog):
     with caplog.at_level("INFO", "pymc.twostage"):
-        fit(steep(), method="auto")
+        fit(steep(), method="auto", stage1_draws=1000)
+    assert 'Sampling with method="pools", as the arguments ask for pools.' in caplog.messages
     [line] = [message for message in caplog.messages if "Handing over" in message]
-    assert "'root'" in line and "about 10 min" in line and 'method="pools"' in line
+    assert "'root'" in line and 'to method="full"' in line
 
 
 @pytest.mark.long
@@ -113,32 +111,6 @@ def test_full_gets_through_a_funnel():
         pm.Normal("y", theta, SCHOOLS[1], observed=SCHOOLS[0])
     answer = normal_normal(*SCHOOLS, scipy.stats.halfcauchy(scale=5).logpdf, 5)
     assert_matches(fit(model, method="full", draws=3000), answer, ["mu", "tau", "theta"])
-
-
-def test_non_centred_coordinates_keep_the_density():
-    """The density in ``z`` is PyMC's own times a Jacobian that is found by differences."""
-    with pm.Model() as model:
-        chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
-        theta = pm.MvNormal("theta", pm.Normal("mu", shape=2), chol=chol, shape=(3, 2))
-        scale = pm.LogNormal("scale", 0, pm.HalfNormal("spread"), shape=3)
-        pm.Normal("y", theta, scale[:, None], observed=np.arange(6.0).reshape(3, 2))
-    written = WholeModel.of(pts.split(model, "theta")._blueprint)
-    draws = np.random.default_rng(0).normal(0, 1, (200, written.packing.size))
-    [spread] = [place for entry, place in written.packing.places.items() if entry.name == "spread"]
-    draws[:, spread] = np.log(abs(draws[:, spread]))  # a scale that may be zero
-    whole, moved = written.adapted(draws)
-    assert [var.name for var in whole.coordinates] == ["theta", "spread", "scale"]
-    for name, values in whole.values(moved).items():
-        np.testing.assert_allclose(values, written.values(draws)[name], atol=1e-8)
-    assert whole.density(moved[:3]) is not None
-    gaps = []
-    for x in moved[:3]:
-        values = whole.values(x + np.vstack([0 * x, 1e-6 * np.eye(len(x))]))
-        flat = np.hstack([draws.reshape(len(x) + 1, -1) for draws in values.values()])
-        volume = np.linalg.slogdet((flat[1:] - flat[0]) / 1e-6)[1]
-        natural = model_logp(model, {name: draws[0] for name, draws in values.items()})
-        gaps.append(whole.logp(x) - natural - volume)
-    np.testing.assert_allclose(gaps, 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("rows", [5, 8], ids=["as many rows", "more rows"])
@@ -191,7 +163,7 @@ def test_full_gives_a_discrete_variable_a_step_of_pymc():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["stand-ins", "rows"])
+@pytest.mark.parametrize("method", ["linear", "rows", "full"])
 def test_a_finished_fit_does_not_keep_its_model_alive(method):
     def fitted():
         with pm.Model() as model:
@@ -204,22 +176,3 @@ def test_a_finished_fit_does_not_keep_its_model_alive(method):
     gc.collect()
     gc.collect()  # the first pass only drops what was cached for the model
     assert model() is None
-
-
-@pytest.mark.parametrize(
-    ("groups", "rows", "first"),
-    [(99, 4, "pools"), (100, 4, "rows"), (100, 10, "pools"), (1000, 10, "rows")],
-)
-def test_many_tiny_groups_start_with_sweeps(groups, rows, first, monkeypatch):
-    class Started(Exception):
-        pass
-
-    def stop(run):
-        raise Started
-
-    monkeypatch.setattr(choose.METHODS[first], "sample", stop)
-    with pm.Model(), pytest.raises(Started):
-        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=groups)
-        idx = np.repeat(np.arange(groups), rows)
-        pm.Poisson("y", pm.math.exp(theta[idx]), observed=idx % 7)
-        pts.sample(split="theta", **QUIET)

@@ -29,6 +29,11 @@ def test_narrow_population_is_sampled_on_stand_ins():
     assert_matches(idata, answer, ["mu", "tau", "theta"])
 
 
+def test_pools_go_on_with_stand_ins_where_stage_1_shows_a_narrow_population():
+    report = pts.diagnose(fit(narrow(), method="auto", stage1_draws=1000))
+    assert (report.method, report.abandoned) == ("stand-ins", []) and "narrow" in report.reason
+
+
 def test_wrong_stand_ins_are_not_used(monkeypatch):
     polynomials = Workers.polynomials
 
@@ -38,10 +43,10 @@ def test_wrong_stand_ins_are_not_used(monkeypatch):
         return coefficients
 
     monkeypatch.setattr(Workers, "polynomials", tilted)
-    idata = fit(narrow(), method="auto")
+    idata = fit(narrow(), method="auto", stage1_draws=1000)
     report = pts.diagnose(idata)
-    assert [attempt.method for attempt in report.abandoned] == ["pools", "stand-ins"]
-    assert report.method == "full"
+    [attempt] = report.abandoned
+    assert report.method == "full" and "on stand-ins" in attempt.reason
     assert abs(idata.posterior["mu"].mean() - np.average(ESTIMATES, weights=SE**-2)) < 0.15
 
 

@@ -9,15 +9,12 @@ import pytest
 from scipy import stats
 
 import pymc_twostage as pts
-from pymc_twostage.display import Progress
-from pymc_twostage.fitting.near_normal import near_normal_chains
 from pymc_twostage.linear.group_draws import GroupDraws
-from pymc_twostage.stage2.sampling import Stage2Settings
 from tests.harness import assert_matches, fit, normal_normal
 from tests.linear import mixed_models as models
 from tests.recorded import reference
 
-METHOD = {"method": "stand-ins"}
+METHOD = {"method": "linear"}
 
 
 def known_errors(tau, centred=True):
@@ -41,35 +38,16 @@ def test_posterior_is_the_closed_form(tau, centred):
     assert_matches(idata, exact, ["mu", "tau", "theta"])
 
 
-class LogGamma:
-    """The logarithms of two Gamma variables, which are near Normal if the shape is large."""
-
-    def __init__(self, shape):
-        self.shape = shape
-
-    def __call__(self, x):
-        return np.array([(self.shape * x - np.exp(x)).sum()]), self.shape - np.exp(x)
+def test_the_former_name_of_the_method_still_works():
+    assert pts.diagnose(fit(known_errors(1)[0], method="stand-ins")).method == "linear"
 
 
-def near_normal_draws(shape):
-    frame = np.full(2, np.log(shape)), np.eye(2) / shape**0.5
-    settings, rng = (
-        Stage2Settings(draws=2500, tune=100, chains=4, cores=1),
-        np.random.default_rng(0),
-    )
-    with Progress(False) as progress, np.errstate(all="ignore"):
-        return near_normal_chains(LogGamma(shape), frame, np.ones((4, 2)), settings, rng, progress)
-
-
-def test_single_steps_sample_a_skewed_density():
-    x, _ = near_normal_draws(30)
-    levels = np.array([0.02, 0.1, 0.5, 0.9, 0.98])
-    found = (x[:, :1] < stats.loggamma.ppf(levels, 30)).mean(axis=0)
-    assert (abs(found - levels) < 4 * np.sqrt(levels * (1 - levels) / (0.3 * len(x)))).all()
-
-
-def test_single_steps_leave_a_long_tail_to_nuts():
-    assert near_normal_draws(0.3) is None
+def test_shallow_trees_give_the_closed_form_too(monkeypatch):
+    monkeypatch.setattr("pymc_twostage.fitting.linear.COSTLY_WORK", 0)
+    model, exact = known_errors(1.5)
+    idata = fit(model, draws=4000, **METHOD)
+    assert idata.sample_stats["n_steps"].max() == 3
+    assert_matches(idata, exact, ["mu", "tau", "theta"])
 
 
 def test_groups_are_not_drawn_unless_they_are_wanted(monkeypatch):
@@ -105,7 +83,7 @@ def test_bambi_model_with_nested_slopes_is_integrated_by_default():
     table = pd.DataFrame({"y": models.Y, "t": models.T, "c": models.CLASS, "s": models.SCHOOL})
     model = bambi.Model("y ~ t + (t | s) + (1 | s:c)", table, categorical=["s", "c"])
     report = pts.diagnose(fit(model, None, method="auto"))
-    assert report.method == "stand-ins"
+    assert report.method == "linear"
     assert not report.abandoned
     assert report.parameters.ess.min() > 400
 

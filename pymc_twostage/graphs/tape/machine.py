@@ -9,13 +9,9 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core.base import BaseContext
-from numba.core.types import Type
-from numba.core.typing import Context, Signature
 
 from pymc_twostage.graphs.header import compiled_address, layout_of
-from pymc_twostage.graphs.native import Intrinsic, Pointer, call, pointer
+from pymc_twostage.graphs.native import Pointer, call, doubles, pointer
 
 # Elementwise: out[i] from a[i], b[i] and, for SELECT, c[i]. TIMES is the product `times`.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT, TIMES = range(9)
@@ -81,19 +77,6 @@ HEADER = layout_of(
 )
 
 
-@numba.extending.intrinsic
-def _doubles(_: Context, address: Type) -> Intrinsic:
-    """An address as a pointer to floats, on which a negative index means what it does in C."""
-    kind = numba.types.CPointer(numba.float64)
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, arguments: list
-    ) -> ir.Value:
-        return builder.inttoptr(arguments[0], context.get_value_type(kind))
-
-    return kind(address), generate
-
-
 def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
     """Carry out a tape's instructions. It has the C signature of a compiled density.
 
@@ -103,7 +86,7 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
     header = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, HEADER)[0]
     instructions = numba.carray(pointer(header.instructions), header.instruction_count, INSTRUCTION)
     loops = numba.carray(pointer(header.loops), header.loop_count, LOOP)
-    r = _doubles(header.registers)
+    r = doubles(header.registers, 0)
     for i in range(header.length):
         r[header.x + i] = x[i]
 

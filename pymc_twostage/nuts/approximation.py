@@ -1,0 +1,121 @@
+"""Fit the transport map, and find a start for each chain.
+
+Each round measures the curvature, builds the map from it, and climbs in the new coordinates. Both
+are averaged over two points, one sd either side of the centre in every coordinate. That is the
+fixed point of Gaussian variational inference, which unlike a mode stays out of funnels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_twostage.graphs.walk import Array
+from pymc_twostage.numerics.agreement import probes
+from pymc_twostage.numerics.matrices import spectrum
+from pymc_twostage.nuts.order import order_of
+from pymc_twostage.nuts.quadratic import measured
+from pymc_twostage.nuts.transport import Transport, Transporter
+from pymc_twostage.nuts.whole_model import WholeModel
+
+MOST_ROUNDS, STEPS_IN_A_ROUND, STEPS_FROM_AFAR = 15, 20, 100
+SETTLED = 0.5  # nats gained in a round: a move of one sd
+FIRST_STEP, STEP = 1e-6, 0.2  # of differences: before any scale is known, and in conditional sds
+MOST_WIDENING = 30  # of a hyperparameter's sd, by integrating out the effects
+
+
+class Approximation(NamedTuple):
+    """A map, the ``noise`` in its coordinates by which it was fitted, and each place's sd."""
+
+    transport: Transport
+    noise: Array
+    conditional_sd: Array  # in the model's vector
+
+
+@np.errstate(all="ignore")
+def approximated(whole: WholeModel, x: Array, rng: np.random.Generator) -> Approximation:
+    """The map around the mode that lies uphill of ``x``, where the density must be finite."""
+    nearby = next(probes(whole.terms, x, [np.full(len(x), 0.1)], rng), (x,))[0]
+    order = order_of(whole, nearby, rng)
+    transporter, hypers = Transporter(whole, order), len(order.hypers)
+    signs = np.append(np.zeros(hypers), rng.choice([-1.0, 1.0], len(x) - hypers))
+    points, sd = x[None], np.full(len(x), FIRST_STEP / STEP)
+    hyper_steps = np.full(hypers, 1e-3)
+    for _ in range(MOST_ROUNDS):
+        quadratic = measured(whole, order, points, STEP * sd, rng)
+        sd[order.effects] = quadratic.conditional_sd
+        transport = transporter.around(points.mean(axis=0), quadratic)
+        noise = _bearable(transport, signs)
+        transport = _sheared(transport, noise, hyper_steps)
+        y, logp = _climbed(transport, np.zeros(len(x)), noise, STEPS_IN_A_ROUND)
+        gain = logp - _mean(transport, np.zeros(len(x)), noise)[0]
+        was_blind, points = (
+            len(points) == 1,
+            transport.positions(np.array([y + noise, y - noise]))[1],
+        )
+        if not was_blind and not gain > SETTLED:
+            break
+    origin = transport.origin + y + y[:hypers] @ transport.shear
+    return Approximation(replace(transport, origin=origin), noise, sd)
+
+
+def _mean(transport: Transport, y: Array, noise: Array) -> tuple[float, Array]:
+    """The log density and its gradient, averaged over ``y + noise`` and ``y - noise``."""
+    logps, gradients = transport.at_each(np.array([y + noise, y - noise]))
+    if np.isfinite(logps).all() and np.isfinite(gradients).all():
+        return logps.mean(), gradients.mean(axis=0)
+    return -np.inf, np.zeros(len(y))
+
+
+def _bearable(transport: Transport, signs: Array) -> Array:
+    """The signs, shrunk until the density falls by little more than a standard Normal's would."""
+    zeros = np.zeros(len(signs))
+    top = _mean(transport, zeros, zeros)[0]
+    for share in 0.5 ** np.arange(30):
+        if top - _mean(transport, zeros, share * signs)[0] < len(signs) + 5:
+            break
+    return share * signs
+
+
+def _sheared(transport: Transport, noise: Array, steps: Array) -> Transport:
+    """With the hyperparameters whitened, and the mean of the noise following them linearly."""
+    hypers, n = transport.shear.shape
+    moves = np.eye(hypers, n) * steps[:, None]
+    falls = [_mean(transport, -move, noise)[1] - _mean(transport, move, noise)[1] for move in moves]
+    columns = np.reshape(falls, (hypers, n)) / (2 * steps[:, None])
+    own, cross = columns[:, :hypers], columns[:, hypers:]
+    scale = np.maximum(abs(np.diagonal(own)), 1.0) ** -0.5
+    sizes, axes = spectrum(scale[:, None] * (own - cross @ cross.T) * scale)
+    factor = (axes / np.sqrt(np.maximum(abs(sizes), MOST_WIDENING**-2.0))) @ axes.T * scale
+    return replace(
+        transport, shear=factor @ np.hstack([np.eye(hypers), -cross]) - np.eye(hypers, n)
+    )
+
+
+def _climbed(transport: Transport, y: Array, noise: Array, steps: int) -> tuple[Array, float]:
+    """A higher point after so many steps of L-BFGS, and the mean density around it."""
+    start = _mean(transport, y, noise)[0]
+    wall = 10 + abs(start)  # the line search cannot step back from an infinite value
+
+    def loss(y: Array) -> tuple[float, Array]:
+        logp, gradient = _mean(transport, y, noise)
+        return (start - logp, -gradient) if start - logp < wall else (wall, np.zeros(len(y)))
+
+    if not np.isfinite(start):
+        return y, start
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 0, "gtol": 0.03}
+    found = minimize(loss, y, jac=True, method="L-BFGS-B", options=options)
+    return (found.x, start - found.fun) if found.fun < 0 else (y, start)
+
+
+@np.errstate(all="ignore")
+def modes(found: Approximation, origins: Sequence[Array]) -> tuple[list[Array], Array]:
+    """The ``y`` of the mode uphill of each position, and how far it is above the map's own."""
+    transport, noise, _ = found
+    peaks = [_climbed(transport, transport.coordinates(x), noise, STEPS_FROM_AFAR) for x in origins]
+    own = _mean(transport, np.zeros(transport.length), noise)[0]
+    return [y for y, _ in peaks], np.nan_to_num(
+        [logp - own for _, logp in peaks], nan=-np.inf, neginf=-np.inf
+    )

@@ -1,0 +1,230 @@
+"""The density of a whole model over one vector, and what the transport map must know of it."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pymc_twostage.graphs.binding import Evaluator, evaluator
+from pymc_twostage.graphs.evaluate import Interpreter
+from pymc_twostage.graphs.linearity import linear_sources
+from pymc_twostage.graphs.stable import NO_GRADIENT
+from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
+from pymc_twostage.numerics.agreement import disagreeing, rounding_of
+from pymc_twostage.numerics.matrices import unravelled
+from pymc_twostage.nuts import restating
+from pymc_twostage.nuts.restating import Prior, Restated
+from pymc_twostage.nuts.roots import Root, RootReader
+from pymc_twostage.results.assemble import computed_together
+from pymc_twostage.rewrite.joint import Joint, Variable
+from pymc_twostage.thresholds import WORK_WORTH_COMPILING
+
+# Each hyperparameter costs a product with the whole vector in every gradient.
+MOST_HYPERS = 64
+# The largest sd of a value without a root: as a multiple of its size plus one, and under one of
+# the transforms that take a bounded value to the real line.
+REACH, BOUNDED_REACH = 10.0, 2.0
+BOUNDING = ("log", "logodds", "interval", "simplex")
+
+
+class Scales(NamedTuple):
+    """The roots of all variables, as one matrix over the model's vector.
+
+    ``places`` has the place of each entry in the graph ``entries``, which starts with 0 and 1 and
+    reads only the ``hypers``. ``prior`` is the precision of each standard value, and 0 elsewhere.
+    """
+
+    entries: Var
+    places: sparse.csr_array
+    prior: Array
+    hypers: list[Variable]
+    leaves_funnels: bool  # whether some of those set the scale of a variable without a root
+
+
+class WholeModel:
+    """A joint density over a position ``x``, which has each variable's coordinates end to end.
+
+    Those are its raw values, unless it is restated. The variables ``as_written`` get no root.
+    """
+
+    def __init__(self, joint: Joint, as_written: Collection[Variable] = ()) -> None:
+        self.joint, self.variables = joint, list(joint.variables.values())
+        shapes = [joint.env.shape(var.raw) for var in self.variables]
+        self.inputs = {
+            var: joint.env.declare(pt.tensor(dtype="float64", shape=shape), np.zeros(shape))
+            for var, shape in zip(self.variables, shapes, strict=True)
+        }
+        self.length = sum(joint.env.point[own].size for own in self.inputs.values())
+        self.places = dict(
+            zip(self.variables, unravelled(np.arange(self.length), shapes), strict=True)
+        )
+        self.roots: dict[Variable, Root] = {}
+        self.centred: dict[Variable, Prior] = {}
+        self.scales = self._scales([var for var in self.variables if var not in as_written])
+
+    def _scales(self, candidates: list[Variable]) -> Scales:
+        """Find the roots. The largest variables choose first, and a hyperparameter gets none."""
+        joint, n = self.joint, self.length
+        with np.errstate(all="ignore"):
+            point = joint.jittered(np.random.default_rng(0), 0.1)
+        reader, hypers = RootReader(joint, point), set[Variable]()
+        entries, prior = [pt.constant(np.array([0.0, 1.0]))], np.zeros(n)
+        count, places = 2, sparse.lil_array(sparse.identity(n, dtype=int))
+        for var in sorted(candidates, key=lambda var: -self.places[var].size):
+            form = None if var in hypers else restating.prior_of(joint, var)
+            root = form and reader.root_of(var, form)
+            if form is None or root is None:
+                continue
+            graphs = [graph for graph, _ in root.multipliers]
+            wanted = hypers | self._behind(self._read_by(*graphs))
+            if wanted & {var, *self.roots} or self._count(wanted) > MOST_HYPERS:
+                continue
+            hypers, self.roots[var], own = wanted, root, self.places[var].ravel()
+            if joint.env.is_data(form.scale):
+                prior[self.places[var]] = joint.env.value(form.scale) ** -2.0
+            else:
+                prior[own], self.centred[var] = 1.0, form
+            distinct, found = root.distinct(joint.env.at(graphs, point))
+            places[own[root.rows], own[root.columns]] = np.where(found < 0, 0, count + found)
+            entries.append(distinct)
+            count += joint.env.shape(distinct)[0]
+        of_roots = hypers
+        for var in [
+            var for var in self.variables if var not in self.roots
+        ]:  # their priors' scales are fixed too
+            form = restating.prior_of(joint, var)
+            parents = joint.read_by(form.scale) if form else joint.parents(var.name)
+            wanted = hypers | self._behind(parents)
+            if not wanted & {var, *self.roots} and self._count(wanted) <= MOST_HYPERS:
+                hypers = wanted
+        ordered = [var for var in self.variables if var in hypers]
+        return Scales(pt.concatenate(entries), places.tocsr(), prior, ordered, hypers != of_roots)
+
+    def _count(self, variables: Collection[Variable]) -> int:
+        return sum(self.places[var].size for var in variables)
+
+    def _read_by(self, *graphs: Var) -> list[Variable]:
+        found = self.joint.env.reads(*graphs)
+        return [var for var in self.variables if var.value in found or var.raw in found]
+
+    def _behind(self, variables: Collection[Variable]) -> set[Variable]:
+        """These variables, and any that their transforms read, as a bound may be one."""
+        found = {*variables, *self._read_by(*(var.backward for var in variables))}
+        return found if len(found) == len(variables) else self._behind(found)
+
+    @cached_property
+    def continuous(self) -> Array:
+        """1 at the continuous places of a position, and 0 at the discrete ones."""
+        return np.concatenate(
+            [np.full(at.size, not var.discrete) for var, at in self.places.items()]
+        )
+
+    def least_precision(self, x: Array) -> Array:
+        """What each value is taken to have near ``x``, if the gradient shows no curvature."""
+        reach = REACH * (1 + abs(x))
+        for var in self.variables:
+            if var.scale in BOUNDING:
+                reach[self.places[var]] = BOUNDED_REACH
+        return np.where(self.scales.prior > 0, self.scales.prior, reach**-2.0)
+
+    def has_curved_location(self, var: Variable) -> bool:
+        """Whether a centred variable's mean is other than linear in unconstrained variables."""
+        plain = [other.value for other in self.variables if other.transform is None]
+        sources = linear_sources(self.centred[var].location, self.joint.env.is_data)
+        return not set(sources) <= set(plain)
+
+    @cached_property
+    def _restated(self) -> dict[Variable, Restated]:
+        found = {}
+        for var, own in self.inputs.items():
+            if var in self.centred:
+                found[var] = restating.standardised(var, own, self.centred[var])
+            elif restating.is_packed_factor(var):
+                found[var] = restating.by_correlations(var, own)
+            else:
+                found[var] = Restated(own, pt.constant(0.0), var.raw)
+        return found
+
+    @cached_property
+    def _known(self) -> dict[Var, Var]:
+        """Each variable's raw value and value, from the inputs."""
+        known: dict[Var, Var] = {}
+        for var, restated in self._restated.items():
+            [known[var.raw]] = substitute([restated.raw.astype(var.raw.dtype)], known)
+            [known[var.value]] = substitute([var.backward], known)
+        return known
+
+    def of_inputs(self, graphs: list[Var]) -> list[Var]:
+        """Graphs of the variables as graphs of ``inputs``, with their data as constants."""
+        return self.joint.env.folded(substitute(graphs, self._known, checks_as_switches))
+
+    @cached_property
+    def _terms(self) -> Var:
+        """The log density of each term, with the Jacobians of its variable."""
+        parts = {name: list(term.parts) for name, term in self.joint.terms.items()}
+        for var, restated in self._restated.items():
+            parts[var.name] += [var.jacobian, restated.log_jacobian]
+        totals = [pt.add(0.0, *(p.sum().astype("float64") for p in own)) for own in parts.values()]
+        return self.of_inputs([pt.stack(totals)])[0]
+
+    @cached_property
+    def _interpreted(self) -> Interpreter:
+        return Interpreter(list(self.inputs.values()), [self._terms])
+
+    @np.errstate(all="ignore")
+    def terms(self, x: Array) -> Array:
+        """The log density of each term at a position, by the model's own graphs."""
+        return self._interpreted(*(x[places] for places in self.places.values()))[0]
+
+    @cached_property
+    def density(self) -> Evaluator | None:
+        """The terms and their gradient, on a tape or compiled. None if there is no gradient."""
+        if any(var.discrete for var in self.variables):
+            return None
+        parameters = {own: own.type.shape for own in self.inputs.values()}
+        try:
+            density = evaluator(
+                self._terms,
+                parameters=parameters,
+                changing={},
+                fixed={},
+                most_work=WORK_WORTH_COMPILING,
+            )
+            density(np.zeros(self.length))
+        except NO_GRADIENT:
+            return None
+        return density
+
+    def agrees(self, positions: Array) -> bool:
+        """Whether ``density`` has the model's own terms at ``positions[point, x]``."""
+        assert self.density is not None
+        found, expected = self.density.at_each(positions)[0], list(map(self.terms, positions))
+        rounding = rounding_of(var.raw for var in self.variables)
+        return not disagreeing(found, expected, rounding=rounding, up_to_constant=False).any()
+
+    @np.errstate(all="ignore")
+    def position(self, raws: Mapping[str, Array]) -> Array:
+        """That of some raw values, by their names in PyMC, and the initial point for the others."""
+        env = self.joint.env
+        point = {var.raw: raws.get(var.raw_name, env.point[var.raw]) for var in self.variables}
+        graphs = [restated.own for restated in self._restated.values()]
+        return np.concatenate(env.at(graphs, self.joint.point_from(point)), axis=None, dtype=float)
+
+    @property
+    def log_jacobian(self) -> Var:
+        """What the restating adds to the model's log density, as a graph."""
+        return pt.add(0.0, *(own.log_jacobian.sum() for own in self._restated.values()))
+
+    def computed(self, graphs: list[Var], x: Array) -> list[Array]:
+        """Graphs of the variables as ``[draw, ...]``, at the positions ``x[draw, :]``."""
+        shapes = [places.shape for places in self.places.values()]
+        draws = dict(zip(self.inputs.values(), unravelled(x, shapes), strict=True))
+        return computed_together(self.joint.env, self.of_inputs(graphs), draws, len(x))
+
+    def values(self, x: Array) -> dict[str, Array]:
+        """Each variable on its own scale, by name."""
+        found = self.computed([var.value for var in self.variables], x)
+        return dict(zip(self.joint.variables, found, strict=True))
