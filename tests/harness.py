@@ -6,6 +6,7 @@ import pytensor
 from pytensor.graph import clone_replace
 
 import pymc_twostage as pts
+from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.graphs.evaluate import evaluate
 from pymc_twostage.rewrite.proof.slots import Block
 from tests.recorded import summary
@@ -53,6 +54,12 @@ def assert_same_result(idata, recorded):
 
 def model_logp(model, values):
     """PyMC's own log density at values on the variables' own scale, without our evaluator."""
+    return compiled_logp(model)(values)
+
+
+@without_c_compiler()
+def compiled_logp(model):
+    """``model_logp`` as a function of the values. Compiling takes far longer than a call."""
     plain = pm.logprob.conditional_logp(
         (inputs := {rv: rv.type(rv.name) for rv in model.free_RVs})
         | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -65,15 +72,21 @@ def model_logp(model, values):
         function = pytensor.function(
             list(inputs.values()), terms, mode=mode, on_unused_input="ignore"
         )
-        return sum(map(np.sum, function(*(np.asarray(values[rv.name], rv.dtype) for rv in inputs))))
+
+    def logp(values):
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):  # a scan compiles only now
+            terms = function(*(np.asarray(values[rv.name], rv.dtype) for rv in inputs))
+        return sum(map(np.sum, terms))
+
+    return logp
 
 
 def assert_equivalent(model, plan):
     """The groups' models and the stage 2 terms add up to the full model, up to a constant."""
     blueprint = plan._blueprint
     joint, env = blueprint.joint, blueprint.joint.env
-    groups = [plan.group_model(label) for label in plan.groups]
-    rng, gaps = np.random.default_rng(7), []
+    groups = [compiled_logp(plan.group_model(label)) for label in plan.groups]
+    whole, rng, gaps = compiled_logp(model), np.random.default_rng(7), []
     for _ in range(2):
         point = joint.jittered(rng, 0.3)
         # Group models hold shared parameters at their initial values.
@@ -89,13 +102,13 @@ def assert_equivalent(model, plan):
                 dim, axis = blueprint.layout(var)
                 part = np.moveaxis(point[var.value], dim, 0)[Block([n], None).positions(axis)]
                 values[var.name] = part[0] if axis.is_groups else part
-            total += model_logp(group, values)
+            total += group(values)
         for name in blueprint.predicted.variables:
             value = model[name].type()
             given = dict(zip(model.free_RVs, own.values(), strict=True))
             given[value] = given.pop(model[name])
             total += np.sum(evaluate([pm.logp(model[name], value)], given)[0])
-        gaps.append(model_logp(model, own) - total)
+        gaps.append(whole(own) - total)
     assert np.isfinite(gaps).all()
     np.testing.assert_allclose(gaps[0], gaps[1], atol=1e-4)
 
