@@ -1314,6 +1314,32 @@ def offsets_that_cannot_be_recentred():
     observe(pm.Deterministic("theta", mu + tau * pt.sinh(offsets()))[idx])
 
 
+@splits(shared={"sigma"})
+def by_hand_with_a_dot_product():
+    errors, sigma = y - theta()[idx], pm.HalfNormal("sigma")
+    pm.Potential("y", -0.5 * pt.dot(errors, errors) / sigma**2 - N * pt.log(sigma))
+
+
+@splits(shared={"b"})
+def by_hand_with_the_outcomes_times_the_predictor():
+    eta = theta()[idx] + pm.Normal("b") * x
+    pm.Potential("y", counts @ eta - pt.exp(eta).sum())
+
+
+@splits(shared={"sigma"})
+def custom_density_that_sums_its_rows():
+    def logp(value, mean, sigma):
+        return -0.5 * pt.sum(((value - mean) / sigma) ** 2) - N * pt.log(sigma)
+
+    pm.CustomDist("y", theta()[idx], pm.HalfNormal("sigma"), logp=logp, observed=y)
+
+
+@refused("'y' cannot be split")
+def by_hand_with_a_product_of_different_rows():
+    errors = y - theta()[idx]
+    pm.Potential("y", -errors @ errors - errors @ errors[::-1] / 2)
+
+
 @refused("'z' has no hyperparameters", at="z")
 def positive_offsets_times_a_scale_of_either_sign():
     observe((pm.Normal("b", 100, 50) * positive_offsets())[idx])

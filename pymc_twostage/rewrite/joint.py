@@ -13,11 +13,13 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_twostage.graphs.evaluate import Interpreter
+from pymc_twostage.graphs.linearity import is_matmul
 from pymc_twostage.graphs.walk import Array, Var, made_by, simplify, substitute
 
 
@@ -115,16 +117,24 @@ def _summands(total: Var) -> list[Var]:
     """Undo the sums that users and distributions take, which would hide the rows."""
     if made_by(total, Sum) and total.ndim == 0:
         return _summands(total.owner.inputs[0])
-    if total.ndim or not made_by(total, ps.Add | ps.Sub | ps.Neg | ps.Mul | ps.TrueDiv):
+    if not all(total.broadcastable):
+        return [total]
+    if is_matmul(total):  # of two vectors
+        left, right = total.owner.inputs
+        return [left * right.mT]
+    if not made_by(total, ps.Add | ps.Sub | ps.Neg | ps.Mul | ps.TrueDiv | DimShuffle):
         return [total]
     inputs = total.owner.inputs
     split = [_summands(var) for var in inputs]
-    if made_by(total, ps.Add):
+    has_rows = [not all(all(part.broadcastable) for part in parts) for parts in split]
+    if not any(has_rows) and (total.ndim or made_by(total, DimShuffle)):
+        return [total]
+    if made_by(total, ps.Add | DimShuffle):
         return [part for parts in split for part in parts]
     if made_by(total, ps.Sub):
         return split[0] + [-part for part in split[1]]
     for n, parts in enumerate(split[:1] if made_by(total, ps.TrueDiv) else split):
-        if any(part.ndim for part in parts):
+        if has_rows[n]:
             return [total.owner.op(*inputs[:n], part, *inputs[n + 1 :]) for part in parts]
     return [total]
 
