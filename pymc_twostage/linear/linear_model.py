@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.linear.hierarchy import NestedLevel, nested_levels
 from pymc_twostage.linear.probing import AffineResidual, GroupDesign, group_design
-from pymc_twostage.linear.terms import NormalTerm, NotLinear, is_normal, normal_term, residual_of
+from pymc_twostage.linear.terms import NormalTerm, NotLinear, is_normal, normal_term
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Environment, Joint, Variable
+from pymc_twostage.rewrite.linear_form import residual_of
 from pymc_twostage.rewrite.reparam.affine import AffineFinder
 from pymc_twostage.rewrite.reparam.recentre import recentred
 from pymc_twostage.thresholds import LEVELS_WORTH_INTEGRATING

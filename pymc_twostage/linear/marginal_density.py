@@ -1,13 +1,11 @@
 """The log density of the common variables with the groups integrated out, as a C function."""
 
-import ctypes
-
 import numba
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_twostage.graphs.header import Header, compiled_address, layout_of
-from pymc_twostage.graphs.native import Pointer, call, pointer
+from pymc_twostage.graphs.native import Pointer, call, call_at_each, pointer
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.linear.elimination import LEVEL, Forest, differentiate, eliminate
@@ -15,7 +13,6 @@ from pymc_twostage.linear.linear_model import LinearModel
 from pymc_twostage.linear.sums import Sums, condensed
 
 _HEADER = layout_of("machine", "first", "second", "size", "weights", "slopes", "levels", "depth")
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
 def _logp(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
@@ -82,8 +79,6 @@ class MarginalDensity:
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The log density, in an array of one element, and its gradient. NaN after a failure."""
-        x, logp, gradient = np.array(x, float), np.empty(1), np.empty(self.length)
-        arrays = x.reshape(self.length), self.table, logp, gradient
-        if _PROTOTYPE(self.address)(*(array.ctypes.data for array in arrays)):
-            logp[:], gradient[:] = np.nan, np.nan
-        return logp, gradient
+        logp, gradient = np.empty((1, 1)), np.full((1, self.length), np.nan)
+        call_at_each(self.address, self.table, np.array(x, float, ndmin=2), logp, gradient)
+        return logp[0], gradient[0]

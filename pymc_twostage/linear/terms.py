@@ -11,6 +11,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_twostage.graphs.walk import Array, Var, made_by
 from pymc_twostage.rewrite.joint import Environment, Joint, Term, Variable
+from pymc_twostage.rewrite.linear_form import NORMAL_FAMILIES
 
 MOST_SCALES = 200  # of one term, that differ by more than a known factor
 LOG_ROOT_TWO_PI = log(2 * pi) / 2
@@ -48,15 +49,7 @@ class NormalTerm:
 
 def is_normal(term: Term, env: Environment) -> bool:
     """Whether the term is Normal in its value, or in the logarithm of data."""
-    if term.family == "lognormal":
-        return env.is_data(term.value)
-    return term.family in ("normal", "multivariate_normal")
-
-
-def residual_of(term: Term) -> Var:
-    """The term's value less its mean."""
-    mean, _ = term.params
-    return (pt.log(term.value) if term.family == "lognormal" else term.value) - mean
+    return env.is_data(term.value) if term.family == "lognormal" else term.family in NORMAL_FAMILIES
 
 
 def normal_term(joint: Joint, term: Term, residual: Var, other: Mapping[Var, Array]) -> NormalTerm:

@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.linearity import tangents
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Array, Function, Var
-from pymc_twostage.rewrite.joint import Environment
+from pymc_twostage.rewrite.joint import Environment, Term
+
+NORMAL_FAMILIES = ("normal", "lognormal", "multivariate_normal")
 
 
 class LinearForm:
@@ -56,6 +58,14 @@ class LinearForm:
         known = self.env.data | self.env.point
         program = Staged(list(known), list(self._directions.values()), self._tangents)
         return program.given(*known.values())
+
+
+def residual_of(term: Term) -> Var:
+    """The value of a term of the ``NORMAL_FAMILIES`` less its mean; for a LogNormal, its log.
+
+    The term's parameters are that mean and its ``spread``, which is an sd or a covariance.
+    """
+    return (pt.log(term.value) if term.family == "lognormal" else term.value) - term.params[0]
 
 
 def end_to_end(arrays: Sequence[Array]) -> Array:

@@ -15,7 +15,7 @@ from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import packed, unravelled
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Term, Variable
-from pymc_twostage.rewrite.linear_form import LinearForm
+from pymc_twostage.rewrite.linear_form import NORMAL_FAMILIES, LinearForm, residual_of
 
 MOST_NORMAL_WORK = 2e7  # rows of the design times its columns squared
 
@@ -58,14 +58,6 @@ def _terms(blueprint: Blueprint, variables: Sequence[Variable]) -> list[Term]:
     ]
 
 
-def _gaussian(term: Term) -> tuple[Var, Var] | None:
-    """The residual, and the sd or covariance."""
-    if term.family not in ("normal", "lognormal", "multivariate_normal"):
-        return None
-    mean, spread = term.params
-    return (pt.log(term.value) if term.family == "lognormal" else term.value) - mean, spread
-
-
 def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None:
     """Variables that every term they touch has only in a Gaussian residual, and linearly.
 
@@ -83,9 +75,9 @@ def normal_means(blueprint: Blueprint, variables: list[Variable]) -> Rule | None
     for term in _terms(blueprint, variables):
         if term.family == "flat":
             continue
-        if (found := _gaussian(term)) is None or env.reads(found[1]) & set(values):
+        if term.family not in NORMAL_FAMILIES or env.reads(term.params[1]) & set(values):
             return None
-        residual, spread = found
+        residual, spread = residual_of(term), term.params[1]
         form, shape = LinearForm(env, [residual], values), env.shape(residual)
         if not form.is_linear or prod(shape) * size**2 > MOST_NORMAL_WORK:
             return None
@@ -160,7 +152,7 @@ def _gamma_form(term: Term) -> tuple[list[tuple[Var, Any]], Var] | None:
     x = term.value
     match term.family, term.params if term.family else ():
         case "normal" | "lognormal", (_, sigma):
-            residual, _ = _gaussian(term) or (None, None)
+            residual = residual_of(term)
             return [(sigma, -1.0), (residual, 0.0)], 0.5 * (residual / sigma) ** 2
         case "gamma", (shape, scale):
             return [(x, shape - 1), (scale, -shape)], x / scale
@@ -255,7 +247,7 @@ def wishart_precision(blueprint: Blueprint, var: Variable) -> Rule | None:
             continue
         if term.family != "multivariate_normal":
             return None
-        residual, covariance = _gaussian(term) or (None, None)
+        residual, covariance = residual_of(term), term.params[1]
         if var.value in joint.env.reads(residual) or joint.env.reads(covariance) != {var.value}:
             return None
         identity = joint.env.at([covariance], point)[0] @ point[var.value]

@@ -18,7 +18,7 @@ from pymc_twostage.graphs.linearity import linear_sources
 from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.numerics.matrices import dense, packed
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.rewrite.linear_form import LinearForm
+from pymc_twostage.rewrite.linear_form import LinearForm, residual_of
 from pymc_twostage.rewrite.proof.tracing import Mixed
 from pymc_twostage.stage2.tables import Table
 
@@ -143,8 +143,7 @@ def _normal_term(blueprint: Blueprint, name: str) -> tuple[Var, Var, Var] | None
     term, env = blueprint.joint.terms[name], blueprint.joint.env
     if name in blueprint.roles.stage1 or term.family not in ("normal", "multivariate_normal"):
         return None
-    mean, spread = term.params
-    residual = term.value - mean
+    residual, spread = residual_of(term), term.params[1]
     try:
         at = blueprint.tracer.layout(residual)
     except Mixed:
