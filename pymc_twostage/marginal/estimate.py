@@ -7,7 +7,6 @@ It only has to be near: stage 2 divides those priors out, and the expansion is c
 """
 
 from dataclasses import dataclass, replace
-from math import prod
 
 import numpy as np
 
@@ -66,7 +65,6 @@ class _Search:
     workers: Workers
     logarithms: Array  # of the shared scalars alone
     transformed: Array
-    signs: Array  # of the random effects among them; see _latent_signs
     limits: Array  # the step, in sds, that ends the search
 
     def visit(
@@ -108,22 +106,22 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
     progress.phase("Estimating the population", 1)
     search = _search(blueprint, workers)
     now = _first_visit(search)
-    commons, noise = now.commons, np.zeros(len(now.commons))
+    commons = now.commons
     root = np.diag(0.01 * (1 + abs(commons)))  # of the common variables' covariance
-    best = Profile(np.nan, noise, now.groups, now.prior)
+    best = Profile(np.nan, 0 * commons, now.groups, now.prior)
     near, evaluations = False, 0
     for count in range(MOST_ROUNDS):
         safe = made_safe(now.quadratics, now.prior, search.logarithms, near)
-        marginal = Marginal(search.population, now, safe, noise)
+        marginal = Marginal(search.population, now, safe)
         before = marginal(now.commons)
         if not np.isfinite(before.logp):
             break
         if count < 2 or evaluations > max(QUICK_SEARCH, len(commons) / 5):
-            root = whitening(replace(marginal, noise=0 * noise), now.commons, root)
+            root = whitening(marginal, now.commons, root)
         commons, evaluations = mode_of(marginal, before.logp, root, search.transformed)
         best = marginal(commons)
         short = abs(commons - now.commons) < search.limits * np.linalg.norm(root, axis=1)
-        if short.all() and (count > 0 or not search.signs.any()):
+        if short.all():
             break
         confirmed = _confirmed(search, marginal, commons, before=before, expected=best)
         if confirmed is None:
@@ -132,7 +130,6 @@ def estimate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Esti
         new, best = confirmed
         moved = abs(new.anchor.values - now.anchor.values)[search.logarithms]
         near = moved.max(initial=0) < SHORT_LOG_STEP
-        noise = search.signs / np.linalg.norm(np.linalg.inv(root), axis=0)
         now, commons = new, new.commons
     anchor = replace(
         now.anchor,
@@ -159,7 +156,6 @@ def _search(blueprint: Blueprint, workers: Workers) -> _Search:
         workers=workers,
         logarithms=blueprint.logarithms,
         transformed=pack({var.raw_name: var.transform is not None for var in variables}),
-        signs=_latent_signs(blueprint, population),
         limits=pack({var.raw_name: NEAR if var in shared else NEAR_ABOVE for var in variables}),
     )
 
@@ -183,7 +179,7 @@ def _confirmed(
     now = marginal.round
     for _ in range(MOST_RETREATS):
         new = search.visit(commons, expected.prior, now.anchor, now.gaussians)
-        reached = Marginal(search.population, new, new.quadratics, marginal.noise)(commons)
+        reached = Marginal(search.population, new, new.quadratics)(commons)
         if reached.logp > before.logp - 1 and _is_believable(reached, expected, before, new):
             return new, expected
         commons = now.commons + (commons - now.commons) / 4
@@ -198,20 +194,3 @@ def _is_believable(reached: Profile, expected: Profile, before: Profile, new: Ro
     extrapolated = (moves * (reached.groups.mean - new.quadratics.mean)).sum()
     promised = abs(expected.logp - before.logp)
     return bool(extrapolated < 4 * count and reached.logp - before.logp < 10 * (promised + count))
-
-
-def _latent_signs(blueprint: Blueprint, population: PopulationDensity) -> Array:
-    """±1 for the elements of random effects among the common variables, and 0 for the rest.
-
-    At their joint mode with their scale, that scale would be zero or far too large. So the density
-    is averaged over a shift of one sd either way, which is a step of EM.
-    """
-    joint, signs = blueprint.joint, {}
-    plain = {parameter.value for parameter in blueprint.shared}
-    rng = np.random.default_rng(0)
-    for var in blueprint.commons:
-        shape = joint.env.shape(var.raw)
-        fixed_effect = var.value in plain and not joint.parents(var.name)
-        latent = var.scale == "plain" and prod(shape) > 3 and not fixed_effect
-        signs[var.raw_name] = rng.choice([-1.0, 1.0], shape) * latent
-    return population.packing.pack(signs)

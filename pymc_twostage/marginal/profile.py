@@ -76,27 +76,14 @@ def made_safe(
 class Marginal:
     """The log density of the common variables, on the quadratics of one round.
 
-    Called on the unconstrained ``commons``, it returns a ``Profile``. That is the average over
-    ``commons ± noise``, where ``noise`` is zero except for random effects.
+    Called on the unconstrained ``commons``, it returns a ``Profile``.
     """
 
     population: PopulationDensity
     round: Round
     quadratics: Quadratics
-    noise: Array
 
     def __call__(self, commons: Array) -> Profile:
-        if not self.noise.any():
-            return self._at(commons)
-        up = self._at(commons + self.noise)
-        down = self._at(commons - self.noise)
-        groups = Gaussians((up.groups.mean + down.groups.mean) / 2, up.groups.root)
-        prior = PriorQuadratic(
-            *((one + other) / 2 for one, other in zip(up.prior, down.prior, strict=True))
-        )
-        return Profile((up.logp + down.logp) / 2, (up.gradient + down.gradient) / 2, groups, prior)
-
-    def _at(self, commons: Array) -> Profile:
         """The variational bound at ``commons``, with each group at its best Gaussian.
 
         With ``u`` and ``C`` a Gaussian's offset and covariance, and ``Q(u, C, d)`` the mean
