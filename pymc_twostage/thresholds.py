@@ -42,7 +42,7 @@ ROWS_WORTH_COMPILING, COORDINATES_WORTH_COMPILING = 12_000, 8_000
 WORK_WORTH_COMPILING = 1e6
 
 # From so many groups the work of stage 2 is in the groups, not in Python. A new interpreter for
-# each chain then pays where there is no fork, and extra moves go only to the groups that need them.
+# each chain then pays where there is no fork.
 MANY_GROUPS = 1_000
 
 # From so many common scalars, their curvature is measured sparingly and chains start near the first

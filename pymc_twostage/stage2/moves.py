@@ -23,34 +23,20 @@ class Moved(NamedTuple):
 
 
 def independent_move(
-    target: Target,
-    point: Point,
-    proposals: int,
-    sticky: Array,
-    further: int,
-    rng: np.random.Generator,
+    target: Target, point: Point, proposals: int, rng: np.random.Generator
 ) -> Moved:
     """The paper's step: each group is offered stored draws in turn.
 
     A uniform pick from the pool is an independence proposal from likelihood times working prior,
     so the Metropolis-Hastings ratio is that of the weights. Given the common variables the groups
-    are independent, and all move at once. The ``sticky`` groups get ``further`` proposals, which is
-    the same kernel again.
+    are independent, and all move at once.
     """
-    weighting = target.weighting(point)
-
-    def offered(groups: Array, index: Array, count: int) -> tuple[Array, Array, Array]:
-        draws = _candidates(target.sizes[groups], index, count, rng)
-        weights = target.log_weights(weighting, groups, draws)
-        chosen, taken = np.empty((2, len(groups)), np.int64)
-        _metropolis(weights, rng.standard_exponential(draws.shape), chosen, taken)
-        accepted = taken / max(count, 1)
-        return _picked(draws, chosen), _picked(weights, chosen), accepted
-
-    index, logp, accepted = offered(target.groups, point[INDEX], proposals)
-    if len(sticky):
-        index[sticky], logp[sticky], _ = offered(sticky, index[sticky], further)
-    return Moved(_with_index(point, index), accepted, logp.sum())
+    draws = _candidates(target.sizes, point[INDEX], proposals, rng)
+    weights = target.log_weights(target.weighting(point), target.groups, draws)
+    chosen, taken = np.empty((2, len(draws)), np.int64)
+    _metropolis(weights, rng.standard_exponential(draws.shape), chosen, taken)
+    logp = _picked(weights, chosen).sum()
+    return Moved(_with_index(point, _picked(draws, chosen)), taken / max(proposals, 1), logp)
 
 
 def linked_move(target: Target, point: Point, proposals: int, rng: np.random.Generator) -> Moved:

@@ -18,7 +18,7 @@ from pymc_twostage.stage2.moves import independent_move, linked_move, many_candi
 from pymc_twostage.stage2.nuts import NUTS
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.target import INDEX
-from pymc_twostage.stage2.tuning import FURTHER_PROPOSALS, Tuning
+from pymc_twostage.stage2.tuning import Tuning
 
 HOLD = 20  # tuning iterations before the pools first move
 
@@ -107,9 +107,7 @@ class PoolMetropolis(StepMethod):
         elif target.linked:
             moved = linked_move(target, point, proposals, rng)
         else:
-            moved = independent_move(
-                target, point, proposals, tuning.sticky, FURTHER_PROPOSALS, rng
-            )
+            moved = independent_move(target, point, proposals, rng)
         if self.tune and not held:
             tuning.record(moved.point, moved.accepted)
         stats = {

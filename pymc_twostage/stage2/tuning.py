@@ -8,7 +8,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.stage2.ensemble import EnsembleMove
 from pymc_twostage.stage2.packing import Point
 from pymc_twostage.stage2.target import INDEX, Target
-from pymc_twostage.thresholds import GROUPS_WITH_A_COSTLY_JOINT_MOVE, MANY_GROUPS
+from pymc_twostage.thresholds import GROUPS_WITH_A_COSTLY_JOINT_MOVE
 
 WINDOW = 60  # iterations between adaptations
 # Lag-one autocorrelations from which a hyperparameter joins the many-candidate move, calls for it,
@@ -17,15 +17,16 @@ SLUGGISH, SLOW, VERY_SLOW = 0.35, 0.6, 0.75
 # So many proposals over all groups cost little beside a step's Python, and are always made.
 FREE_PROPOSALS = 500
 MOST_PROPOSALS, MOST_IN_ENSEMBLE = 4_000, 12_000  # per draw, over all groups
-# Among many groups, the few that accept less than STICKY get further proposals of their own.
-STICKY, STICKY_SHARE, FURTHER_PROPOSALS = 0.6, 0.01, 8
+# Beyond that budget the worst group need move only once in PATIENCE draws, which leaves it an ESS
+# of about a fifth of them. All groups pay for its proposals, so their number is bounded.
+PATIENCE, MOST_FOR_MANY = 3, 6
 
 
 class Tuning:
     """The settings of one chain, and the history from which they are adapted.
 
     ``proposals`` is the number for each group and draw. ``ensemble`` is the many-candidate move if
-    that is on, and ``sticky`` lists the groups that get further proposals.
+    that is on.
     """
 
     def __init__(self, target: Target) -> None:
@@ -34,7 +35,6 @@ class Tuning:
         if target.linked:  # more turns cost little, and carry a change further
             self.proposals = self._fewest = int(np.clip(2 * FREE_PROPOSALS // groups, 2, 32))
         self.ensemble: EnsembleMove | None = None
-        self.sticky = np.empty(0, np.int64)
         self._most = min(MOST_IN_ENSEMBLE // groups, 512)
         self._commons: list[Array] = []
         self._linked_values: list[Array] = []
@@ -52,7 +52,6 @@ class Tuning:
             self._linked_values.append(values.ravel())
         if len(self._commons) % WINDOW:
             return
-        self.sticky = self.sticky[:0]
         if target.linked:
             self._adapt_turns()
         else:
@@ -90,16 +89,10 @@ class Tuning:
             self.ensemble = EnsembleMove(self.target, old.coordinates, history, old.reach)
 
     def _adapt_proposals(self) -> None:
-        """Enough for the worst group. Among very many, only the worst get that many."""
-        accepted = self._accepted
-        groups, worst = len(accepted), accepted.min()
-        if groups >= MANY_GROUPS and not self.target.linked:
-            ranked = np.argsort(accepted, kind="stable")
-            few = ranked[: int(STICKY_SHARE * groups)]
-            self.sticky, worst = few[accepted[few] < STICKY], accepted[ranked[len(few)]]
-        tries = 1 / max(float(worst), 0.01)  # that it needs for one move
-        ample = min(ceil(2 * tries), MOST_PROPOSALS // groups, 64)
-        self.proposals = max(self._fewest, ample, min(ceil(0.2 * tries), 6))
+        """Enough for the worst group to move twice in a draw, or now and then if that is dear."""
+        tries = 1 / max(self._accepted.min(), 0.01)  # that it needs for one move
+        ample = min(ceil(2 * tries), MOST_PROPOSALS // len(self._accepted), 64)
+        self.proposals = max(self._fewest, ample, min(ceil(tries / PATIENCE), MOST_FOR_MANY))
 
 
 def _growth(lag_one: float) -> float:

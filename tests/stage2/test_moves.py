@@ -45,7 +45,7 @@ def test_the_papers_step_visits_each_draw_by_its_weight(tiny):
     rng, visits = np.random.default_rng(1), np.zeros(draws.shape)
     point = {"mu": np.array(0.3), INDEX: np.zeros(3, int)}
     for _ in range(6000):
-        point = moves.independent_move(target, point, 3, np.array([1]), 2, rng).point
+        point = moves.independent_move(target, point, 3, rng).point
         visits[range(3), point[INDEX]] += 1 / 6000
     np.testing.assert_allclose(visits, softmax(-((draws - 0.3) ** 2) / 2, axis=1), atol=0.03)
 

@@ -1,4 +1,4 @@
-"""Among many groups, the few that seldom accept get further proposals of their own."""
+"""Among many groups, the few that seldom accept get enough proposals to mix."""
 
 import numpy as np
 import pymc as pm
@@ -36,10 +36,9 @@ def weak_ess(idata):
 def test_they_mix_and_keep_their_posterior(problem, monkeypatch):
     plan, pools, exact = problem
     idata = pts.sample_stage2(plan, pools, 2000, cores=1, **QUIET)
-    assert (idata.sample_stats.pool_proposals == 1).all()
     assert weak_ess(idata) > 2000
     weak = idata.isel(theta_dim_0=slice(WEAK), missing_dims="ignore")
     assert_matches(weak, exact | {"theta": exact["theta"][:, :WEAK]}, ["mu", "tau", "theta"])
 
-    monkeypatch.setattr("pymc_twostage.stage2.tuning.STICKY", 0.0)
+    monkeypatch.setattr("pymc_twostage.stage2.tuning.MOST_FOR_MANY", 1)
     assert weak_ess(pts.sample_stage2(plan, pools, 2000, cores=1, **QUIET)) < 1000
