@@ -37,11 +37,36 @@ def rebuilt(spec: "bambi.Model", frame: pd.DataFrame, with_response: bool) -> pm
     _ensure_columns(frame, needed & set(spec.data))
     twin = _with(spec, center_predictors=False, noncentered=False)
     setattr(twin, parts, {name: _component_on(part, frame) for name, part in components.items()})
-    values = _response_on(response.term, frame, spec.data, with_response).view(_Rows)
-    term = _with(response.term, term=_with(response.term.term, data=values))
-    setattr(twin, holder, _with(response, term=term))
+    setattr(
+        twin,
+        holder,
+        _with(response, term=_response_term(response.term, frame, spec.data, with_response)),
+    )
     twin.build()
+    _report_categories(twin.backend.model)
     return twin.backend.model
+
+
+def _response_term(term: Any, frame: pd.DataFrame, fitted: pd.DataFrame, is_needed: bool) -> Any:
+    """Bambi's term of the response on the new rows. Predictions ignore the rows' weights."""
+    values = _response_on(term, frame, fitted, is_needed)
+    twin = _with(term, term=_with(term.term, data=values))
+    if term.is_weighted and not is_needed:
+        twin.is_weighted, twin.term.data = False, values[:, 0]
+    twin.__class__ = type("Response", (type(term),), {"data": twin.data.view(_Rows)})
+    return twin
+
+
+def _report_categories(model: pm.Model) -> None:
+    """Make an ordinal family's parameter the chance of each category, as Bambi's results have it."""
+    node = model.observed_RVs[0].owner
+    if isinstance(node.op, pm.Categorical):
+        [old] = [
+            var for var in model.deterministics if "__obs__" in model.named_vars_to_dims[var.name]
+        ]
+        model.deterministics.remove(old)
+        del model.named_vars[old.name]
+        pm.Deterministic(old.name, node.inputs[-1], model, model.named_vars_to_dims[old.name])
 
 
 def fitted_rows(spec: "bambi.Model") -> pd.DataFrame:
@@ -133,7 +158,13 @@ def _response_on(
             return np.outer(component.eval_new_data(frame), [0, 1]).astype(int)
         if response.is_censored:
             return stand_in * [1, 0]
-        if old.ndim == 1 or component.kind == "categoric":
+        has_fixed_bounds = response.is_truncated and (old[:, 1:] == old[0, 1:]).all()
+        if (
+            old.ndim == 1
+            or component.kind == "categoric"
+            or response.is_weighted
+            or has_fixed_bounds
+        ):
             return stand_in
     _ensure_columns(frame, component.var_names & set(fitted))
     values = _values(component, frame)

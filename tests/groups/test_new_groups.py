@@ -198,16 +198,6 @@ SKEWED = {
         (pm.Poisson, np.array([0, 3])),
         lambda u: stats.poisson.logpmf([[0], [3]], abs(u)).sum(axis=0),
     ),
-    "a mixture as the population": (
-        (
-            lambda name, mu, sd, **kw: pm.NormalMixture(
-                name, [0.5, 0.5], [mu - 1, mu + 1], sd, **kw
-            ),
-            lambda u, mu, sd: np.log(sum(stats.norm.pdf(u, mu + at, sd) for at in (-1, 1)) / 2),
-        ),
-        (pm.Normal, np.ones(1)),
-        lambda u: stats.norm.logpdf(1, u),
-    ),
     "no constant": (
         (unnormalised, stats.norm.logpdf),
         (pm.Normal, np.ones(1)),
@@ -275,6 +265,14 @@ def test_a_row_informs_the_steps_of_a_walk_before_it():
     )
     means = found.posterior["u"].mean(("chain", "draw"))[4:]
     np.testing.assert_allclose(means, (1 + TAU**2 * np.arange(3)) / variance, atol=0.06)
+
+
+def test_a_single_new_level_is_drawn_from_a_mixture():
+    def mixture(name, mu, sd, dims):
+        return pm.NormalMixture(name, [0.5, 0.5], pt.stack([mu - 1, mu + 1]), sd, dims=dims)
+
+    found = pts.predict(simple_fit(), simple(["new"], [0], [0.0], mixture), **QUIET)
+    assert found.posterior["u"].var() == pytest.approx(1.09 + TAU**2, rel=0.06)
 
 
 def test_new_levels_need_not_sum_to_zero():

@@ -48,6 +48,10 @@ FORMULAS = [
         "y ~ trt + offset(lbase) + (1|trt/subject)", "poisson", "MASS", "epil", marks=long
     ),
     pytest.param("livch ~ age", "categorical", "mlmRev", "Contraception", marks=long),
+    pytest.param(
+        "livch ~ 0 + age + (1|district)", "cumulative", "mlmRev", "Contraception", marks=long
+    ),
+    pytest.param("weighted(y, age) ~ trt + (1|subject)", "poisson", "MASS", "epil", marks=long),
 ]
 
 
