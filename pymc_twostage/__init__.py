@@ -7,7 +7,8 @@ from pymc_twostage.api import sample, sample_stage1, sample_stage2, split
 from pymc_twostage.data.parquet import ParquetGroups
 from pymc_twostage.errors import SplitError, TwoStageWarning
 from pymc_twostage.groups.cross_validation import influence, loo
-from pymc_twostage.groups.prediction import predict, update
+from pymc_twostage.groups.prediction import predict
+from pymc_twostage.groups.updating import update
 from pymc_twostage.pools.pools import Pools
 from pymc_twostage.report.comparison import compare
 from pymc_twostage.report.diagnostics import diagnose

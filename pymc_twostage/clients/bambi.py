@@ -51,7 +51,8 @@ class Uncentring(Client):
         return {**outputs, **raw}
 
     def result(self, idata: InferenceData) -> InferenceData:
-        return inference_data({name: unmarked(group) for name, group in groups_of(idata).items()})
+        groups = groups_of(super().result(idata))
+        return inference_data({name: unmarked(group) for name, group in groups.items()})
 
 
 class BambiBackend(Uncentring):

@@ -1,17 +1,23 @@
 """What ``sample`` asks of the package that a model comes from, and PyMC's own answers."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants
 
 from pymc_twostage.aliases import Level
-from pymc_twostage.compat import InferenceData
+from pymc_twostage.compat import InferenceData, coords_of, groups_of, inference_data
 from pymc_twostage.graphs.walk import Var
+from pymc_twostage.report.diagnostics import POOL_ESS, SAMPLE_SIZE
 from pymc_twostage.results.request import Request, request
 from pymc_twostage.rewrite.reading import Reading
+
+FAMILIES = "twostage_families"  # an attribute of the posterior
+WRAPPERS = ("Censored", "Truncated", "CustomDist", "Unknown")
 
 
 class Client:
@@ -79,5 +85,24 @@ class Client:
         return dict(outputs)
 
     def result(self, idata: InferenceData) -> InferenceData:
-        """The result as the package's own sampling method would return it."""
-        return idata
+        """The result as the package's own sampling method would return it.
+
+        It records what later calls need: the model's families, the number of draws, and the
+        labels of all levels, even if ``var_names`` has left their variables out.
+        """
+        groups, coords = groups_of(idata), coords_of(self.model)
+        posterior, dims = groups["posterior"], self.model.named_vars_to_dims
+        posterior.attrs[FAMILIES] = json.dumps(families(self.model))
+        posterior.attrs[SAMPLE_SIZE] = posterior.sizes["chain"] * posterior.sizes["draw"]
+        own = {dim for rv in self.model.free_RVs for dim in dims.get(rv.name, ())}
+        lost = {dim: np.asarray(coords[dim]) for dim in own & coords.keys() - set(posterior.dims)}
+        return inference_data(groups | {POOL_ESS: groups[POOL_ESS].assign_coords(lost)})
+
+
+def families(model: pm.Model) -> dict[str, str]:
+    """The name of each variable's distribution, by which a later call can tell another model.
+
+    Wrappers are left out, as a censored outcome is often predicted without its censoring.
+    """
+    names = {rv.name: getattr(rv.owner.op, "_print_name", WRAPPERS)[0] for rv in model.basic_RVs}
+    return {name: family for name, family in names.items() if not family.startswith(WRAPPERS)}

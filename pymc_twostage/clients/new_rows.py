@@ -58,7 +58,7 @@ def _response_term(term: Any, frame: pd.DataFrame, fitted: pd.DataFrame, is_need
 
 
 def _report_categories(model: pm.Model) -> None:
-    """Make an ordinal family's parameter the chance of each category, as Bambi's results have it."""
+    """Make an ordinal family's parameter each category's chance, as Bambi's results have it."""
     node = model.observed_RVs[0].owner
     if isinstance(node.op, pm.Categorical):
         [old] = [

@@ -49,6 +49,7 @@ class NewIntegrals:
     ``total[draw]`` is the sum of the values, with a regression of its own to keep it precise.
     """
 
+    @np.errstate(all="ignore")
     def __init__(self, density: NewDensity, design: Design) -> None:
         self.density = density
         found, self.coupled = self._first_fit(design.centre)
@@ -75,7 +76,6 @@ class NewIntegrals:
         mode, root = (np.repeat(x[None], len(draws), axis=0) for x in self.centre[:2])
         return laplace(logp, mode, root, self.coupled)
 
-    @np.errstate(all="ignore")
     def _cheapest_rule(self, trials: Array) -> tuple[Quadrature, Array]:
         """The first that follows the finest affordable one, and each group's mean gap to that."""
         density = self.density
@@ -93,6 +93,7 @@ class NewIntegrals:
     def _computed(self, draws: Array, groups: Array) -> Array:
         """The log integral, the mode's move and the log stretch, ``[draw, group, 1 + 2d]``."""
 
+        @np.errstate(all="ignore")
         def at(some: Array) -> Array:
             logp = self.density.given(some)
             fitted = self._fit(logp, some)

@@ -73,7 +73,7 @@ class GivenGroups:
                 )
 
     def log_likelihood(self) -> Array:
-        """That of each group, ``[draw, group]``."""
+        """The log density of each group's rows, ``[draw, group]``."""
         function = self.posterior.function(self.posterior.joint.env, self.parts)
         runs = chunks(np.arange(self.posterior.count), CELLS / self.sums.counts.sum())
         return np.concatenate([self.sums(function(draws)) for draws in runs])

@@ -87,7 +87,7 @@ class GroupDensity:
         ]
 
     def integrand(self, groups: Array) -> "Integrand":
-        """That of some groups, in as many coordinates as the largest of them needs."""
+        """The density of some groups, in as many coordinates as the largest of them needs."""
         widths = self.sizes[:, groups].max(axis=1)
         if widths.sum() > MOST_COORDINATES:
             raise SplitError(
@@ -123,12 +123,13 @@ class Integrand:
     with_rows: bool = True
 
     def subset(self, chosen: Array) -> "Integrand":
-        """That of the groups which a mask or positions choose, in the same coordinates."""
+        """The density of the groups that a mask or positions choose, in the same coordinates."""
         groups = self.groups[chosen]
         return self if np.array_equal(groups, self.groups) else replace(self, groups=groups)
 
     @property
     def without_rows(self) -> "Integrand":
+        """The same groups' prior alone."""
         return replace(self, with_rows=False)
 
     @cached_property
@@ -154,7 +155,7 @@ class Integrand:
 
     @property
     def draws_at_once(self) -> int:
-        """The number that is quickest to evaluate together."""
+        """The number of draws that is quickest to evaluate together."""
         cells = self.rows + self.real.size * self.real.shape[1]
         return int(min(max(IN_CACHE / cells, 4), 1 + CELLS / len(self.density.rows)))
 

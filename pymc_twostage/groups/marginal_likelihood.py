@@ -50,7 +50,11 @@ class _Choice(NamedTuple):
 
 
 class MarginalLikelihood:
-    """Call it with some groups that have rows. Threads may do so at the same time."""
+    """Integrates the fitted groups' own variables out of their likelihoods, at every draw.
+
+    Call it with the positions of some groups that have rows, from any thread, for their
+    ``Integrals``.
+    """
 
     def __init__(self, blueprint: Blueprint, posterior: Posterior) -> None:
         self.density = GroupDensity(blueprint, posterior)

@@ -1,6 +1,6 @@
 """Match the levels of a model on other rows with those of a fit, by their labels."""
 
-from collections.abc import Hashable, Sequence
+import json
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import xarray as xr
 from pymc.backends.arviz import find_observations
 from pytensor.scalar import Mul
 
+from pymc_twostage.clients.client import FAMILIES, families
 from pymc_twostage.compat import InferenceData, as_index, coords_of, group_of
 from pymc_twostage.errors import listing, warn
 from pymc_twostage.graphs.linearity import is_matmul
@@ -20,10 +21,11 @@ from pymc_twostage.groups.posterior import (
     Mismatch,
     Posterior,
     flat_draws,
+    label_places,
     stored_posterior,
     with_implied,
 )
-from pymc_twostage.report.diagnostics import GROUPS, POOL_ESS
+from pymc_twostage.report.diagnostics import POOL_ESS
 from pymc_twostage.rewrite.canonical.designs import with_designs
 from pymc_twostage.rewrite.joint import Joint, Variable
 from pymc_twostage.rewrite.proof.tracing import Layout, Tracer
@@ -48,6 +50,7 @@ class Matched:
     places: dict[str, Array]
 
     def new_axes(self, var: Variable) -> list[int]:
+        """The axes along which a variable has new levels."""
         return [n for n, d in enumerate(var.dims) if d in self.places and self.places[d].min() < 0]
 
     @cached_property
@@ -110,8 +113,10 @@ def matched(idata: InferenceData, model: pm.Model) -> Matched:
     _ensure_same_variables(idata, stored, model)
     labels = coords_of(model)
     dims = {dim for var in joint.variables.values() for dim in var.dims if dim in labels}
-    fitted = {d: found for d in dims if (found := _fitted_labels(idata, stored, d)) is not None}
-    places = {dim: _places(dim, fitted[dim], labels[dim]) for dim in fitted}
+    record = group_of(idata, POOL_ESS)
+    held = [group for group in (record, stored) if group is not None]
+    fitted = {dim: as_index(x[dim].values) for x in held for dim in dims if dim in x.dims}
+    places = {dim: label_places(dim, fitted[dim], labels[dim]) for dim in fitted}
     same_rows = other_data(idata, model) is None and group_of(idata, "observed_data") is not None
 
     arrays = {}
@@ -146,25 +151,6 @@ def matched(idata: InferenceData, model: pm.Model) -> Matched:
     return found
 
 
-def _fitted_labels(idata: InferenceData, stored: xr.Dataset, dim: str) -> pd.Index | None:
-    if dim in stored.dims:
-        return as_index(stored[dim].values)
-    table = group_of(idata, GROUPS)
-    return as_index(table.group.values) if table and table.attrs.get("dim") == dim else None
-
-
-def _places(dim: str, fitted: Sequence[Hashable], labels: Sequence[Hashable]) -> Array:
-    """Labels match if they are equal or read the same. netCDF keeps some types only as text."""
-    if list(fitted) == list(labels):
-        return np.arange(len(labels))
-    if len(set(labels)) < len(labels) or len(set(fitted)) < len(fitted):
-        raise ValueError(
-            f"The dim {dim!r} repeats a label, so it cannot be matched. Make them unique."
-        )
-    place = {key: n for n, label in enumerate(fitted) for key in (str(label), label)}
-    return np.array([place.get(label, place.get(str(label), -1)) for label in labels])
-
-
 def _at_places(
     array: xr.DataArray, dims: tuple[str, ...], places: dict[str, Array]
 ) -> xr.DataArray:
@@ -178,24 +164,32 @@ def _at_places(
 
 
 def _ensure_same_variables(idata: InferenceData, stored: xr.Dataset, model: pm.Model) -> None:
-    """Refuse a fit that observes something else, or has common variables that the model lacks."""
+    """Refuse a fit of other outcomes or distributions, or of common variables that the model lacks.
+
+    Only our own results say which variables were sampled. In others, one that the user has added
+    comes after the free ones.
+    """
     observed, ours = group_of(idata, "observed_data"), find_observations(model)
     stems = [
         {str(name).removesuffix("_observed") for name in side or ()} for side in (observed, ours)
     ]
     if all(stems) and stems[0].isdisjoint(stems[1]):
         raise Mismatch(f"it observes {listing(stems[0])}, which the model does not")
+    fitted = json.loads(stored.attrs.get(FAMILIES, "{}"))
+    for name, family in families(model).items():
+        if fitted.get(name, family) != family:
+            raise Mismatch(f"its {name!r} is {fitted[name]}, and the model's is {family}")
+    names = [str(name) for name in stored if not str(name).endswith(("__", IMPUTED))]
     extra = [
         name
-        for name, array in stored.items()
-        if name not in model.named_vars
-        and not str(name).endswith(("__", IMPUTED))
-        and set(array.dims).isdisjoint(model.coords)
+        for name in names
+        if name not in model.named_vars and set(stored[name].dims).isdisjoint(model.coords)
     ]
-    sampled = group_of(idata, POOL_ESS)
-    if foreign := [name for name in extra if sampled is not None and name in sampled]:
+    record = group_of(idata, POOL_ESS)
+    last = max((names.index(rv.name) for rv in model.free_RVs if rv.name in names), default=0)
+    if foreign := [name for name in extra if name in (names[:last] if record is None else record)]:
         raise Mismatch(f"it has {listing(foreign)}, which the model does not")
-    if extra and sampled is None:
+    if extra and record is None:
         warn(
             f"The posterior has {listing(extra)}, which the model does not. Unless you added that "
             "after sampling, this is not the model that was fitted."

@@ -188,7 +188,7 @@ class NewDensity:
 
     @property
     def draws_at_once(self) -> int:
-        """The number that is quickest to evaluate together."""
+        """The number of draws that is quickest to evaluate together."""
         return int(max(IN_CACHE / self.cells, 4))
 
     def _raws(self, points: Array) -> list[Array]:

@@ -44,6 +44,7 @@ class AtDraws:
         return cls(mean, cholesky(backwards)[:, ::-1, ::-1])
 
     def subset(self, chosen: Array) -> "AtDraws":
+        """Those of the groups that a mask or positions choose."""
         return AtDraws(self.mode[chosen], self.root[chosen])
 
     def at(self, integrand: Integrand, draws: Array, logp: LogDensity) -> GaussianFit:
@@ -80,6 +81,7 @@ class AtModes:
         return cls(mode[0], root[0], grad[0], positive(curvature[0]), coupled)
 
     def subset(self, chosen: Array) -> "AtModes":
+        """Those of the groups that a mask or positions choose."""
         arrays = (x[chosen] for x in (self.mode, self.root, self.grad, self.curvature))
         return AtModes(*arrays, self.coupled)  # type: ignore[call-arg]
 

@@ -76,6 +76,7 @@ def _prior_terms(joint: Joint, var: Variable) -> list[Term]:
 
 
 def has_potential(joint: Joint, var: Variable) -> bool:
+    """Whether a Potential adds to a variable's prior."""
     return len(_prior_terms(joint, var)) > 1
 
 

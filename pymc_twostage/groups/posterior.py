@@ -1,6 +1,6 @@
 """The draws of a model's free variables, from any sampler's result."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -55,6 +55,7 @@ class Posterior:
         return sorted(set(needed) - set(self.values))
 
     def ensure_has(self, names: Sequence[str]) -> None:
+        """Refuse a result that neither holds nor implies these free variables."""
         if missing := [name for name in names if name not in self.values]:
             raise ValueError(
                 f"The posterior has no draws of {listing(missing)}. Either it does not belong to "
@@ -89,6 +90,7 @@ def _as_written(env: Environment, graphs: Sequence[Var]) -> list[Var]:
 
 
 def stored_posterior(idata: InferenceData) -> xr.Dataset:
+    """The posterior group of a result. Anything else is refused."""
     stored = group_of(idata, "posterior")
     if stored is None or not {"chain", "draw"} <= set(stored.dims):
         raise TypeError(
@@ -151,14 +153,27 @@ def _aligned(stored: xr.Dataset, model: pm.Model, joint: Joint) -> xr.Dataset:
         raise Mismatch(f"it has none of {listing(joint.variables)}")
     stored = xr.Dataset(variables, attrs=stored.attrs)
     for dim, labels in coords_of(model).items():
-        if dim not in stored.coords or labels.equals(theirs := as_index(stored[dim].values)):
-            continue
-        wanted, held = ([str(label) for label in index] for index in (labels, theirs))
-        if sorted(wanted) != sorted(held):  # as text, which is how netCDF keeps some labels
-            raise Mismatch(f"its {dim!r} are {listing(held, 3)}, not {listing(wanted, 3)}")
-        if wanted != held:
-            stored = stored.isel({dim: as_index(held).get_indexer(as_index(wanted))})
+        if dim in stored.coords and not labels.equals(theirs := as_index(stored[dim].values)):
+            places = label_places(dim, theirs, labels)
+            if places.min() < 0:
+                raise Mismatch(f"its {dim!r} are {listing(theirs, 3)}, not {listing(labels, 3)}")
+            stored = stored.isel({dim: places})
     return stored
+
+
+def label_places(dim: str, fitted: Sequence[Hashable], labels: Sequence[Hashable]) -> Array:
+    """The position of each label among the fitted ones, or -1.
+
+    Labels match if they are equal or read the same, as netCDF keeps some types only as text.
+    """
+    if list(map(str, fitted)) == list(map(str, labels)):
+        return np.arange(len(labels))
+    if len(set(labels)) < len(labels) or len(set(fitted)) < len(fitted):
+        raise ValueError(
+            f"The dim {dim!r} repeats a label, so it cannot be matched. Make them unique."
+        )
+    place = {key: n for n, label in enumerate(fitted) for key in (str(label), label)}
+    return np.array([place.get(label, place.get(str(label), -1)) for label in labels])
 
 
 def _next_implied(posterior: Posterior, held: Mapping[str, Var]) -> dict[str, Array]:

@@ -38,6 +38,7 @@ def ensure_integrable(var: Variable, prior: Term, has_potential: bool) -> None:
 
 
 def improper(cause: str) -> SplitError:
+    """The refusal of a prior that has no integral, for the given cause."""
     return SplitError(
         f"{cause}, under which a new group has no predictive density. Give it a proper one."
     )

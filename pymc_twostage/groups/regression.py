@@ -35,7 +35,7 @@ class Design:
 
     @classmethod
     def of(cls, posterior: Posterior, env: Environment, graphs: list[Var]) -> "Design":
-        """That of the graphs' values. It has none if a regression on so many would save nothing."""
+        """The design of the graphs' values; without columns if there are too many to save time."""
         count = posterior.count
         order = np.random.default_rng(0).permutation(count)
         if not graphs or sum(prod(env.shape(graph)) for graph in graphs) > count / 8:

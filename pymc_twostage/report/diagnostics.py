@@ -18,6 +18,7 @@ from pymc_twostage.report.problems import chain_problems, is_about_chains
 
 # The groups that a result has beyond those of pm.sample.
 GROUPS, POOL_ESS, STAGE1 = "twostage_groups", "twostage_pool_ess", "twostage_stage1"
+SAMPLE_SIZE = "twostage_sample_size"  # an attribute of the posterior: chains times draws
 SHOWN, SHOWN_COMMON = 5, 20
 # What the rewrite, or Bambi, appends to a name for another form of the same variable.
 OTHER_FORM = re.compile(r"(_offset)?(_centred_*)?( \(uncentred\))?$")
@@ -224,7 +225,7 @@ def _is_cut(idata: InferenceData) -> bool:
     """Whether chains or draws have been dropped since the fit."""
     posterior = required_group(idata, "posterior")
     chains, draws = posterior.get_index("chain"), posterior.get_index("draw")
-    sampled = record_of(idata).get("sample_size", (chains.max() + 1) * (draws.max() + 1))
+    sampled = posterior.attrs.get(SAMPLE_SIZE, (chains.max() + 1) * (draws.max() + 1))
     return len(chains) * len(draws) != sampled
 
 

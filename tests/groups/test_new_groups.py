@@ -338,6 +338,34 @@ def test_many_groups_move_the_common_variables_as_on_a_grid():
     assert abs(found.mean() - weights @ tau) < 0.1 * found.std()
 
 
+def test_our_own_fit_knows_its_labels_and_its_model(tmp_path):
+    def build(labels, likelihood=pm.Normal):
+        with pm.Model(coords={"g": labels}) as model:
+            u = pm.Normal("u", pm.Normal("mu"), TAU, dims="g")
+            likelihood("y", u, NOISE, observed=np.ones(len(labels)), dims="g")
+        return model
+
+    fit = pts.sample(model=build([3, 1, 2]), var_names=["mu"], method="pools", cores=1, **QUIET)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    fit = az.from_netcdf(tmp_path / "fit.nc")
+    u = pts.predict(fit, build([4]), **QUIET).posterior["u"]
+    assert (u - fit.posterior["mu"]).std() == pytest.approx(TAU, rel=0.05)
+    with pytest.raises(ValueError, match="no draws of 'u'"):
+        pts.predict(fit, build([4, 1]), **QUIET)
+    with pytest.raises(ValueError, match="its 'y' is Normal, and the model's is Laplace"):
+        pts.predict(fit, build([4], pm.Laplace), **QUIET)
+
+
+def test_a_sampled_variable_that_the_model_lacks_is_refused():
+    fit, model = simple_fit().posterior, simple(["new"], [0], [0.0])
+    draws = {name: fit[name].values.reshape(DRAWS, -1).squeeze() for name in ("mu", "u")}
+    rest = {"y": np.arange(3.0)}, {"g": range(5)}, {"u": ("g",)}
+    with pytest.raises(ValueError, match="it has 'slope', which the model does not"):
+        pts.predict(result({"slope": draws["mu"]} | draws, *rest), model, **QUIET)
+    with pytest.warns(UserWarning, match="Unless you added that"):
+        pts.predict(result(draws | {"contrast": draws["mu"]}, *rest), model, **QUIET)
+
+
 def test_the_fitted_rows_do_not_count_twice():
     with pytest.raises(ValueError, match="count twice"):
         pts.update(fitted(), normal_model(OLD), **QUIET)

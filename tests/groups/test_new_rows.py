@@ -71,6 +71,8 @@ def test_known_groups_are_predicted_as_bambi_does(formula, family, package, name
         assert found[response].shape == (2, 30, len(rows))
     assert parent not in idata.posterior
 
+    if formula.startswith("weighted"):  # Bambi computes no log-likelihood for it
+        return
     # The rows of a known group weigh the draws by their likelihood, as Bambi computes it.
     weights = np.exp(
         model.compute_log_likelihood(idata, inplace=False).log_likelihood[response][..., 5]
