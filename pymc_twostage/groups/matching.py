@@ -77,7 +77,7 @@ def all_levels(idata: InferenceData) -> xr.Dataset:
 def with_fitted_levels(
     found: Matched, fit: xr.Dataset, draws: Array, updated: xr.Dataset
 ) -> xr.Dataset:
-    """An updated posterior with the levels that only the fit has, at the ``draws`` that were kept.
+    """The free variables of an update, with the levels that only the fit has at the kept ``draws``.
 
     The fit's levels come first. A combination of levels that neither has is NaN.
     """
@@ -86,25 +86,29 @@ def with_fitted_levels(
         fitted = found.fitted[dim]
         labels[dim] = np.asarray(as_index([*fitted, *coords_of(found.model)[dim][places < 0]]))
         positions[dim] = np.where(places < 0, len(fitted) + np.cumsum(places < 0) - 1, places)
-    kinds, arrays = {var.dims for var in found.posterior.joint.variables.values()}, {}
-    for name in map(str, updated.data_vars):
-        new = updated[name]
-        if labels.keys().isdisjoint(new.dims) and name in found.posterior.values:
-            arrays[name] = new.variable
-        elif (
-            new.ndim > 2
-            and new.dims[2:] in kinds
-            and (name in fit or not set(new.dims) <= set(fit.dims))
-        ):
+    arrays = {}
+    for name in _sources(found.model, found.posterior.joint, fit):
+        if name in updated and not name.endswith(IMPUTED):
+            new = updated[name]
             whole = np.full([len(labels.get(str(dim), new[dim])) for dim in new.dims], np.nan)
             if name in fit:
-                old = fit[name].transpose(*new.dims)
+                old = fit[name].transpose(*(dim for dim in new.dims if dim in fit[name].dims), ...)
                 whole[tuple(map(slice, old.shape))] = flat_draws(old)[draws].reshape(old.shape)
             whole[np.ix_(*(positions.get(str(d), range(n)) for d, n in new.sizes.items()))] = new
-            arrays[name] = xr.Variable(new.dims, whole)
-    return xr.Dataset(
-        arrays, {"chain": updated.chain, "draw": updated.draw, **labels}, updated.attrs
-    )
+            arrays[name] = xr.Variable(
+                new.dims, whole if new.dtype.kind == "f" else whole.astype(new.dtype)
+            )
+    coords = {"chain": updated.chain, "draw": updated.draw, **labels}
+    return xr.Dataset(arrays, coords, updated.attrs)
+
+
+def _sources(model: pm.Model, joint: Joint, fit: xr.Dataset) -> list[str]:
+    """The free variables, and the Deterministics that may imply one which the fit lacks."""
+    lacking = {var.dims for name, var in joint.variables.items() if name not in fit}
+    dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in joint.outputs}
+    return [
+        name for name in dims if name in joint.variables or (name in fit and dims[name] in lacking)
+    ]
 
 
 def matched(idata: InferenceData, model: pm.Model) -> Matched:
@@ -120,12 +124,10 @@ def matched(idata: InferenceData, model: pm.Model) -> Matched:
     same_rows = other_data(idata, model) is None and group_of(idata, "observed_data") is not None
 
     arrays = {}
-    lacking = {var.dims for name, var in joint.variables.items() if name not in stored}
-    for name in joint.outputs:
-        own = tuple(model.named_vars_to_dims.get(name, ()))
-        is_wanted = name in joint.variables or own in lacking
-        if name in stored and is_wanted and (same_rows or not name.endswith(IMPUTED)):
-            arrays[name] = _at_places(stored[name], own, places)
+    for name in _sources(model, joint, stored):
+        if name in stored and (same_rows or not name.endswith(IMPUTED)):
+            dims_of = tuple(model.named_vars_to_dims.get(name, ()))
+            arrays[name] = _at_places(stored[name], dims_of, places)
     values = {name: flat_draws(arrays[name]) for name in joint.variables if name in arrays}
     for name in values:
         _ensure_labels(joint, joint.variables[name], arrays[name], places, same_rows)

@@ -21,11 +21,13 @@ from pymc_twostage.groups.batched import Batched
 from pymc_twostage.groups.integrand import IN_CACHE, MOST_COORDINATES
 from pymc_twostage.groups.matching import Matched
 from pymc_twostage.groups.population import has_potential, prior_links, prior_parts, with_new_levels
+from pymc_twostage.groups.posterior import CELLS
 from pymc_twostage.groups.priors import ensure_integrable, integrates_to_one
 from pymc_twostage.groups.quadrature import LOG_2PI, LogDensity
 from pymc_twostage.groups.terms import GroupSums, entries, has_rows
 
 POPULATION_DRAWS = 100  # that show where the population lies
+FEWEST_AT_ONCE = 20  # draws, so that what they share costs little beside their rows
 PROBES = 8  # draws at which levels are moved, since a row may see one in only some of them
 
 
@@ -189,7 +191,7 @@ class NewDensity:
     @property
     def draws_at_once(self) -> int:
         """The number of draws that is quickest to evaluate together."""
-        return int(max(IN_CACHE / self.cells, 4))
+        return int(np.clip(CELLS / self.cells, 1, max(IN_CACHE / self.cells, FEWEST_AT_ONCE)))
 
     def _raws(self, points: Array) -> list[Array]:
         flat, raws = points.reshape(len(points), -1), []

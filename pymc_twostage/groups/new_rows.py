@@ -39,8 +39,9 @@ def on_new_rows(
                     "it was sampled from the backend's model, whose intercept is another"
                 )
         found = with_open_populations(matched(idata, model))
-    counts = [f"{(at < 0).sum():,} of {len(at):,} in {dim!r}" for dim, at in found.places.items()]
-    log.info(f"New levels: {', '.join(sorted(counts)) or 'none'}.")
+    new = {dim: at < 0 for dim, at in sorted(found.places.items()) if at.min() < 0}
+    counts = [f"{is_new.sum():,} of {len(is_new):,} in {dim!r}" for dim, is_new in new.items()]
+    log.info(f"New levels: {', '.join(counts) or 'none'}.")
     return found
 
 

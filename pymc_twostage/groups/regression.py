@@ -103,24 +103,24 @@ class Design:
             found = compute(draws, pending)
             if not done:
                 exact, values, rough = np.zeros((3, total, *found.shape[1:]))
-            exact[np.ix_(draws, pending)] = found
+            exact[done : done + len(draws), pending] = found
             is_first, done, wanted = not done, done + len(draws), 2 * wanted
             if done == total:
-                values[:, pending], error[pending] = exact[:, pending], 0
+                values[np.ix_(self.order, pending)], error[pending] = exact[:, pending], 0
                 break
-            known = np.ix_(self.order[:done], pending)
-            values[:, pending], error[pending] = self.predict(exact[known])
+            known = exact[:done, pending]
+            values[:, pending], error[pending] = self.predict(known)
             poor = error[pending] > tolerance[pending]
             if follow:
-                missed = (exact[known] - values[known]).std(axis=0)
-                limit = np.maximum(exact[known].std(axis=0) / 2, HARMLESS_SD)
+                missed = (known - values[np.ix_(self.order[:done], pending)]).std(axis=0)
+                limit = np.maximum(known.std(axis=0) / 2, HARMLESS_SD)
                 poor |= (missed > limit).reshape(len(poor), -1).any(axis=1)
             pending = pending[poor]
             if approximate and len(pending):
                 if is_first:
                     rough[:, pending] = approximate(pending)
-                known = np.ix_(self.order[:done], pending)
-                gaps, error[pending] = self.predict(exact[known] - rough[known])
+                gaps = exact[:done, pending] - rough[np.ix_(self.order[:done], pending)]
+                gaps, error[pending] = self.predict(gaps)
                 values[:, pending] = rough[:, pending] + gaps
                 pending = pending[error[pending] > tolerance[pending]]
         return values, error

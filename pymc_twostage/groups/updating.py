@@ -109,25 +109,8 @@ def update(
         progress.phase("Integrating over the new groups", 1)
         found = on_new_rows(idata, client, data, with_response=True)
         _ensure_new_rows(idata, found)
-        density = NewDensity(found, rng)
-        design = _design(density)
-        integrals = NewIntegrals(density, design)
-        log_likelihood, log_weights = integrals.values, integrals.total
-        if not density.is_normalised:
-            prior = NewIntegrals(density.without_rows, design)
-            log_likelihood, log_weights = log_likelihood - prior.values, log_weights - prior.total
-        draws, record = _resampled(log_weights, rng)
-        new = drawn(integrals, draws, rng, progress)
-        scores = _scores(density, log_likelihood[:, :-1], new).assign_attrs(record)
-        values = {
-            name: array[draws]
-            for name, array in found.posterior.values.items()
-            if name not in [v.name for v in found.growing]
-        }
-        values |= density.values(draws, new.points) if found.growing else {}
+        draws, values, scores = _conditioned(found, rng, progress)
         posterior = labelled(found, _with_deterministics(found, client, values))
-    if problems := _problems(scores, new, len(draws)):
-        warn("\n- ".join(["The update differs from a refit.", *problems]), TwoStageWarning)
     stored, kept = all_levels(idata), ("inference_", "modeling_", FAMILIES)
     credit = {key: value for key, value in stored.attrs.items() if key.startswith(kept)}
     groups = {"posterior": posterior.assign_attrs(credit), NEW_GROUPS: scores}
@@ -137,6 +120,27 @@ def update(
     return inference_data(
         groups | data_groups(found.model, observed_data=observed, constant_data=constant)
     )
+
+
+def _conditioned(
+    found: Matched, rng: np.random.Generator, progress: Progress
+) -> tuple[Array, dict[str, Array], xr.Dataset]:
+    """The fit's draws that are kept, the free variables at them, and the new groups' scores."""
+    density = NewDensity(found, rng)
+    design = _design(density)
+    integrals = NewIntegrals(density, design)
+    log_likelihood, log_weights = integrals.values, integrals.total
+    if not density.is_normalised:
+        prior = NewIntegrals(density.without_rows, design)
+        log_likelihood, log_weights = log_likelihood - prior.values, log_weights - prior.total
+    draws, record = _resampled(log_weights, rng)
+    new = drawn(integrals, draws, rng, progress)
+    scores = _scores(density, log_likelihood[:, :-1], new).assign_attrs(record)
+    if problems := _problems(scores, new, len(draws)):
+        warn("\n- ".join(["The update differs from a refit.", *problems]), TwoStageWarning)
+    grown = density.values(draws, new.points) if found.growing else {}
+    kept = {name: x[draws] for name, x in found.posterior.values.items() if name not in grown}
+    return draws, kept | grown, scores
 
 
 def _ensure_new_rows(idata: InferenceData, found: Matched) -> None:
