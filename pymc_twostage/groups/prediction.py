@@ -28,8 +28,8 @@ from pymc_twostage.groups.matching import (
 from pymc_twostage.groups.new_rows import data_groups, labelled, on_new_rows
 from pymc_twostage.groups.population import with_new_levels
 from pymc_twostage.process import frozen_heap, one_blas_thread
-from pymc_twostage.rewrite.reading import deep_graphs
 from pymc_twostage.rewrite.read import like, lowered, shared_variables
+from pymc_twostage.rewrite.reading import deep_graphs
 
 
 def predict(

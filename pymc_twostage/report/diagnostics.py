@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_twostage.compat import InferenceData, group_of
 from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.report.problems import chain_problems, is_about_chains
+from pymc_twostage.report.problems import chain_problems, depth_problems, is_about_chains
 
 # The groups that a result has beyond those of pm.sample.
 GROUPS, POOL_ESS, STAGE1 = "twostage_groups", "twostage_pool_ess", "twostage_stage1"
@@ -243,6 +243,7 @@ def _problems(idata: InferenceData) -> list[str]:
     stats = required_group(idata, "sample_stats").sel(chain=posterior.chain, draw=posterior.draw)
     exact = record.get("method", "pools") not in ("pools", "stand-ins")
     now = chain_problems(figures, stats["diverging"].values.ravel(), exact)
+    now += depth_problems({str(name): stat.values for name, stat in stats.items()}, exact)
     return [problem for problem in problems if not is_about_chains(problem)] + now
 
 
