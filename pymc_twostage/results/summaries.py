@@ -11,6 +11,7 @@ from pymc_twostage.display import label_index
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.pools.pool import Pool
+from pymc_twostage.report.diagnostics import users_name
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.stage2.coverage import Coverage
 
@@ -58,7 +59,7 @@ def exact_group_table(
     elements = []
     for var in blueprint.roles.split:
         shape, dim = blueprint.joint.env.shape(var.value), blueprint.layout(var).dim
-        names = [name for name in (var.name, var.origin or var.name) if name in draws]
+        names = [name for name in (users_name(var.name, draws), var.origin) if name in draws]
         for name in [name for name in names if draws[name].shape[2:] == shape][:1]:
             r_hat, ess = figures.get(name) or mixing(draws[name], cores)
             arrays = r_hat, ess, draws[name].mean(axis=(0, 1))

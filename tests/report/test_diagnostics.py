@@ -1,19 +1,19 @@
 """The report follows the posterior as it is now, and names only what that holds."""
 
-import json
+from itertools import permutations
 
 import bambi as bmb
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
-import xarray as xr
 
 import pymc_twostage as pts
 from pymc_twostage.compat import groups_of, inference_data
 from pymc_twostage.report.diagnostics import in_users_words
 from tests.groups.test_closed_forms import elpd_i
-from tests.harness import fit
+from tests.harness import QUIET, fit
 from tests.models import known_noise, noisy_groups, ragged
 
 
@@ -54,18 +54,23 @@ def test_a_thinned_fit_is_judged_again(exact):
     assert "has not mixed" in pts.diagnose(stuck).problems[0]
 
 
-def test_a_result_without_groups_is_reported_with_its_reason():
-    record = {"method": "full", "reason": "The model has no groups.", "problems": "[]"}
-    record |= {"shared": "{}", "seconds": json.dumps({"full": 1.0})}
-    draws = np.random.default_rng(0).normal(size=(2, 500, 3))
-    posterior = xr.Dataset({"b": (("chain", "draw", "k"), draws)}, attrs=record)
-    idata = inference_data({"posterior": posterior})
+def test_a_model_that_does_not_split_is_reported_compared_and_scored():
+    rng = np.random.default_rng(0)
+    home, away = np.array(list(permutations(range(4), 2)) * 5).T
+    with pm.Model(coords={"team": list("abcd")}) as model:
+        skill = pm.Normal("skill", dims="team")
+        pm.Normal("lead", skill[home] - skill[away], observed=rng.normal(0.3 * (home - away)))
+    idata = pts.sample(500, model=model, cores=1, **QUIET)
     report = pts.diagnose(idata)
-    assert report.groups.empty and "Common variables (3 of 3)" in report._repr_html_()
-    assert str(report).splitlines()[1] == "Reason: The model has no groups."
+    assert report.method == "full" and report.groups.empty
+    assert "Common variables (4 of 4)" in report._repr_html_()
+    assert str(report).splitlines()[1].startswith("Reason: the model does not split")
     [axis] = pts.plot_diagnostics(idata)
-    assert {label.get_text() for label in axis.get_yticklabels()} == {"b[0]", "b[1]", "b[2]"}
+    assert {label.get_text() for label in axis.get_yticklabels()} == set(report.parameters.index)
+    assert len(pts.plot_compare(idata, idata)) == len(pts.compare(idata, idata)) == 4
     plt.close("all")
+    rounds = pts.loo(idata, model=model, groups=np.arange(60) // 4, progressbar=False)
+    assert len(elpd_i(rounds)) == 15
 
 
 def test_messages_name_the_users_variables():
@@ -75,17 +80,18 @@ def test_messages_name_the_users_variables():
 
 
 @pytest.mark.long
-def test_a_bambi_fit_holds_and_shows_bambis_variables_also_after_predict():
+@pytest.mark.parametrize(("method", "title"), [("pools", "Shrinkage of 1|g"), ("linear", "1|g")])
+def test_a_bambi_fit_holds_and_shows_bambis_variables_also_after_predict(method, title):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"g": np.arange(30).repeat(20), "x": rng.normal(3, 1, 600)})
     frame["y"] = rng.normal(frame.x + rng.normal(size=30)[frame.g])
     model = bmb.Model("y ~ x + (1|g)", frame)
-    idata = fit(model, "g", cores=1, idata_kwargs={"log_prior": True})
+    idata = fit(model, "g", method=method, cores=1, idata_kwargs={"log_prior": True})
     assert set(idata.log_prior.data_vars) == {"Intercept", "x", "sigma", "1|g_sigma"}
     if hasattr(model, "compute_log_prior"):
         for name, theirs in model.compute_log_prior(idata, inplace=False).log_prior.items():
             np.testing.assert_allclose(idata.log_prior[name], theirs)
-    assert pts.plot_diagnostics(idata, "1|g")[-1].get_title() == "Shrinkage of 1|g"
+    assert pts.plot_diagnostics(idata, "1|g")[-1].get_title() == title
     plt.close("all")
 
     before = elpd_i(pts.loo(idata, model=model, progressbar=False))
