@@ -1,6 +1,6 @@
 """The functions that users call."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +30,7 @@ from pymc_twostage.levels import blueprint_at, finest, why_no_split
 from pymc_twostage.plan import Plan, make_plan, opened, with_data
 from pymc_twostage.pools.pools import Pools, unwrapped
 from pymc_twostage.process import frozen_heap, one_blas_thread
+from pymc_twostage.report.diagnostics import in_users_words
 from pymc_twostage.report.problems import stage1_problems
 from pymc_twostage.results.result import as_inference_data
 from pymc_twostage.rewrite.blueprint import Blueprint
@@ -197,7 +198,7 @@ def sample(
             result = choose.by_route(run, facts)
         else:
             result = choose.by_name(run, method)
-    _warn(UNTRUSTED, given.worth_a_warning(result.problems))
+    _warn(UNTRUSTED, given.worth_a_warning(result.problems), result.groups["posterior"])
     return client.result(as_inference_data(reading, result, second.tune, progress.seconds))
 
 
@@ -384,10 +385,10 @@ def sample_stage2(
         result = stage2_alone(
             blueprint, ordered, settings, request=request, rng=rng, progress=progress
         )
-    _warn(UNTRUSTED, result.problems)
+    _warn(UNTRUSTED, result.problems, result.groups["posterior"])
     return client.result(as_inference_data(blueprint, result, settings.tune, progress.seconds))
 
 
-def _warn(headline: str, problems: list[str]) -> None:
+def _warn(headline: str, problems: list[str], held: Container[Any] = ()) -> None:
     if problems:
-        warn("\n- ".join([headline, *problems]), TwoStageWarning)
+        warn(in_users_words("\n- ".join([headline, *problems]), held), TwoStageWarning)

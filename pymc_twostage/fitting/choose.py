@@ -10,7 +10,7 @@ from pymc_twostage.fitting import full, linear, rows, stages, stand_ins
 from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.fitting.route import fallback, route
 from pymc_twostage.fitting.run import Failure, Run
-from pymc_twostage.report.diagnostics import Attempt
+from pymc_twostage.report.diagnostics import Attempt, in_users_words
 from pymc_twostage.results.result import Result
 
 NAMED = "the method was named"
@@ -61,7 +61,8 @@ def by_route(run: Run[Any], facts: Facts) -> Result:
             raise _refusal(name, str(failure)) from failure
         attempt = Attempt(name, str(failure), time.perf_counter() - began)
     exact = fallback(facts, name)
-    log.info(f'Handing over from method="{name}" to method="{exact}": {attempt.reason}.')
+    why = in_users_words(attempt.reason, run.request.graphs)
+    log.info(f'Handing over from method="{name}" to method="{exact}": {why}.')
     try:
         result = _result(run, exact, f'it is exact, and method="{name}" was given up')
     except Failure as failure:

@@ -59,7 +59,7 @@ def exact_group_table(
     elements = []
     for var in blueprint.roles.split:
         shape, dim = blueprint.joint.env.shape(var.value), blueprint.layout(var).dim
-        names = [name for name in (users_name(var.name, draws), var.origin) if name in draws]
+        names = [n for n in (users_name(var.name, draws), var.origin or var.name) if n in draws]
         for name in [name for name in names if draws[name].shape[2:] == shape][:1]:
             r_hat, ess = figures.get(name) or mixing(draws[name], cores)
             arrays = r_hat, ess, draws[name].mean(axis=(0, 1))

@@ -80,6 +80,16 @@ def test_messages_name_the_users_variables():
 
 
 @pytest.mark.long
+def test_a_warning_names_no_offset_that_bambi_leaves_out():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.arange(8).repeat(20)})
+    model = bmb.Model("y ~ (1|g)", frame.assign(y=rng.normal(rng.normal(size=8)[frame.g])))
+    with pytest.warns(pts.TwoStageWarning, match=r"has not mixed in .*'1\|g'") as caught:
+        fit(model, "g", "full", cores=1, tune=1, draws=100, max_treedepth=1)
+    assert not any("offset" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "title"), [("pools", "Shrinkage of 1|g"), ("linear", "1|g")])
 def test_a_bambi_fit_holds_and_shows_bambis_variables_also_after_predict(method, title):
     rng = np.random.default_rng(0)
