@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_twostage.graphs.hazards import Hazards, without_hazards
 from pymc_twostage.graphs.inner_graphs import scalar_loop, scan
-from pymc_twostage.graphs.numpy_forms import numpy_form
+from pymc_twostage.graphs.numpy_forms import batched_form, numpy_form
 from pymc_twostage.graphs.walk import Array, Function, Var, identity
 
 
@@ -187,8 +187,23 @@ def _unwrapped(function: Function, node: Apply) -> Function:
 
 @numpy_form.register
 def _inner_graph(op: builders.OpFromGraph, node: Apply) -> Function:
+    return _unwrapped(_body(op, op.inner_inputs, op.inner_outputs), node)
+
+
+@batched_form.register
+def _inner_graphs(core: builders.OpFromGraph, node: Apply, batch: int) -> Function | None:
+    """The inner graph vectorised, if it has one input and each output gets that input's batch."""
+    if len(node.inputs) > 1:
+        return None
+    stack = node.inputs[0].type()
+    outputs = vectorize_graph(list(core.inner_outputs), {core.inner_inputs[0]: stack})
+    is_whole = [var.ndim for var in outputs] == [var.ndim for var in node.outputs]
+    return _unwrapped(_body(core, [stack], outputs), node) if is_whole else None
+
+
+def _body(op: builders.OpFromGraph, inputs: Sequence[Var], outputs: Sequence[Var]) -> Interpreter:
     kind = _AsWritten if isinstance(op, getattr(builders, "SymbolicOp", ())) else Interpreter
-    return _unwrapped(kind(op.inner_inputs, op.inner_outputs), node)
+    return kind(inputs, outputs)
 
 
 @numpy_form.register

@@ -1,5 +1,6 @@
 """What each PyTensor op computes, as a function of NumPy arrays."""
 
+from collections.abc import Sequence
 from functools import partial, reduce, singledispatch
 from operator import itemgetter
 
@@ -9,11 +10,12 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, AllocEmpty, ExtractDiag, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Shape_i
+from pytensor.tensor.shape import Reshape, Shape, Shape_i
 
 from pymc_twostage.compat import GATHERS, SCATTERS, IfElse
 from pymc_twostage.graphs.elementwise import LARGE, SHORT, elementwise, is_tall
@@ -170,10 +172,63 @@ def _random(op: RandomVariable, node: Apply) -> Function:
     return draw
 
 
+@singledispatch
+def batched_form(core: Op, node: Apply, batch: int) -> Function | None:
+    """What a ``Blockwise`` of ``core`` computes over ``batch`` leading axes, without a loop.
+
+    It is None for an op that has no such form.
+    """
+    return None
+
+
+@batched_form.register
+def _shapes(core: Shape, node: Apply, batch: int) -> Function:
+    return lambda x: np.broadcast_to(x.shape[batch:], (*x.shape[:batch], x.ndim - batch))
+
+
+@batched_form.register
+def _reshapes(core: Reshape, node: Apply, batch: int) -> Function:
+    """The results must form one array, so the first shape is that of them all."""
+
+    def reshape(x: Array, shapes: Array) -> Array:
+        x, _ = _same_batch([x, shapes], batch)
+        return x.reshape(*x.shape[:batch], *shapes[(0,) * batch])
+
+    return reshape
+
+
+@batched_form.register
+def _joins(core: Join, node: Apply, batch: int) -> Function:
+    def join(*values: Array) -> Array:
+        axis, *arrays = (core.axis, *values) if hasattr(core, "axis") else values
+        axis = np.ravel(axis)[0] % (node.outputs[0].ndim - batch)
+        return np.concatenate(_same_batch(arrays, batch), batch + axis)
+
+    return join
+
+
+@batched_form.register
+def _running_totals(core: CumOp, node: Apply, batch: int) -> Function | None:
+    function = np.cumsum if core.mode == "add" else np.cumprod
+    is_forwards = core.axis is not None and core.axis >= 0
+    return partial(function, axis=batch + core.axis) if is_forwards else None
+
+
+@batched_form.register
+def _diagonals(core: ExtractDiag, node: Apply, batch: int) -> Function:
+    return lambda x: x.diagonal(core.offset, batch + core.axis1, batch + core.axis2)
+
+
+def _same_batch(values: Sequence[Array], batch: int) -> list[Array]:
+    """The arrays with their first ``batch`` axes broadcast against one another."""
+    shape = np.broadcast_shapes(*(np.shape(x)[:batch] for x in values))
+    return [np.broadcast_to(x, shape + np.shape(x)[batch:]) for x in values]
+
+
 @numpy_form.register
 def _blockwise(op: Blockwise, node: Apply) -> Function:
     core, batch = op.core_op, op.batch_ndim(node)
-    if stacked := stacked_form(core):
+    if stacked := stacked_form(core) or batched_form(core, node, batch):
         return stacked
     arguments = [pt.tensor(dtype=v.dtype, shape=v.type.shape[batch:]) for v in node.inputs]
     if isinstance(core, (*GATHERS, *SCATTERS)):
@@ -191,8 +246,7 @@ def _same_index_for_all(core: Op, arguments: list[Var], count: int, batch: int) 
     front, back = range(batch), range(-batch, 0)
 
     def indexed(*values: Array) -> Array:
-        shape = np.broadcast_shapes(*(x.shape[:batch] for x in values[:count]))
-        arrays = [np.broadcast_to(x, shape + x.shape[batch:]) for x in values[:count]]
+        arrays = _same_batch(values[:count], batch)
         index = [x.reshape(x.shape[batch:]) for x in values[count:]]
         result = function(*(np.moveaxis(x, front, back) for x in arrays), *index)
         return np.moveaxis(result, back, front)
@@ -204,8 +258,8 @@ def _one_by_one(
     function: Function, batch: int, n_outputs: int, *values: Array
 ) -> Array | list[Array]:
     """A loop over the batch. Where linear algebra fails, the results are NaN."""
-    shape = np.broadcast_shapes(*(np.shape(v)[:batch] for v in values))
-    full = [np.broadcast_to(v, shape + np.shape(v)[batch:]) for v in values]
+    full = _same_batch(values, batch)
+    shape = full[0].shape[:batch]
     rows, error = [], None
     for at in np.ndindex(shape):
         try:

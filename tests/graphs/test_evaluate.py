@@ -5,9 +5,14 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.scan.utils import until
+from pytensor.tensor.basic import ExtractDiag
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.shape import Reshape, Shape
 from scipy import special
 
 from pymc_twostage.graphs.elementwise import LARGE
@@ -155,6 +160,31 @@ def test_fused_and_looping_scalar_ops_and_conditionals():
     assert_agrees([*fused(x[:, None], y), *slopes], values)
     chosen = [pytensor.ifelse(x[n] > 1, x, y) for n in (0, 1)]
     np.testing.assert_array_equal(evaluate(chosen, values), [values[y], values[x]])
+
+
+BATCHED = {
+    "shape": lambda x, y: Blockwise(Shape(), "(a,b)->(c)")(x),
+    "reshape": lambda x, y: Blockwise(Reshape(1), "(a,b),(c)->(d)")(x, [-1]),
+    "running product": lambda x, y: Blockwise(CumOp(1, "mul"), "(a,b)->(a,b)")(x),
+    "diagonal": lambda x, y: Blockwise(ExtractDiag(1, 0, 1), "(a,b)->(c)")(x),
+    "join": lambda x, y: over_stacks(lambda a, b: pt.concatenate([a, b], axis=-1), x, y),
+    "log-sum-exp": lambda x, y: over_stacks(lambda a: pt.logsumexp(a, axis=1), x),
+    "own graph": lambda x, y: over_stacks(lambda a: OpFromGraph([a], [a.sum(axis=0)])(a), x),
+}
+
+
+def over_stacks(function, *stacks):
+    matrices = [pt.dmatrix() for _ in stacks]
+    return vectorize_graph(function(*matrices), dict(zip(matrices, stacks, strict=True)))
+
+
+@pytest.mark.parametrize("name", BATCHED)
+def test_an_op_over_draws_needs_no_loop(name, monkeypatch):
+    monkeypatch.delattr("pymc_twostage.graphs.numpy_forms._one_by_one")
+    rng = np.random.default_rng(0)
+    x, y = pt.dtensor3(), pt.tensor(shape=(1, None, None))
+    values = {x: rng.normal(size=(5, 3, 4)), y: rng.normal(size=(1, 3, 2))}
+    assert_agrees([BATCHED[name](x, y)], values)
 
 
 def test_an_op_without_a_stacked_form_is_looped_over():
