@@ -5,10 +5,10 @@ JOBS ?= auto
 BIN := $(VENV)/bin
 UV := $(BIN)/uv
 PYTHONS ?= 3.11 3.12 3.13
-CORE_TESTS ?= tests/data tests/pools tests/report tests/stage1 tests/stage2/test_posterior.py \
-	tests/test_api.py
+# All but what needs a Bambi of today, which needs later versions than our lowest.
+CORE_TESTS ?= tests --ignore tests/clients --ignore-glob 'tests/test_doc*' -k 'not bambi'
 
-.PHONY: demo test test-all test-hssm test-lowest test-install lint notebooks docs
+.PHONY: demo test test-all test-hssm test-lowest test-install references lint notebooks docs
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights.py
@@ -30,8 +30,15 @@ test-lowest: $(UV)
 	$(UV) venv --quiet --clear --python $(PYTHON) $(VENV)-lowest
 	$(UV) pip install --python $(VENV)-lowest --resolution lowest-direct --only-binary :all: \
 		--requirements pyproject.toml --extra dask $(foreach one,$(WITH),'$(one)')
-	$(UV) pip install --quiet --python $(VENV)-lowest --editable . pytest pytest-xdist polars duckdb
+	$(UV) pip freeze --quiet --python $(VENV)-lowest > $(VENV)-lowest/lowest.txt
+	$(UV) pip install --quiet --python $(VENV)-lowest --constraint $(VENV)-lowest/lowest.txt \
+		--editable ".[test]"
 	$(VENV)-lowest/bin/python -m pytest -n $(JOBS) -m "not slow" $(CORE_TESTS) $(ARGS)
+
+# Run nutpie again for the recorded posteriors that some tests compare with. To renew only one:
+# make references ARGS='tests/stage2/test_real_models.py -k three_levels'
+references: $(VENV)/.test
+	RECORD=1 $(BIN)/python -m pytest $(ARGS)
 
 # A wheel of this folder and a git URL of its last commit each run the README's first example.
 test-install: $(UV)

@@ -1,7 +1,7 @@
 """Long runs of nutpie on the full model, kept as summaries in tests/references.
 
-``RECORD=1 pytest TEST`` runs nutpie again for the references that the test reads. Each keeps its
-own ESS. Unless the test has a sampler of its own, it is 4 chains with ``target_accept=0.97``.
+``make references ARGS=TEST`` runs nutpie again for the references that the test reads. Each keeps
+its own ESS. Unless the test has a sampler of its own, it is 4 chains with ``target_accept=0.97``.
 """
 
 import json
