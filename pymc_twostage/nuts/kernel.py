@@ -189,8 +189,10 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
     first, at = m, 0
     for level in range(h.levels):
         size = sizes[level]
-        if size == 1:  # the compiler then drops all loops
-            _forward(h, 1, first, at, s)
+        if size == 1:  # with a size that it knows, the compiler drops all loops
+            _forward(h, np.int64(1), first, at, s)
+        elif size == 2:
+            _forward(h, np.int64(2), first, at, s)
         else:
             _forward(h, size, first, at, s)
         first, at = first + size, at + size * size
@@ -217,7 +219,9 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
         size = sizes[level]
         first, at = first - size, at - size * size
         if size == 1:
-            _backward(h, 1, first, at, s, s_bar)
+            _backward(h, np.int64(1), first, at, s, s_bar)
+        elif size == 2:
+            _backward(h, np.int64(2), first, at, s, s_bar)
         else:
             _backward(h, size, first, at, s, s_bar)
     for k in range(m):

@@ -121,24 +121,35 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
             for i in range(count):
                 r[out + i] = r[a + i * a_step] == r[b + i * b_step]
         elif code == SELECT:
-            c, c_step = op.c, op.c_step
-            for i in range(count):
-                chosen, other = r[b + i * b_step], r[c + i * c_step]
-                r[out + i] = chosen if r[a + i * a_step] != 0 else other
+            c, c_step, zero, one = op.c, op.c_step, np.int32(0), np.int32(1)
+            if (a_step, b_step, c_step) == (1, 1, 0):
+                _select(r, count, out, a, one, b, one, c, zero)
+            elif (a_step, b_step, c_step) == (1, 0, 1):
+                _select(r, count, out, a, one, b, zero, c, one)
+            else:
+                _select(r, count, out, a, a_step, b, b_step, c, c_step)
         elif code == TIMES:
             for i in range(count):
                 r[out + i] = times(r[a + i * a_step], r[b + i * b_step])
+        elif code == ACCUMULATE and (out_step, a_step, b_step) == (1, 1, 0):
+            partial = r[b]
+            for i in range(count):
+                r[out + i] += times(r[a + i], partial)
         elif code == ACCUMULATE:
             for i in range(count):
                 r[out + i * out_step] += times(r[a + i * a_step], r[b + i * b_step])
         elif code == ACCUMULATE_SUM:
-            total = 0.0
-            for i in range(count):
-                total += times(r[a + i * a_step], r[b + i * b_step])
-            r[out] += total
-        elif code == SCATTER:
-            c, c_step = op.c, op.c_step
-            for i in range(count):
+            even = odd = 0.0  # each addition waits for the one before
+            for i in range(0, count - 1, 2):
+                even += times(r[a + i * a_step], r[b + i * b_step])
+                odd += times(r[a + (i + 1) * a_step], r[b + (i + 1) * b_step])
+            if count % 2:
+                even += times(r[a + (count - 1) * a_step], r[b + (count - 1) * b_step])
+            r[out] += even + odd
+        elif code == SCATTER:  # by quarters, as neighbouring rows add to the same register
+            c, c_step, quarter = op.c, op.c_step, count // 4
+            for n in range(count):
+                i = (n & 3) * quarter + (n >> 2) if n < 4 * quarter else n
                 r[out + int(r[c + i * c_step])] += times(r[a + i * a_step], r[b + i * b_step])
         elif code == GATHER:
             for i in range(count):
@@ -182,6 +193,15 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
     for i in range(header.length):
         gradient[i] = r[header.gradient + i]
     return 0
+
+
+@numba.njit(forceinline=True)
+def _select(r: Pointer, count: int, out: int, *operands: int) -> None:
+    """With steps that the compiler knows, this loop takes several elements at a time."""
+    a, a_step, b, b_step, c, c_step = operands
+    for i in range(count):
+        chosen, other = r[b + i * b_step], r[c + i * c_step]
+        r[out + i] = chosen if r[a + i * a_step] != 0 else other
 
 
 @numba.extending.register_jitable

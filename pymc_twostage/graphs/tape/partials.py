@@ -20,6 +20,11 @@ def _beta_density(a: Value, b: Value, x: Value) -> Value:
     return np.exp(special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b))
 
 
+def softplus(x: Value) -> Value:
+    """``log(1 + exp(x))`` of a traced array."""
+    return x.recorder.apply(softplus, x)
+
+
 # For each argument, the derivative in terms of the result and the arguments; None if unknown.
 PARTIALS: dict[Function, tuple[Formula | None, ...]] = {
     np.add: (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
@@ -56,6 +61,7 @@ PARTIALS: dict[Function, tuple[Formula | None, ...]] = {
     np.arccosh: (lambda y, x: 1 / np.sqrt(x * x - 1),),
     np.arctanh: (lambda y, x: 1 / (1 - x * x),),
     special.expit: (lambda y, x: y * special.expit(-x),),
+    softplus: (lambda y, x: special.expit(x),),
     special.erf: (lambda y, x: _ERF_FACTOR * np.exp(-x * x),),
     special.erfc: (lambda y, x: -_ERF_FACTOR * np.exp(-x * x),),
     special.erfcx: (lambda y, x: 2 * x * y - _ERF_FACTOR,),
@@ -81,6 +87,11 @@ COMPOSED: dict[Function, Formula] = {
     np.not_equal: lambda a, b: np.equal(np.equal(a, b), 0),
     np.isnan: lambda x: x != x,
     np.isinf: lambda x: abs(x) == np.inf,
+}
+# These are computed by NumPy's vector loops, and differentiated as a whole by their partials.
+SPELT_OUT: dict[Function, Formula] = {
+    special.expit: lambda x: 1 / (1 + np.exp(-x)),
+    softplus: lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-abs(x))),
 }
 # Cheaper forms of a function of two arguments, when the second is a certain number.
 SHORTCUTS: dict[tuple[Function, float], Formula] = {

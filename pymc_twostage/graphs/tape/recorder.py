@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_twostage.graphs.tape import machine
 from pymc_twostage.graphs.tape.machine import Instruction, Unsupported
-from pymc_twostage.graphs.tape.partials import COMPOSED, FLAT, PARTIALS, SHORTCUTS
+from pymc_twostage.graphs.tape.partials import COMPOSED, FLAT, PARTIALS, SHORTCUTS, SPELT_OUT
 from pymc_twostage.graphs.tape.registers import Registers, Step, Stride
 from pymc_twostage.graphs.tape.traced import Traced, Value, broadcast, common_shape, compact, where
 from pymc_twostage.graphs.tape.ufuncs import UfuncCall, loop_of
@@ -165,7 +165,11 @@ class Recorder:
             _backpropagate(back, function, self._done[key], arguments, adjoint)
 
         key = function, count, strides
-        if key not in self._done:
+        if key not in self._done and function in SPELT_OUT:
+            self._done[key] = SPELT_OUT[function](*operands).reshape(-1)
+            [last] = self.writers(self._done[key])
+            last.pullback = pullback
+        elif key not in self._done:
             step = self.step(count, operands, None if function in FLAT else pullback)
             step.instructions.append(_instruction(function, count, step.start, strides))
             self._done[key] = self.result(step)

@@ -8,14 +8,9 @@ import pytensor.scalar as ps
 from pytensor.scalar import ScalarOp
 
 from pymc_twostage.graphs.tape.machine import Unsupported
+from pymc_twostage.graphs.tape.partials import softplus
 from pymc_twostage.graphs.tape.traced import Value, broadcast, common_shape, where
 from pymc_twostage.graphs.walk import Function
-
-
-def _softplus(x: Value) -> Value:
-    """Both sides are exact near 0, so the gradient has no kink there."""
-    positive = x > 0
-    return where(positive, x, 0.0) + np.log1p(np.exp(where(positive, -x, x)))
 
 
 def _log1mexp(x: Value) -> Value:
@@ -33,7 +28,7 @@ _COMPOSED: dict[type, Function] = {
     ps.Clip: lambda x, low, high: where(x < low, low, where(x > high, high, x)),
     ps.Reciprocal: np.reciprocal,
     ps.RoundHalfToEven: np.rint,
-    ps.Softplus: _softplus,
+    ps.Softplus: softplus,
     ps.Log1mexp: _log1mexp,
 }
 _LOGIC: dict[type, Function] = {
