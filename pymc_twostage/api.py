@@ -159,7 +159,9 @@ def sample(
         started = arguments.started_at(client.model, {**client.initvals, **first_start})
         reading: Reading
         try:
-            reading = blueprint_at(started, client.level(split), stage1_prior, streamed)
+            may_go_whole = not (needs_split or asks_for_pools)
+            level = client.level(split)
+            reading = blueprint_at(started, level, stage1_prior, streamed, may_go_whole)
         except SplitError as error:
             if needs_split or isinstance(error, StartError):
                 raise

@@ -9,6 +9,8 @@ from pymc_twostage.aliases import Folder, Level, Stage1Prior
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError, as_clause
+from pymc_twostage.fitting.facts import Facts
+from pymc_twostage.fitting.route import is_cheap
 from pymc_twostage.pools.store import Store
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.build import build_blueprint
@@ -22,23 +24,31 @@ NO_LEVEL = "No level of the model splits."
 
 
 def blueprint_at(
-    model: pm.Model, at: Level | None, stage1_prior: Stage1Prior | None, streamed: bool
+    model: pm.Model,
+    at: Level | None,
+    stage1_prior: Stage1Prior | None,
+    streamed: bool,
+    may_go_whole: bool = False,
 ) -> Blueprint:
     """The blueprint for ``at``, or for the best level if that is None.
 
     Every level gives the same posterior. More groups make each one smaller, and shared scalars
     make the fit slower and approximate. So the best level is the one with the most groups,
-    among those that leave hardly more shared scalars than any other.
+    among those that leave hardly more shared scalars than any other. If the model ``may_go_whole``
+    and is cheap enough for that, the groups serve only the report, and the first level will do.
     """
     if at is not None:
-        return _usable(model, at, stage1_prior, streamed)
+        return _usable(build_blueprint(model, at, stage1_prior, streamed))
     found: dict[str, Blueprint] = {}
     refusals: dict[str, str] = {}
     for level, (name, length) in _levels(model).items():
         if any(_has_groups(blueprint, name, length) for blueprint in found.values()):
             continue
         try:
-            found[level] = _usable(model, level, stage1_prior, streamed)
+            built = build_blueprint(model, level, stage1_prior, streamed)
+            if may_go_whole and is_cheap(Facts(built)):
+                return built
+            found[level] = _usable(built)
         except StartError:  # every level would fail alike
             raise
         except SplitError as error:
@@ -60,11 +70,8 @@ def blueprint_at(
     return found[best]
 
 
-def _usable(
-    model: pm.Model, at: Level, stage1_prior: Stage1Prior | None, streamed: bool
-) -> Blueprint:
+def _usable(blueprint: Blueprint) -> Blueprint:
     """The blueprint, unless neither pools nor sweeps over the rows can take it."""
-    blueprint = build_blueprint(model, at, stage1_prior, streamed)
     no_pools = why_no_pools(blueprint)
     if no_pools and isinstance(no_sweeps := row_model(blueprint), str):
         raise SplitError(
@@ -137,7 +144,7 @@ def _looped(
     scalars = [rv.name for rv in model.free_RVs if rv.ndim == 0]
     for name in scalars[::-1][:MOST_SCALARS]:
         try:
-            return {name: _usable(model, name, stage1_prior, streamed)}
+            return {name: _usable(build_blueprint(model, name, stage1_prior, streamed))}
         except StartError:
             raise
         except SplitError:

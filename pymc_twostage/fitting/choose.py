@@ -51,7 +51,8 @@ def by_name(run: Run[Any], name: str, reason: str = NAMED) -> Result:
 
 def by_route(run: Run[Any], facts: Facts) -> Result:
     """The result of the route's method, or of its fallback."""
-    name, reason, has_fallback = route(facts)
+    with run.progress.timing("rewrite"):
+        name, reason, has_fallback = route(facts)
     log.info(f'Sampling with method="{name}", as {reason}.')
     began = time.perf_counter()
     try:

@@ -17,6 +17,7 @@ first stage, where that shows a population too narrow for any stored draws.
 from typing import NamedTuple
 
 from pymc_twostage.fitting.facts import Facts
+from pymc_twostage.thresholds import FEW_SCALARS
 
 # The 40,000 gradients of a fit by "full" take no longer, up to this work, than pools or sweeps
 # need to be set up and run on so few rows.
@@ -44,10 +45,9 @@ def route(facts: Facts) -> Route:
     """The method that ``"auto"`` runs on a model that splits."""
     if facts.asks_for_pools and facts.can_pool:
         return Route("pools", "the arguments ask for pools", facts.may_read_rows)
-    is_cheap = facts.is_smooth and facts.work <= CHEAP_WORK
-    if _suits_the_integral(facts, is_cheap):
+    if _suits_the_integral(facts):
         return Route("linear", "the model is linear, so its Normal effects are integrated out")
-    if is_cheap:
+    if is_cheap(facts):
         return Route("full", "the whole model's gradient is cheap", has_fallback=False)
     if facts.is_crossed:
         return Route("rows", "large factors cross")
@@ -69,13 +69,19 @@ def fallback(facts: Facts, failed: str) -> str:
     return "rows" if facts.work > CHEAP_WORK and facts.can_sweep else "full"
 
 
-def _suits_the_integral(facts: Facts, is_cheap: bool) -> bool:
+def is_cheap(facts: Facts) -> bool:
+    """Whether NUTS on the whole model is quicker than any method that needs groups."""
+    return facts.is_smooth and facts.work <= CHEAP_WORK
+
+
+def _suits_the_integral(facts: Facts) -> bool:
     has_large_groups = facts.rows_per_value >= LINEAR_ROWS and facts.groups < LINEAR_GROUPS
-    if has_large_groups and facts.can_pool and not facts.shared and not is_cheap:
+    suits_pools = has_large_groups and facts.can_pool and not facts.shared
+    if is_cheap(facts) and facts.shared > FEW_SCALARS:  # it would take longer to set up
         return False
-    if facts.integral is None:
+    if (suits_pools and not is_cheap(facts)) or facts.integral is None:
         return False
     work, crossed = facts.integral
     # A crossed factor stays among the common variables, where no map takes it out of its funnel.
-    most_crossed = 0 if is_cheap else LINEAR_CROSSED
+    most_crossed = 0 if is_cheap(facts) else LINEAR_CROSSED
     return work <= INTEGRAL_WORK + WORK_OF_A_POOL * facts.groups and crossed <= most_crossed

@@ -31,6 +31,7 @@ SHORT_TUNE = 100  # whitened coordinates leave little but the step size to tune
 # A quick try must reach an ESS of 400 in 4,000 draws with a margin, and this R-hat.
 GOOD_ESS_SHARE, GOOD_R_HAT, GOOD_DIVERGENT = 0.11, 1.02, 0.001
 MARGIN = 1.4  # by which a careful try aims beyond that, as a poor run's ESS is unsure
+ARRIVED = 0.25  # the share of those aims from which a try's tuning is trusted
 MOST_THINNING, MOST_CELLS = 6, 2e7  # nutpie keeps all coordinates of every iteration of a chain
 STATISTICS = {  # nutpie's names, and ArviZ's
     "logp": "lp",
@@ -43,6 +44,7 @@ STATISTICS = {  # nutpie's names, and ArviZ's
 class Effort(NamedTuple):
     """How one try runs. It keeps one of every ``thinning`` iterations."""
 
+    draws: int
     tune: int
     target_accept: float
     depth: int
@@ -83,11 +85,12 @@ def mixed_chains(
 ) -> Chains:
     """The quick try if it mixes and does not diverge, and otherwise the better of two.
 
-    The careful try goes on from the last draws, so that any other mode stays in view. It raises
-    ``RuntimeError`` if nutpie finds no start with a finite gradient.
+    The second goes on from the last draws, so that any other mode stays in view. If the first was
+    only slow, its draws are thinned and kept. It raises ``RuntimeError`` if nutpie finds no start
+    with a finite gradient.
     """
-    deepest = settings.max_treedepth or USUAL_DEPTH
-    usual = Effort(settings.tune, settings.target_accept or USUAL_ACCEPT, deepest)
+    draws, deepest = settings.draws, settings.max_treedepth or USUAL_DEPTH
+    usual = Effort(draws, settings.tune, settings.target_accept or USUAL_ACCEPT, deepest)
     quick = usual._replace(
         tune=SHORT_TUNE if settings.default_tune and target.is_near_normal else settings.tune,
         depth=settings.max_treedepth or target.depth,
@@ -96,18 +99,46 @@ def mixed_chains(
     mixed, smooth = _scores(target, first, settings)
     if min(mixed, smooth) >= 1:
         return first
-    longer = 2 if quick.depth < deepest else 1  # what uncut trees are expected to gain
-    room = max(1, int(MOST_CELLS / target.starts[0].size / settings.draws))
+
+    target, title = target._replace(starts=ends), f"{title}, again"
+    room = max(1, int(MOST_CELLS / ends[0].size / draws))
+    thinning = min(ceil(MARGIN / mixed), MOST_THINNING, room) if mixed < 1 else 1
+    if smooth >= 1 and mixed > ARRIVED and thinning > 1:
+        more = usual._replace(draws=draws - draws // thinning, tune=quick.tune, thinning=thinning)
+        return _joined(
+            first,
+            _chains(target, more, settings, rng, progress, title)[0],
+            settings.chains,
+            thinning,
+        )
     careful = usual._replace(
         target_accept=max(usual.target_accept, CAREFUL_ACCEPT if smooth < 1 else 0),
-        thinning=min(ceil(MARGIN / mixed / longer), MOST_THINNING, room) if mixed < 1 else 1,
+        thinning=ceil(thinning / 2)
+        if quick.depth < deepest
+        else thinning,  # whole trees go further
     )
     if careful == quick:
         return first
-    second, _ = _chains(
-        target._replace(starts=ends), careful, settings, rng, progress, f"{title}, again"
-    )
+    second, _ = _chains(target, careful, settings, rng, progress, title)
     return second if min(_scores(target, second, settings)) > min(mixed, smooth) else first
+
+
+def _joined(first: Chains, second: Chains, chains: int, thinning: int) -> Chains:
+    """The first draws thinned, and then the second, which were made with that thinning."""
+
+    def joined(name: str, early: Array, late: Array) -> Array:
+        early, late = (own.reshape(chains, -1, *own.shape[1:]) for own in (early, late))
+        kept = [_thinned(name, own[len(own) % thinning :], thinning) for own in early]
+        return np.concatenate([kept, late], axis=1).reshape(-1, *late.shape[2:])
+
+    stats = {name: joined(name, own, second.stats[name]) for name, own in first.stats.items()}
+    return Chains(joined("x", first.x, second.x), stats, first.tune)
+
+
+def _thinned(name: str, values: Array, thinning: int) -> Array:
+    """The last of every so many iterations. A flag is set if any of them has it."""
+    blocks = values.reshape(-1, thinning, *values.shape[1:])
+    return blocks.any(axis=1) if name in FLAGS else blocks[:, -1]
 
 
 def _scores(target: Whitened, found: Chains, settings: Stage2Settings) -> tuple[float, float]:
@@ -137,13 +168,13 @@ def _chains(
     size, thinning = target.starts.shape[1], effort.thinning
     frame = target.frame or Frame.plain(size, 1)
     run = ChainSettings(
-        draws=settings.draws * thinning,
+        draws=effort.draws * thinning,
         tune=max(effort.tune, 1),
         chains=1,
         target_accept=effort.target_accept,
         cancelled=threading.Event(),
     )
-    y = np.empty((settings.chains, settings.draws, size))
+    y = np.empty((settings.chains, effort.draws, size))
     done = [0] * settings.chains  # iterations
 
     def chain(n: int, seed: int) -> dict[str, Array]:
@@ -159,7 +190,7 @@ def _chains(
             statistics=list(STATISTICS),
             on_progress=partial(done.__setitem__, n),
         )
-        y[n], done[n] = found.draws[thinning - 1 :: thinning], run.tune + run.draws
+        y[n], done[n] = _thinned("x", found.draws, thinning), run.tune + run.draws
         return found.statistics
 
     progress.phase(title, settings.chains * (run.tune + run.draws))
@@ -172,10 +203,10 @@ def _chains(
             statistics = [future.result() for future in futures]
         finally:
             run.cancelled.set()
-    stats = {}
-    for old, new in STATISTICS.items():
-        blocks = np.concatenate([own[old] for own in statistics]).reshape(-1, thinning)
-        stats[new] = blocks.any(axis=1) if new in FLAGS else blocks[:, -1].copy()
+    stats = {
+        new: np.concatenate([_thinned(new, own[old], thinning) for own in statistics])
+        for old, new in STATISTICS.items()
+    }
     stats["reached_max_treedepth"] &= effort.depth >= (settings.max_treedepth or USUAL_DEPTH)
 
     ends, x = y[:, -1].copy(), y.reshape(-1, size)
