@@ -159,9 +159,9 @@ def sample(
         started = arguments.started_at(client.model, {**client.initvals, **first_start})
         reading: Reading
         try:
-            may_go_whole = not (needs_split or asks_for_pools)
+            is_auto = method in ("auto", "full") and kernels and not asks_for_pools
             level = client.level(split)
-            reading = blueprint_at(started, level, stage1_prior, streamed, may_go_whole)
+            reading = blueprint_at(started, level, stage1_prior, streamed, is_auto)
         except SplitError as error:
             if needs_split or isinstance(error, StartError):
                 raise

@@ -10,7 +10,7 @@ from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError, as_clause
 from pymc_twostage.fitting.facts import Facts
-from pymc_twostage.fitting.route import is_cheap
+from pymc_twostage.fitting.route import any_level_will_do
 from pymc_twostage.pools.store import Store
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.build import build_blueprint
@@ -28,14 +28,14 @@ def blueprint_at(
     at: Level | None,
     stage1_prior: Stage1Prior | None,
     streamed: bool,
-    may_go_whole: bool = False,
+    is_auto: bool = False,
 ) -> Blueprint:
     """The blueprint for ``at``, or for the best level if that is None.
 
     Every level gives the same posterior. More groups make each one smaller, and shared scalars
     make the fit slower and approximate. So the best level is the one with the most groups,
-    among those that leave hardly more shared scalars than any other. If the model ``may_go_whole``
-    and is cheap enough for that, the groups serve only the report, and the first level will do.
+    among those that leave hardly more shared scalars than any other. With ``is_auto``, the first
+    level that splits is taken if it leads to an exact method that is quick.
     """
     if at is not None:
         return _usable(build_blueprint(model, at, stage1_prior, streamed))
@@ -46,7 +46,7 @@ def blueprint_at(
             continue
         try:
             built = build_blueprint(model, level, stage1_prior, streamed)
-            if may_go_whole and is_cheap(Facts(built)):
+            if is_auto and any_level_will_do(Facts(built)):
                 return built
             found[level] = _usable(built)
         except StartError:  # every level would fail alike

@@ -162,7 +162,7 @@ def make_plan(
     client: Client, at: Level | None, stage1_prior: Stage1Prior | None, data: Loader | None
 ) -> Plan:
     model = started_at(client.model, client.initvals)
-    blueprint = blueprint_at(model, at, stage1_prior, streamed=data is not None)
+    blueprint = blueprint_at(model, at, stage1_prior, data is not None)
     if data is not None:
         ensure_streamable(blueprint, data)
     return Plan(blueprint, client, at, dict(stage1_prior or {}), data)

@@ -17,7 +17,7 @@ LAYERS = [
     *("aliases", "thresholds", "errors", "compat", "dims"),
     *("interrupts", "display", "process", "graphs", "numerics", "rewrite", "pools"),
     *("data", "likelihood", "expansion", "stage1", "stage2", "marginal"),
-    *("rows", "report", "results", "linear", "fitting"),
+    *("rows", "report", "results", "nuts", "linear", "fitting"),
     *("levels", "arguments", "clients", "plan", "groups", "api", "__init__"),
 ]
 

@@ -15,6 +15,7 @@ from pymc_twostage.graphs.stable import is_real
 from pymc_twostage.graphs.walk import made_by
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.poolable import why_no_pools
+from pymc_twostage.rows.row_kernels import Regression
 from pymc_twostage.rows.row_model import RowModel, is_crossed, row_model
 
 # What an element costs with its gradient, in additions.
@@ -43,6 +44,14 @@ class Facts:
     @property
     def can_sweep(self) -> bool:
         return isinstance(row_model(self.blueprint, self.kernels), RowModel)
+
+    @property
+    def has_row_kernel(self) -> bool:
+        """Whether it is a regression of one of the families that sweeps have compiled."""
+        model = row_model(self.blueprint, self.kernels)
+        return isinstance(model, RowModel) and isinstance(
+            model.density.likelihood.function, Regression
+        )
 
     @property
     def groups(self) -> int:

@@ -19,14 +19,17 @@ from typing import NamedTuple
 from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.thresholds import FEW_SCALARS
 
-# The 40,000 gradients of a fit by "full" take no longer, up to this work, than pools or sweeps
-# need to be set up and run on so few rows.
-CHEAP_WORK = 150_000
-# A pool of stored draws covers its posterior if the group's own rows decide most of that.
-ROWS_PER_VALUE = 15
-# A linear model without shared scalars keeps to pools, which are then exact too, with at least so
-# many rows for each value and fewer groups than that.
-LINEAR_ROWS, LINEAR_GROUPS = 25, 300
+# By the work of one gradient, of which "full" takes about 40,000 at a nanosecond an operation.
+# Up to the first, they cost no more than setting up sweeps. Up to the second, they cost no more
+# than sweeps that have no kernel for the rows. From the third, rows are so many that the seconds
+# of a stage 2 with shared scalars are repaid by never reading them.
+CHEAP_WORK, MODEST_WORK, LARGE_WORK = 1e5, 4e5, 3e6
+# A pool of stored draws covers its posterior if the group's own rows decide most of that. From the
+# second figure they all but decide it, and a first pool seldom needs a repair.
+ROWS_PER_VALUE, AMPLE_ROWS_PER_VALUE = 15, 100
+# A linear model without shared scalars keeps to pools, which are then exact too, if it has ample
+# rows in fewer groups than this.
+LINEAR_GROUPS = 300
 # The integral's gradient may take so many operations, and so many more for each group, which is
 # what that group's pool would cost.
 INTEGRAL_WORK, WORK_OF_A_POOL = 100_000, 1_000
@@ -47,17 +50,26 @@ def route(facts: Facts) -> Route:
         return Route("pools", "the arguments ask for pools", facts.may_read_rows)
     if _suits_the_integral(facts):
         return Route("linear", "the model is linear, so its Normal effects are integrated out")
-    if is_cheap(facts):
+    if facts.is_smooth and facts.work <= MODEST_WORK:
+        if facts.work > CHEAP_WORK and facts.has_row_kernel:
+            return Route("rows", "a compiled kernel sweeps over these rows quickly")
         return Route("full", "the whole model's gradient is cheap", has_fallback=False)
     if facts.is_crossed:
         return Route("rows", "large factors cross")
-    if facts.can_pool and facts.rows_per_value >= ROWS_PER_VALUE:
+    is_informative = facts.can_pool and facts.rows_per_value >= ROWS_PER_VALUE
+    is_simple = not facts.shared and facts.rows_per_value >= AMPLE_ROWS_PER_VALUE
+    if is_informative and (facts.work >= LARGE_WORK or is_simple or not facts.can_sweep):
         return Route("pools", "the rows are many, and each group's own say much about it")
     if facts.can_sweep:
-        return Route("rows", "the groups are many, and each has too few rows for a pool")
+        return Route("rows", "the rows of a group are too few to repay a pool")
     if facts.can_pool and not facts.is_smooth:
         return Route("pools", "NUTS alone cannot sample the whole model")
     return Route("full", "the groups have too few rows for pools, and sweeps do not apply", False)
+
+
+def any_level_will_do(facts: Facts) -> bool:
+    """Whether the model takes an exact method, and has too few rows to gain by another split."""
+    return facts.is_smooth and facts.work < LARGE_WORK and route(facts).method != "pools"
 
 
 def fallback(facts: Facts, failed: str) -> str:
@@ -66,22 +78,19 @@ def fallback(facts: Facts, failed: str) -> str:
         return "full"
     if facts.integral is not None:
         return "linear"
-    return "rows" if facts.work > CHEAP_WORK and facts.can_sweep else "full"
-
-
-def is_cheap(facts: Facts) -> bool:
-    """Whether NUTS on the whole model is quicker than any method that needs groups."""
-    return facts.is_smooth and facts.work <= CHEAP_WORK
+    return "rows" if facts.work > MODEST_WORK and facts.can_sweep else "full"
 
 
 def _suits_the_integral(facts: Facts) -> bool:
-    has_large_groups = facts.rows_per_value >= LINEAR_ROWS and facts.groups < LINEAR_GROUPS
-    suits_pools = has_large_groups and facts.can_pool and not facts.shared
-    if is_cheap(facts) and facts.shared > FEW_SCALARS:  # it would take longer to set up
+    is_cheap = facts.work <= CHEAP_WORK
+    if is_cheap and facts.shared > FEW_SCALARS:  # it would take longer to set up than "full" runs
         return False
-    if (suits_pools and not is_cheap(facts)) or facts.integral is None:
+    has_large_groups = facts.rows_per_value >= AMPLE_ROWS_PER_VALUE and facts.groups < LINEAR_GROUPS
+    if has_large_groups and facts.can_pool and not facts.shared and facts.work > MODEST_WORK:
+        return False
+    if facts.integral is None:
         return False
     work, crossed = facts.integral
     # A crossed factor stays among the common variables, where no map takes it out of its funnel.
-    most_crossed = 0 if is_cheap(facts) else LINEAR_CROSSED
+    most_crossed = 0 if facts.work <= MODEST_WORK else LINEAR_CROSSED
     return work <= INTEGRAL_WORK + WORK_OF_A_POOL * facts.groups and crossed <= most_crossed

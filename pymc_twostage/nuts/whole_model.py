@@ -20,10 +20,11 @@ from pymc_twostage.nuts.restating import Prior, Restated
 from pymc_twostage.nuts.roots import Root, RootReader
 from pymc_twostage.results.assemble import computed_together
 from pymc_twostage.rewrite.joint import Joint, Variable
-from pymc_twostage.thresholds import WORK_WORTH_COMPILING
 
 # Each hyperparameter costs a product with the whole vector in every gradient.
 MOST_HYPERS = 64
+# A tape is at most a nanosecond an operation slower than compiled code, which takes 20 s to make.
+WORK_WORTH_COMPILING = 4e6
 # The largest sd of a value without a root: as a multiple of its size plus one, and under one of
 # the transforms that take a bounded value to the real line.
 REACH, BOUNDED_REACH = 10.0, 2.0

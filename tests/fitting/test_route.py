@@ -14,7 +14,7 @@ from tests.harness import QUIET
 LARGE = {  # a logistic model of 300,000 rows in 3,000 groups
     **{"asks_for_pools": False, "may_read_rows": True, "can_pool": True, "can_sweep": True},
     **{"groups": 3000, "rows_per_value": 100, "shared": 5, "is_crossed": False},
-    **{"is_smooth": True, "work": 1e7, "integral": None},
+    **{"is_smooth": True, "work": 1e7, "integral": None, "has_row_kernel": True},
 }
 CHEAP, LINEAR, TINY = {"work": 5e4}, {"integral": Cost(2e4, 0)}, {"rows_per_value": 3}
 ROUTES = {
@@ -28,6 +28,10 @@ ROUTES = {
         "pools",
         "full",
     ),
+    "more rows": ({"work": 2e5}, "rows", "full"),
+    "more rows of another family": ({"work": 2e5, "has_row_kernel": False}, "full", None),
+    "too few rows to repay shared scalars": ({"work": 1e6}, "rows", "full"),
+    "as many with nothing shared": ({"work": 1e6, "shared": 0}, "pools", "rows"),
     "tiny groups": (TINY, "rows", "full"),
     "tiny groups that sweeps cannot take": (TINY | {"can_sweep": False}, "full", None),
     "crossed": ({"is_crossed": True}, "rows", "full"),
