@@ -245,7 +245,7 @@ def _scales(whole: WholeModel, logs: Array) -> Evaluator:
     places = unravelled(np.arange(count), [own.type.shape for own in inputs])
     [entries] = whole.of_inputs([whole.scales.entries])
     [entries] = substitute(
-        [entries], {own: raws[at] for own, at in zip(inputs, places, strict=True)}
+        [entries], {own: raws[pt.constant(at)] for own, at in zip(inputs, places, strict=True)}
     )
     adjoints = pt.tensor(
         dtype="float64", shape=(count + whole.joint.env.shape(whole.scales.entries)[0],)
