@@ -7,17 +7,12 @@ number of levels stands for no owner.
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from pymc_twostage.graphs.binding import address_of
 from pymc_twostage.graphs.native import call
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.kernels import OPTIONS
-
-# For functions that Python calls, and for those that only compiled code does.
-compiled = numba.njit(cache=True, nogil=True, **OPTIONS)
-internal = numba.extending.register_jitable(**OPTIONS)
+from pymc_twostage.rows.compiling import compiled, internal
 
 
 class CFunction(NamedTuple):

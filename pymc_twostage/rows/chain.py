@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.geometry import Geometry, powers_of
+from pymc_twostage.rows.chart import Chart, chart_of
+from pymc_twostage.rows.geometry import Geometry
 from pymc_twostage.rows.hamiltonian import USUAL, Options, Tuning, learning_rates
 from pymc_twostage.rows.sweep import Moves, hyperparameters, sweep, with_factor
 from pymc_twostage.rows.sweep_density import Evaluator, SweepDensity
@@ -41,9 +42,11 @@ class Sweeper:
 
         # The log sd of J levels has a curvature of 2 J given them, and about J as they follow.
         factors, x = density.arrangement.factors, self.state.x
-        self.powers = [powers_of(self.evaluator, n) for n in range(len(factors))]
-        scales = zip(factors, self.powers, density.prior.scales_of, strict=True)
-        lowers = [np.diag(f.count**0.5 / np.exp(powers * x[at])) for f, powers, at in scales]
+        self.charts = [chart_of(self.evaluator, n) for n in range(len(factors))]
+        lowers = [
+            np.diag(factor.count**0.5 / np.exp(chart.powers * x[chart.places]))
+            for factor, chart in zip(factors, self.charts, strict=True)
+        ]
         centred = np.eye(len(hyperparameters(density))) * (2 * factors[0].count) ** 0.5
         self._begin_window(x, lowers, centred)
 
@@ -70,7 +73,7 @@ class Sweeper:
         geometry, factors = Geometry(self.evaluator, reference), None
         self.tunings = []
         for n, levels in enumerate(geometry.levels):
-            scales = geometry.scales(n, self.powers[n], lowers[n])
+            scales = geometry.scales(n, self.charts[n], lowers[n])
             factors = with_factor(factors, levels, scales)
             self.tunings.append(scales.tuning)
         self.tunings.append(Tuning.of(centred))
@@ -90,8 +93,8 @@ class Sweeper:
         for _ in range(MOST_CLIMBS):
             geometry, factors = Geometry(self.evaluator, self.state.x), None
             for n, levels in enumerate(geometry.levels):
-                size, count = len(self.density.prior.scales_of[n]), levels.x.levels
-                scales = geometry.scales(n, np.zeros(size), np.eye(size) * count**0.5)
+                chart = Chart.plain(self.density.prior.scales_of[n])
+                scales = geometry.scales(n, chart, np.eye(len(chart.places)) * levels.x.levels**0.5)
                 factors = with_factor(factors, levels, scales._replace(rate=float(last < inf)))
             space = geometry.subspace(held, with_shears=False)
             moves = Moves(space, factors, places, space.tuning)

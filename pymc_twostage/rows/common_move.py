@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.by_level import add, dot, internal, total
+from pymc_twostage.rows.by_level import add, dot, total
+from pymc_twostage.rows.compiling import internal
 from pymc_twostage.rows.hamiltonian import Options, Tuning, factorise, transition
 from pymc_twostage.rows.prior import blocks_of
 from pymc_twostage.rows.sweep_density import (

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.matrices import DENSE
-from pymc_twostage.rows.by_level import add, compiled, copy, dot, gather, scatter
+from pymc_twostage.rows.by_level import add, copy, dot, gather, scatter
+from pymc_twostage.rows.compiling import compiled, internal
 
 FEW_DISTINCT = 0.25  # the share of distinct rows up to which only these are multiplied
 CHUNK = 2048  # rows that stay in the fastest cache while all columns pass over them
@@ -27,7 +28,8 @@ class Design(NamedTuple):
     dense: Array  # [column, row]
     dense_columns: Array
     entries: Array  # [block, row]
-    starts: Array  # the table, in compressed rows
+    height: int  # of the table
+    rows: Array  # the table, as a list of its elements
     columns: Array
     values: Array
 
@@ -58,15 +60,16 @@ class Design(NamedTuple):
             rows, inverse = _distinct(scipy.sparse.csr_array(matrix @ own), keys)
             index.append(inverse + sum(table.shape[0] for table in tables))
             tables.append(rows)
-        table = scipy.sparse.vstack(tables, format="csr")
+        table = scipy.sparse.vstack(tables, format="csr").tocoo()
         return cls(
             np.array(offset),
             largest,
             np.ascontiguousarray(matrix[:, dense].T.toarray()),
             dense,
             np.array(index, np.uint32),
-            table.indptr.astype(np.uint64),
-            table.indices.astype(np.uint32),
+            int(table.shape[0]),
+            table.row.astype(np.uint32),
+            table.col.astype(np.uint32),
             table.data,
         )
 
@@ -82,11 +85,8 @@ def _distinct(rows: scipy.sparse.csr_array, keys: Array) -> tuple[scipy.sparse.c
 @compiled
 def predict(design: Design, x: Array, offset: Array, eta: Array) -> None:
     """Set ``eta`` to ``offset + A x``."""
-    starts, columns, values = design.starts, design.columns, design.values
-    table = np.zeros(len(starts) - 1)
-    for row in range(len(table)):
-        for entry in range(starts[row], starts[row + 1]):
-            table[row] += values[entry] * x[columns[entry]]
+    table = np.zeros(design.height)
+    _add_sparse(design.values, design.rows, design.columns, x, table)
     for start in range(0, len(eta), CHUNK):
         rows = slice(start, start + CHUNK)
         copy(offset[rows], eta[rows])
@@ -99,13 +99,16 @@ def predict(design: Design, x: Array, offset: Array, eta: Array) -> None:
 @compiled
 def pull_back(design: Design, vector: Array) -> Array:
     """``A' vector``."""
-    starts, columns, values = design.starts, design.columns, design.values
-    result, table = np.zeros(len(design.largest)), np.zeros(len(starts) - 1)
+    result, table = np.zeros(len(design.largest)), np.zeros(design.height)
     for block in range(len(design.entries)):
         scatter(vector, design.entries[block], table)
     for n in range(len(design.dense)):
         result[design.dense_columns[n]] = dot(design.dense[n], vector)
-    for row in range(len(table)):
-        for entry in range(starts[row], starts[row + 1]):
-            result[columns[entry]] += values[entry] * table[row]
+    _add_sparse(design.values, design.columns, design.rows, table, result)
     return result
+
+
+@internal
+def _add_sparse(values: Array, rows: Array, columns: Array, vector: Array, result: Array) -> None:
+    for n in range(len(values)):
+        result[rows[n]] += values[n] * vector[columns[n]]

@@ -9,11 +9,12 @@ import scipy.linalg
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.matrices import concave, positive
 from pymc_twostage.rows.by_level import Spread, coloured, inverse_roots, pull, push, spans_of
+from pymc_twostage.rows.chart import Chart
 from pymc_twostage.rows.common_move import Subspace
 from pymc_twostage.rows.design import predict, pull_back
 from pymc_twostage.rows.hamiltonian import Tuning
 from pymc_twostage.rows.level_move import Levels, curvature_of
-from pymc_twostage.rows.prior import blocks_of, prior_at, set_precisions, times_precision
+from pymc_twostage.rows.prior import blocks_of, prior_at, times_precision
 from pymc_twostage.rows.scale_moves import Scales
 from pymc_twostage.rows.sweep_density import Evaluator, pass_over_rows
 
@@ -39,15 +40,15 @@ class Geometry:
             curvature = curvature_of(self.compiled, self.levels[n], self.state)
             self.roots.append(inverse_roots(curvature, self._precisions(n)))
 
-    def scales(self, factor: int, powers: Array, lower: Array) -> Scales:
+    def scales(self, factor: int, chart: Chart, lower: Array) -> Scales:
         """The less the rows say of a level, the more slowly its scales move given the levels."""
-        places, roots = self.density.prior.scales_of[factor], self.roots[factor]
+        places, roots = chart.places, self.roots[factor]
         informed = 1 - np.einsum("acj,bcj,baj->aj", roots, roots, self._precisions(factor))
         least = RAREST_IF_SMALL if self.factors[factor].is_small else RAREST
         rate = max((1 - (informed**2).mean(axis=1).min()) ** 2, least)
         in_likelihood = bool(self.compiled.design.largest[places].any())
         signs, tuning = np.ones(len(places)), Tuning.of(lower)
-        return Scales(places, powers, signs, in_likelihood, self.state.x, float(rate), tuning)
+        return Scales(chart, signs, in_likelihood, self.state.x, float(rate), tuning)
 
     def subspace(self, held: Array, with_shears: bool) -> Subspace:
         """The common variables that are not ``held``, and directions in which levels move as one.
@@ -184,29 +185,6 @@ class Geometry:
         weights = np.sqrt(diagonal / diagonal.mean(axis=1, keepdims=True))
         own = np.array([self.factors[n].of(direction) * weights for direction in directions])
         return [first @ second.T for first in own.swapaxes(0, 1) for second in own.swapaxes(0, 1)]
-
-
-def powers_of(evaluator: Evaluator, factor: int) -> Array:
-    """For each of a factor's scales ``h``, the ``p`` for which ``exp(p h)`` is an sd; or else 0.
-
-    That is 1 for the logarithm of an sd, and -1/2 for that of a precision. It is read off the
-    growth of the prior's precision, far out on either side.
-    """
-    prior = evaluator.compiled.prior
-    precisions = np.zeros(len(prior.weights))
-
-    def growth(position: int, side: int) -> float:
-        logs = []
-        for distance in (8, 9, 10):
-            x = evaluator.density.start.copy()
-            x[position] += side * distance
-            set_precisions(prior, x, precisions)
-            logs.append(np.log(np.einsum("aaj->", blocks_of(prior, precisions, factor))))
-        first, second = np.diff(logs)
-        return round(second, 1) if first > 0.5 and abs(second - first) < 0.05 else 0.0
-
-    rates = [(growth(at, -1), growth(at, 1)) for at in evaluator.density.prior.scales_of[factor]]
-    return np.array([0.0 if down and up else (down - up) / 2 for down, up in rates])
 
 
 def _along(free: Array, directions: Array, columns: Array) -> Array:

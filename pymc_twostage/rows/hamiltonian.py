@@ -15,8 +15,8 @@ import numpy as np
 from numba.extending import overload
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.likelihood.kernels import OPTIONS
-from pymc_twostage.rows.by_level import add, copy, dot, internal
+from pymc_twostage.rows.by_level import add, copy, dot
+from pymc_twostage.rows.compiling import INTERNAL, internal
 
 TURN = 1.4  # the angle that the steps of a trajectory add up to, roughly
 TIMID = 0.1  # the share of proposals with a much smaller angle, which get a chain out of a tail
@@ -79,7 +79,7 @@ def _at(self: Any, distance: Array) -> tuple[float, Array]:
     return self.at(distance)
 
 
-@overload(_at, jit_options=OPTIONS, strict=False)
+@overload(_at, jit_options=INTERNAL, strict=False)
 def _compiled_at(self: Any, distance: Any) -> Callable[..., tuple[float, Array]]:
     """Compiled code knows no methods, so it gets that of the target's class as a function."""
     return self.instance_class.at

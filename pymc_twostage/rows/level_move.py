@@ -12,15 +12,14 @@ from pymc_twostage.rows.by_level import (
     add_product,
     add_times,
     coloured,
-    compiled,
     copy,
-    internal,
     inverse_roots,
     pull,
     push,
     scatter,
     whitened,
 )
+from pymc_twostage.rows.compiling import compiled, internal
 from pymc_twostage.rows.hamiltonian import Options, adapted, caution, chance, drift_of, tamed
 from pymc_twostage.rows.prior import blocks_of, prior_at, times_precision, values_of
 from pymc_twostage.rows.sweep_density import CompiledDensity, State, copy_point, pass_over_rows
@@ -201,14 +200,16 @@ def climb_levels(density: CompiledDensity, levels: Levels, state: State, spare: 
 
 @internal
 def _momenta(width: int, count: int, freedom: int, rng: np.random.Generator) -> Array:
-    """``[value, level]`` from Student's t. Its Gamma variate is a sum of exponential ones."""
-    scales, momenta = np.zeros(count), np.zeros((width, count))
+    """``[value, level]`` from Student's t. Its Gamma variate is ``-log Π uniform``."""
+    scales, momenta = np.ones(count), np.zeros((width, count))
     for j in range(count):
         for _ in range(freedom // 2):
-            scales[j] += rng.standard_exponential()
+            scales[j] *= rng.random()
+    for j in range(count):
+        scales[j] = np.sqrt(-freedom / 2 / vector_log(scales[j]))
     for k in range(width):
         for j in range(count):
-            momenta[k, j] = rng.standard_normal() * np.sqrt(freedom / 2 / scales[j])
+            momenta[k, j] = rng.standard_normal() * scales[j]
     return momenta
 
 

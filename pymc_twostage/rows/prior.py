@@ -10,16 +10,8 @@ import pytensor.tensor as pt
 from pymc_twostage.graphs.tape import Tape
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
 from pymc_twostage.rewrite.joint import Joint, Variable
-from pymc_twostage.rows.by_level import (
-    CFunction,
-    add_product,
-    add_times,
-    compiled,
-    copy,
-    evaluate,
-    internal,
-    total,
-)
+from pymc_twostage.rows.by_level import CFunction, add_product, add_times, copy, evaluate, total
+from pymc_twostage.rows.compiling import compiled, internal
 from pymc_twostage.rows.effects import location_scale
 from pymc_twostage.rows.factors import Arrangement, Factor
 

@@ -26,7 +26,7 @@ from pymc_twostage.likelihood.families import forms, log_rising
 from pymc_twostage.likelihood.kernels import binomial_row, poisson_row, student_row
 from pymc_twostage.rewrite.joint import Environment, Term
 from pymc_twostage.rewrite.proof.axes import Labels, Links, along, links
-from pymc_twostage.rows.by_level import compiled
+from pymc_twostage.rows.compiling import compiled
 
 KINDS = ("normal", "student", "binomial", "negative binomial", "poisson")
 NORMAL, STUDENT, BINOMIAL, NEGATIVE_BINOMIAL, POISSON = range(len(KINDS))

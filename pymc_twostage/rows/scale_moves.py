@@ -17,12 +17,13 @@ from pymc_twostage.rows.by_level import (
     coloured,
     copy,
     dot,
-    internal,
     pull,
     push,
     total,
     whitened,
 )
+from pymc_twostage.rows.chart import Chart, coordinates_of, in_chart, set_scales
+from pymc_twostage.rows.compiling import internal
 from pymc_twostage.rows.design import pull_back
 from pymc_twostage.rows.hamiltonian import Options, Tuning, transition
 from pymc_twostage.rows.level_move import Conditional, Levels, add_pull, conditional_at, roots_of
@@ -44,19 +45,15 @@ from pymc_twostage.rows.sweep_density import (
     renew,
 )
 
-MOST_FREE_STEPS, MOST_PASSES = 12, 4
+MOST_FREE_STEPS, MOST_PASSES = 12, 4  # in a trajectory that reads no rows, and in one that may
+FREE_TRAJECTORIES = 2  # they cost little, and two with one momentum overrelax a slow sd
 
 
 class Scales(NamedTuple):
-    """The scales ``h`` of one factor, which lie at ``places`` in ``x``.
+    """The move of one factor's scales with its levels following."""
 
-    Where ``powers`` has a ``p`` other than 0, ``exp(p h)`` is an sd. That moves on its own scale
-    and may pass through zero to a negative sign, as its logarithm would have a long flat tail.
-    """
-
-    places: Array
-    powers: Array
-    signs: Array
+    chart: Chart
+    signs: Array  # of the sds in that chart
     in_likelihood: bool  # whether the rows read any of them
     reference: Array  # x at which the geometry was measured
     rate: float  # the share of the sweeps that move them with their levels
@@ -92,11 +89,13 @@ def move_hyperparameters(
     options: Options,
     rng: np.random.Generator,
 ) -> None:
-    """A trajectory without rows, for the variables at ``places``, which the likelihood lacks."""
+    """Trajectories without rows, for the variables at ``places``, which the likelihood lacks."""
     target = _Centred(prior, places, state.x, state.x.copy(), scatters(prior, state.x))
-    if transition(target, tuning, MOST_FREE_STEPS, options, rng):
-        copy(target.x, state.x)
-        set_precisions(prior, state.x, state.precisions)
+    for _ in range(FREE_TRAJECTORIES):
+        if transition(target, tuning, MOST_FREE_STEPS, options, rng):
+            for place in places:
+                state.x[place] = target.x[place]
+    set_precisions(prior, state.x, state.precisions)
 
 
 class Followed(NamedTuple):
@@ -121,10 +120,11 @@ class Followed(NamedTuple):
         density, levels, scales, state, spare, conditional, noise, origin = self
         prior, is_moved = density.prior, distance.any()
         copy_point(state, spare)
-        for n, place in enumerate(scales.places):
-            own, power = origin[n] + distance[n], scales.powers[n]
-            spare.x[place] = np.log(abs(own)) / power if power else own
-            scales.signs[n] = -1.0 if own < 0 else 1.0
+        own = origin.copy()
+        for n in range(len(own)):
+            own[n] += distance[n]
+            scales.signs[n] = -1.0 if own[n] < 0 else 1.0
+        set_scales(scales.chart, own, spare.x)
         set_precisions(prior, spare.x, spare.precisions)
         roots = roots_of(density, levels, spare, conditional.curvature)
         mean = whitened(roots, conditional.linear)
@@ -153,12 +153,8 @@ class Followed(NamedTuple):
         own_weights = blocks_of(prior, weights, levels.factor)
         _add_through_levels(own_weights, roots, mean, noise, whitened(roots, in_levels))
         add_weighted(prior, spare.x, weights, in_x)
-        grad = np.zeros(len(distance))
-        for n, place in enumerate(scales.places):
-            own, power = origin[n] + distance[n], scales.powers[n]
-            grad[n] = (in_x[place] / power - 1) / own if power else in_x[place]
-            logp -= np.log(abs(own)) if power else 0.0
-        return logp, grad
+        volume, grad = in_chart(scales.chart, own, spare.x, in_x)
+        return logp + volume, grad
 
 
 @internal
@@ -175,10 +171,7 @@ def followed(
     add(gap.ravel(), conditional.linear.ravel(), -1.0)
     add_pull(gap, density, levels, state, conditional.curvature)
     noise = whitened(roots_of(density, levels, state, conditional.curvature), gap)
-    origin = np.zeros(len(scales.places))
-    for n, place in enumerate(scales.places):
-        power = scales.powers[n]
-        origin[n] = scales.signs[n] * np.exp(power * state.x[place]) if power else state.x[place]
+    origin = coordinates_of(scales.chart, state.x, scales.signs)
     return Followed(density, levels, scales, state, spare, conditional, noise, origin)
 
 
@@ -202,7 +195,7 @@ def reference_conditional(
     reversibility needs.
     """
     copy_point(state, spare)
-    for place in scales.places:
+    for place in scales.chart.places:
         spare.x[place] = scales.reference[place]
     set_precisions(density.prior, spare.x, spare.precisions)
     steps = values_of(density.prior, scales.reference, levels.factor).copy()

@@ -6,8 +6,9 @@ import numpy as np
 from numba.typed import List
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.by_level import compiled, copy, internal, total
+from pymc_twostage.rows.by_level import copy, total
 from pymc_twostage.rows.common_move import Subspace, move_commons
+from pymc_twostage.rows.compiling import compiled, internal
 from pymc_twostage.rows.hamiltonian import Options, Tuning
 from pymc_twostage.rows.level_move import (
     Levels,
@@ -112,7 +113,7 @@ def _update_factor(
     The levels of a small factor need no move of their own, as they are in the `Subspace`.
     """
     rate = max(scales.rate, TUNING_RATE if options.learning else 0.0)
-    moves_scales = len(scales.places) > 0 and rng.random() < rate
+    moves_scales = len(scales.chart.places) > 0 and rng.random() < rate
     if levels.is_small and not moves_scales:
         return state, spare
     if state.stale[0] and (levels.needs_fresh or scales.in_likelihood):
@@ -127,7 +128,7 @@ def _update_factor(
         )
         if levels.is_gaussian:
             if accepted:
-                for place in scales.places:
+                for place in scales.chart.places:
                     state.x[place] = spare.x[place]
                 set_precisions(density.prior, state.x, state.precisions)
             draw_levels(density, levels, state, conditional, options, rng)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.rows.by_level import CFunction, add, compiled, copy, evaluate, internal, total
+from pymc_twostage.rows.by_level import CFunction, add, copy, evaluate, total
+from pymc_twostage.rows.compiling import compiled, internal
 from pymc_twostage.rows.design import Design, predict, pull_back
 from pymc_twostage.rows.factors import Arrangement
 from pymc_twostage.rows.likelihood import Likelihood

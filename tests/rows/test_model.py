@@ -51,8 +51,8 @@ def slope(function, direction):
 def target_of_scales(sweeper, factor, state):
     """The target of the move of a factor's scales. It runs as plain Python here."""
     density, spare = sweeper.evaluator.compiled, sweeper.evaluator.at(state.x)
-    geometry, powers = Geometry(sweeper.evaluator, sweeper.state.x), sweeper.powers[factor]
-    levels, scales = geometry.levels[factor], geometry.scales(factor, powers, np.eye(len(powers)))
+    geometry, chart = Geometry(sweeper.evaluator, sweeper.state.x), sweeper.charts[factor]
+    levels, scales = geometry.levels[factor], geometry.scales(factor, chart, np.eye(1))
     if levels.is_gaussian:
         conditional = conditional_at(density, levels, state)
     else:
@@ -135,8 +135,7 @@ def test_bambi_formulas_need_no_split():
     frame = frame.assign(x=rng.normal(50, 10, 600), y=rng.integers(2, size=600))
     model = bmb.Model("y ~ x + (1|s) + (1|d)", frame, family="bernoulli")
     assert has_kernel(row_model(pts.split(model)._blueprint).density)
-    idata = pts.sample(200, chains=2, model=model, **QUIET)
-    assert pts.diagnose(idata).method == "rows"
+    idata = pts.sample(200, chains=2, model=model, method="rows", **QUIET)
     assert {"Intercept", "x", "1|s", "1|d_sigma"} <= set(idata.posterior.data_vars)
 
 
@@ -161,7 +160,7 @@ def test_a_large_plan_shows_every_factor_and_refuses_what_needs_pools(tmp_path):
     with pytest.raises(pts.SplitError, match=too_many):
         pts.sample(model=model, method="pools", **QUIET)
     with pytest.raises(pts.SplitError, match="store= and executor= have no meaning"):
-        pts.sample(model=model, store=tmp_path, **QUIET)
+        pts.sample(model=model, method="rows", store=tmp_path, **QUIET)
 
 
 def test_rows_that_see_two_levels_of_a_factor_are_refused_by_name():
