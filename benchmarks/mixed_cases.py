@@ -171,5 +171,6 @@ WARM_UP = {
     "warm normal": Case("", lambda: simulated(100, FEW, slopes=True)),
     "warm binary": Case("", lambda: simulated(1000, FEW, "binomial")),
     "warm counts": Case("", lambda: simulated(1000, FEW, "poisson")),
+    "warm sweeps": Case("", lambda: simulated(6000, FEW, "poisson")),
     "warm pools": Case("", lambda: (normal(50, 100), None)),
 }
