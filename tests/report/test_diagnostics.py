@@ -50,7 +50,8 @@ def test_a_thinned_fit_is_judged_again(exact):
     report = pts.diagnose(exact.sel(draw=slice(None, None, 20)))
     assert report.groups.ess.max() <= 100 < pts.diagnose(exact).groups.ess.min()
     np.testing.assert_allclose(report.groups.ess, report.parameters.ess.filter(like="theta"))
-    stuck = edited(exact, lambda draws: draws.isel(draw=slice(None, None, 2)).cumsum("draw"))
+    walks = edited(exact, lambda draws: draws.cumsum("draw").assign_coords(draws.coords))
+    stuck = edited(walks, lambda draws: draws.isel(draw=slice(None, None, 2)))
     assert "has not mixed" in pts.diagnose(stuck).problems[0]
 
 
