@@ -1,5 +1,8 @@
 """Add the rows of new groups to a fit."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -34,10 +37,12 @@ from pymc_twostage.groups.regression import Design, hyperparameters
 from pymc_twostage.groups.weights import HEAVY_TAIL, MOST_ERROR, good_k, worst_first
 from pymc_twostage.numerics.pareto import pareto_k
 from pymc_twostage.process import frozen_heap, one_blas_thread
+from pymc_twostage.report.problems import LEAST_ESS
 from pymc_twostage.results.assemble import computed_together
 from pymc_twostage.rewrite.reading import deep_graphs
 
 MOST_ASTRAY = 0.05  # the share of a group's posterior that its draws may miss without a warning
+LEAST_SHARE = 1 / 8  # of the draws; a short run is not blamed for an ESS that it never had
 BATCHES = 32  # of successive draws, whose means show the error of autocorrelated ones
 
 
@@ -85,8 +90,8 @@ def update(
     Warns
     -----
     TwoStageWarning
-        Once, if the new rows say too much for weights, so that the fitted variables keep their
-        draws; or naming groups whose posterior is too far from Normal.
+        Once: if the new rows say too much for weights, so that the fitted variables keep their
+        draws; if the weights leave few draws; or naming groups whose posterior is far from Normal.
 
     Examples
     --------
@@ -108,8 +113,7 @@ def update(
     with Progress(bool(progressbar)) as progress, deep_graphs(), one_blas_thread, frozen_heap():
         progress.phase("Integrating over the new groups", 1)
         found = on_new_rows(idata, client, data, with_response=True)
-        _ensure_new_rows(idata, found)
-        draws, values, scores = _conditioned(found, rng, progress)
+        draws, values, scores = _conditioned(_density(idata, found, rng), rng, progress)
         posterior = labelled(found, _with_deterministics(found, client, values))
     stored, kept = all_levels(idata), ("inference_", "modeling_", FAMILIES)
     credit = {key: value for key, value in stored.attrs.items() if key.startswith(kept)}
@@ -123,11 +127,10 @@ def update(
 
 
 def _conditioned(
-    found: Matched, rng: np.random.Generator, progress: Progress
+    density: NewDensity, rng: np.random.Generator, progress: Progress
 ) -> tuple[Array, dict[str, Array], xr.Dataset]:
     """The fit's draws that are kept, the free variables at them, and the new groups' scores."""
-    density = NewDensity(found, rng)
-    design = _design(density)
+    found, design = density.found, _design(density)
     integrals = NewIntegrals(density, design)
     log_likelihood, log_weights = integrals.values, integrals.total
     if not density.is_normalised:
@@ -143,8 +146,8 @@ def _conditioned(
     return draws, kept | grown, scores
 
 
-def _ensure_new_rows(idata: InferenceData, found: Matched) -> None:
-    """Refuse rows whose arrays do not fit each other, and the rows of the fit itself."""
+def _density(idata: InferenceData, found: Matched, rng: np.random.Generator) -> NewDensity:
+    """The new rows' density. Arrays that do not fit, and the fitted rows, are refused."""
     joint = found.posterior.joint
     try:
         joint.env.at([part for term in joint.terms.values() for part in term.parts])
@@ -153,19 +156,26 @@ def _ensure_new_rows(idata: InferenceData, found: Matched) -> None:
             f"The model's density cannot be computed: {error}. Its observed values, indices and "
             "coords must all fit the new rows."
         ) from error
-    if (
-        not found.growing
-        and group_of(idata, "observed_data")
-        and not other_data(idata, found.model)
-    ):
+    density, fitted = NewDensity(found, rng), group_of(idata, "observed_data") or {}
+    if found.growing:  # as many rows of known groups as were fitted, and all their values
+        old, now = _flat(fitted.values()), _flat(find_observations(found.model).values())
+        is_repeat = density.rows[-1] == len(old) and np.isin(old, now).all()
+    else:
+        is_repeat = not other_data(idata, found.model)
+    if fitted and is_repeat:
         raise ValueError(
             "The model holds the rows that were fitted, which would count twice. Build it on the "
             "new rows alone, or for Bambi pass them as data=."
         )
+    return density
+
+
+def _flat(arrays: Iterable[Any]) -> Array:
+    return np.concatenate([[], *map(np.ravel, arrays)])
 
 
 def _design(density: NewDensity) -> Design:
-    """That of the known values which the new groups have in common."""
+    """The regression's design: the known values that the new groups have in common."""
     posterior, env = density.found.posterior, density.found.posterior.joint.env
     raws = [var.forward for var in density.known if var not in density.variables]
     return Design.of(posterior, env, hyperparameters(posterior, env, raws))
@@ -224,6 +234,11 @@ def _problems(scores: xr.Dataset, new: Drawn, draws: int) -> list[str]:
             f"ESS {scores.ess:,.0f} of {draws:,}). The common variables and known levels keep "
             "their draws, and each new group is conditioned on them alone. A refit on all the rows "
             "would move them. The scores do not depend on these weights."
+        )
+    elif scores.ess < min(LEAST_ESS, draws * LEAST_SHARE):
+        problems.append(
+            f"The weights leave an ESS of {scores.ess:,.0f} of {draws:,} draws, so the posterior "
+            "is rough. Fit with more draws, or fit again on all the rows."
         )
     doubt = np.fmax(new.astray / MOST_ASTRAY, abs(new.correction) / MOST_ERROR / 3)
     if groups := worst_first(labels, np.nan_to_num(doubt, nan=np.inf), 1):

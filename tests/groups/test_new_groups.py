@@ -366,9 +366,17 @@ def test_a_sampled_variable_that_the_model_lacks_is_refused():
         pts.predict(result(draws | {"contrast": draws["mu"]}, *rest), model, **QUIET)
 
 
-def test_the_fitted_rows_do_not_count_twice():
+@pytest.mark.parametrize("rows", [OLD, OLD[:9] + CASES["one row of a new school"] + OLD[9:]])
+def test_the_fitted_rows_do_not_count_twice(rows):
     with pytest.raises(ValueError, match="count twice"):
-        pts.update(fitted(), normal_model(OLD), **QUIET)
+        pts.update(fitted(), normal_model(rows), **QUIET)
+
+
+def test_weights_that_leave_few_draws_are_reported():
+    model = simple([0], np.zeros(1500, int), np.zeros(1500))
+    with pytest.warns(pts.TwoStageWarning, match="weights leave an ESS of"):
+        found = pts.update(simple_fit(), model, **QUIET)
+    assert found.posterior["u"].std() == pytest.approx(1500**-0.5, rel=0.2)
 
 
 def test_missing_outcomes_are_predicted():
