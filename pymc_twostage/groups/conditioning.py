@@ -15,13 +15,10 @@ from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.batched import chunks, in_threads
 from pymc_twostage.groups.new_density import NewDensity
+from pymc_twostage.groups.placement import AtModes
 from pymc_twostage.groups.quadrature import (
     LOG_2PI,
-    GaussianFit,
-    LogDensity,
     Quadrature,
-    first_fit,
-    laplace,
     log_integrals,
     rules,
 )
@@ -52,8 +49,7 @@ class NewIntegrals:
     @np.errstate(all="ignore")
     def __init__(self, density: NewDensity, design: Design) -> None:
         self.density = density
-        found, self.coupled = self._first_fit(design.centre)
-        self.centre = GaussianFit(*(x[0] for x in found))
+        self.centre = self._at_centre(design.centre)
         self.whiten = inverse(self.centre.root)
         self.rule, self.correction = self._cheapest_rule(design.order[:TRIALS])
         work = density.cells * (len(self.rule.nodes) + NEWTON_POINTS)
@@ -65,23 +61,19 @@ class NewIntegrals:
             total, _ = design.everywhere(self._computed_total, np.array([TOTAL_TOLERANCE]))
             self.total = total[:, 0]
 
-    def _first_fit(self, centre: int) -> tuple[GaussianFit, Array]:
+    def _at_centre(self, centre: int) -> AtModes:
         """Newton steps from each group's best point in the population's sample."""
         density, points = self.density, self.density.population
         best = density.given(np.full(len(points), centre))(points).argmax(axis=0)
         start, sds = points[best, np.arange(len(best))], _robust_sds(points)
-        return first_fit(density.given(np.array([centre])), start[None], sds[None])
-
-    def _fit(self, logp: LogDensity, draws: Array) -> GaussianFit:
-        mode, root = (np.repeat(x[None], len(draws), axis=0) for x in self.centre[:2])
-        return laplace(logp, mode, root, self.coupled)
+        return AtModes.of(density.given(np.array([centre])), start, sds)
 
     def _cheapest_rule(self, trials: Array) -> tuple[Quadrature, Array]:
         """The first that follows the finest affordable one, and each group's mean gap to that."""
         density = self.density
         most = np.clip(FREE_WORK / density.cells, 40, MOST_NODES)
         usable = [rule for rule in rules(density.real.shape[1]) if len(rule.nodes) <= most]
-        fitted = self._fit(density.given(trials), trials)
+        fitted = self.centre.at(trials, density.given(trials))
         copies = min(len(usable[-1].nodes), 1 + density.draws_at_once // len(trials))
         logp = density.given(np.tile(trials, copies))
         found = np.array([log_integrals(logp, fitted, rule, copies) for rule in usable])
@@ -96,7 +88,7 @@ class NewIntegrals:
         @np.errstate(all="ignore")
         def at(some: Array) -> Array:
             logp = self.density.given(some)
-            fitted = self._fit(logp, some)
+            fitted = self.centre.at(some, logp)
             integral = log_integrals(logp, fitted, self.rule) + self.correction
             move = self.standard(fitted.mode)
             stretch = np.log(np.einsum("gii,sgii->sgi", self.whiten, fitted.root))

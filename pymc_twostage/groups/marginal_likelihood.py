@@ -13,7 +13,7 @@ from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.batched import chunks
 from pymc_twostage.groups.integrand import GroupDensity, Integrand
-from pymc_twostage.groups.placement import AtDraws, AtModes, Placement, has_quadratic
+from pymc_twostage.groups.placement import AtDraws, AtModes, Placement
 from pymc_twostage.groups.posterior import Posterior
 from pymc_twostage.groups.priors import improper
 from pymc_twostage.groups.quadrature import (
@@ -24,6 +24,7 @@ from pymc_twostage.groups.quadrature import (
     rules,
 )
 from pymc_twostage.groups.regression import FREE_WORK, NEWTON_POINTS, Design, hyperparameters
+from pymc_twostage.groups.rough import MOST_FOR_QUADRATICS, rough_integrals
 from pymc_twostage.rewrite.blueprint import Blueprint
 
 # Nats in a group's elpd. Importance sampling gains precision far more slowly than a grid.
@@ -90,7 +91,9 @@ class MarginalLikelihood:
         """By rules at the modes or, as in a funnel where those mislead, at the sampler's draws."""
         points = integrand.points(self.raws)
         own = points[self.among_own] if self.has_own_draws and integrand.with_rows else None
-        placement: Placement = AtModes.of(integrand, self.design.centre, points)
+        logp, sds = integrand.given(np.array([self.design.centre])), points.std(axis=0)
+        sds = np.where(sds > 0, sds, np.where(integrand.real, 0.1, 1.0))
+        placement: Placement = AtModes.of(logp, points.mean(axis=0), sds)
         choice = self._choose_rules(integrand, placement, own)
         ways = [(np.arange(len(integrand.groups)), placement, choice)]
         least = choice.error.copy()
@@ -126,7 +129,7 @@ class MarginalLikelihood:
         count, d = placement.mode.shape
         tolerance = GRID_TOLERANCE if d <= MOST_FOR_GRIDS else SAMPLING_TOLERANCE
         logp = integrand.given(self.trials)
-        fitted = placement.at(integrand, self.trials, logp)
+        fitted = placement.at(self.trials, logp)
         own = fitted.mode if own is None else own
         distance, at_own = fitted.distance(own), logp(own) + fitted.log_volume
         estimates = np.full((len(rules(d)), len(self.trials), count), np.nan)
@@ -165,16 +168,15 @@ class MarginalLikelihood:
             some, placed, found = integrand.subset(groups), placement.subset(groups), []
             for chunk in chunks(draws, some.draws_at_once):
                 logp = some.given(chunk)
-                found.append(log_integrals(logp, placed.at(some, chunk, logp), rule))
+                found.append(log_integrals(logp, placed.at(chunk, logp), rule))
             return np.concatenate(found)
 
-        approximate = None
-        if isinstance(placement, AtModes) and has_quadratic(integrand):
+        approximate, is_small = None, integrand.real.shape[1] <= MOST_FOR_QUADRATICS
+        if isinstance(placement, AtModes) and integrand.with_rows and is_small:
             approximate = partial(self._rough_integrals, integrand, placement)
         free_draws = int(self.free_points / (len(rule.nodes) + NEWTON_POINTS))
         return Integrals(*self.design.everywhere(integrate, tolerance, free_draws, approximate))
 
     def _rough_integrals(self, integrand: Integrand, placement: AtModes, groups: Array) -> Array:
-        return placement.subset(groups).rough_integrals(
-            integrand.subset(groups), self.shared_design
-        )
+        some, placed = integrand.subset(groups), placement.subset(groups)
+        return rough_integrals(some, placed, self.design.centre, self.shared_design)

@@ -126,12 +126,6 @@ def _newton_step(grad: Array, curvature: Array) -> tuple[Array, Array]:
     return change, times(change.mT, grad)
 
 
-def first_fit(logp: LogDensity, start: Array, sds: Array) -> tuple[GaussianFit, Array]:
-    """The Gaussians from rough modes and sds ``[..., d]``, and which coordinates are coupled."""
-    coupled = coupling(logp, start, sds)
-    return laplace(logp, start, sds[..., None] * np.eye(sds.shape[-1]), coupled), coupled
-
-
 @np.errstate(all="ignore")
 def coupling(logp: LogDensity, mode: Array, sds: Array) -> Array:
     """Which pairs of coordinates have a mixed difference in any of the densities, ``[d, d]``."""

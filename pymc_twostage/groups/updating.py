@@ -156,7 +156,7 @@ def _density(idata: InferenceData, found: Matched, rng: np.random.Generator) -> 
             f"The model's density cannot be computed: {error}. Its observed values, indices and "
             "coords must all fit the new rows."
         ) from error
-    density, fitted = NewDensity(found, rng), group_of(idata, "observed_data") or {}
+    density, fitted = NewDensity(found, rng), group_of(idata, "observed_data") or xr.Dataset()
     if found.growing:  # as many rows of known groups as were fitted, and all their values
         old, now = _flat(fitted.values()), _flat(find_observations(found.model).values())
         is_repeat = density.rows[-1] == len(old) and np.isin(old, now).all()
