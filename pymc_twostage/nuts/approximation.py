@@ -23,29 +23,49 @@ from pymc_twostage.nuts.whole_model import WholeModel
 MOST_ROUNDS, STEPS_IN_A_ROUND, STEPS_FROM_AFAR = 15, 20, 100
 SETTLED = 0.5  # nats gained in a round: a move of one sd
 FIRST_STEP, STEP = 1e-6, 0.2  # of differences: before any scale is known, and in conditional sds
+PROBES, MEDIAN_SQUARE = 24, 0.455  # points for the excess, and the median of a chi-square
+NEAR_NORMAL = 0.5  # as a mean excess
 MOST_WIDENING = 30  # of a hyperparameter's sd, by integrating out the effects
 
 
 class Approximation(NamedTuple):
-    """A map, the ``noise`` in its coordinates by which it was fitted, and each place's sd."""
+    """A map, the ``noise`` in its coordinates by which it was fitted, and how well it fits.
+
+    A standard Normal has the gradient ``-y``. The mean square of any difference from that is each
+    coordinate's ``excess`` of precision, given the others, over 1.
+    """
 
     transport: Transport
     noise: Array
     conditional_sd: Array  # in the model's vector
+    excess: Array
 
 
 @np.errstate(all="ignore")
 def approximated(whole: WholeModel, x: Array, rng: np.random.Generator) -> Approximation:
-    """The map around the mode that lies uphill of ``x``, where the density must be finite."""
+    """The map around the mode that lies uphill of ``x``, where the density must be finite.
+
+    Short differences suit a smooth density best. If they leave it far from a Normal, it may have
+    kinks, and secants over whole sds are tried as well.
+    """
+    smooth = _fitted(whole, x, rng, is_rough=False)
+    if smooth.excess.mean() < NEAR_NORMAL:
+        return smooth
+    rough = _fitted(whole, x, rng, is_rough=True)
+    return rough if rough.excess.mean() < smooth.excess.mean() else smooth
+
+
+def _fitted(whole: WholeModel, x: Array, rng: np.random.Generator, is_rough: bool) -> Approximation:
     nearby = next(probes(whole.terms, x, [np.full(len(x), 0.1)], rng), (x,))[0]
     order = order_of(whole, nearby, rng)
     transporter, hypers = Transporter(whole, order), len(order.hypers)
     signs = np.append(np.zeros(hypers), rng.choice([-1.0, 1.0], len(x) - hypers))
-    points, sd = x[None], np.full(len(x), FIRST_STEP / STEP)
+    points, steps, sd = x[None], np.full(len(x), FIRST_STEP), np.zeros(len(x))
     hyper_steps = np.full(hypers, 1e-3)
     for _ in range(MOST_ROUNDS):
-        quadratic = measured(whole, order, points, STEP * sd, rng)
+        quadratic = measured(whole, order, points, steps, rng)
         sd[order.effects] = quadratic.conditional_sd
+        steps[order.effects] = quadratic.sd if is_rough else STEP * quadratic.conditional_sd
         transport = transporter.around(points.mean(axis=0), quadratic)
         noise = _bearable(transport, signs)
         transport = _sheared(transport, noise, hyper_steps)
@@ -58,7 +78,10 @@ def approximated(whole: WholeModel, x: Array, rng: np.random.Generator) -> Appro
         if not was_blind and not gain > SETTLED:
             break
     origin = transport.origin + y + y[:hypers] @ transport.shear
-    return Approximation(replace(transport, origin=origin), noise, sd)
+    transport = replace(transport, origin=origin)
+    y = rng.standard_normal((PROBES, len(x)))
+    excess = np.nan_to_num((transport.at_each(y)[1] + y) ** 2, nan=np.inf, posinf=np.inf)
+    return Approximation(transport, noise, sd, np.median(excess, axis=0) / MEDIAN_SQUARE)
 
 
 def _mean(transport: Transport, y: Array, noise: Array) -> tuple[float, Array]:
@@ -113,7 +136,7 @@ def _climbed(transport: Transport, y: Array, noise: Array, steps: int) -> tuple[
 @np.errstate(all="ignore")
 def modes(found: Approximation, origins: Sequence[Array]) -> tuple[list[Array], Array]:
     """The ``y`` of the mode uphill of each position, and how far it is above the map's own."""
-    transport, noise, _ = found
+    transport, noise = found.transport, found.noise
     peaks = [_climbed(transport, transport.coordinates(x), noise, STEPS_FROM_AFAR) for x in origins]
     own = _mean(transport, np.zeros(transport.length), noise)[0]
     return [y for y, _ in peaks], np.nan_to_num(

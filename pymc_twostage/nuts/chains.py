@@ -32,6 +32,7 @@ SHORT_TUNE = 100  # whitened coordinates leave little but the step size to tune
 GOOD_ESS_SHARE, GOOD_R_HAT, GOOD_DIVERGENT = 0.11, 1.02, 0.001
 MARGIN = 1.4  # by which a careful try aims beyond that, as a poor run's ESS is unsure
 ARRIVED = 0.25  # the share of those aims from which a try's tuning is trusted
+MOST_STEPS = 100  # for a draw: beyond them a second try would be slower than plain nutpie's one
 MOST_THINNING, MOST_CELLS = 6, 2e7  # nutpie keeps all coordinates of every iteration of a chain
 STATISTICS = {  # nutpie's names, and ArviZ's
     "logp": "lp",
@@ -97,11 +98,12 @@ def mixed_chains(
     )
     first, ends = _chains(target, quick, settings, rng, progress, title)
     mixed, smooth = _scores(target, first, settings)
-    if min(mixed, smooth) >= 1:
+    affordable = MOST_STEPS / first.stats["n_steps"].mean()
+    if min(mixed, smooth) >= 1 or (affordable < 1 and quick == usual):
         return first
 
     target, title = target._replace(starts=ends), f"{title}, again"
-    room = max(1, int(MOST_CELLS / ends[0].size / draws))
+    room = max(1, int(min(affordable, MOST_CELLS / ends[0].size / draws)))
     thinning = min(ceil(MARGIN / mixed), MOST_THINNING, room) if mixed < 1 else 1
     if smooth >= 1 and mixed > ARRIVED and thinning > 1:
         more = usual._replace(draws=draws - draws // thinning, tune=quick.tune, thinning=thinning)
@@ -113,9 +115,7 @@ def mixed_chains(
         )
     careful = usual._replace(
         target_accept=max(usual.target_accept, CAREFUL_ACCEPT if smooth < 1 else 0),
-        thinning=ceil(thinning / 2)
-        if quick.depth < deepest
-        else thinning,  # whole trees go further
+        thinning=thinning,
     )
     if careful == quick:
         return first

@@ -38,7 +38,6 @@ def measured(
     assert density is not None
     dense, signs = order.dense, np.array([1.0, -1.0])[: len(points)]
     at_points = density.at_each(points)[1]
-    least = whole.least_precision(points.mean(axis=0))
 
     def falls(moves: Array) -> Array:
         """Of the gradient, ``[move, x]``: minus the Hessian times each move."""
@@ -57,13 +56,17 @@ def measured(
     moves = np.zeros((len(dense), len(steps)))
     moves[np.arange(len(dense)), dense] = steps[dense]
     columns = falls(moves) / steps[dense, None]
-    diagonals, factors = [abs(np.diagonal(columns[:, dense]))], []
-    for factor in order.probed:
-        repeats = 1 if factor.is_independent else REPEATS
-        own = np.mean([blocks(factor) for _ in range(repeats)], axis=0)
-        unit = np.eye(own.shape[1])
-        own = positive(own - prior[factor.places, None] * unit) + least[factor.places, None] * unit
-        diagonals.append(np.diagonal(own, axis1=1, axis2=2))
+    curvatures = [
+        np.mean([blocks(factor) for _ in range(1 if factor.is_independent else REPEATS)], axis=0)
+        for factor in order.probed
+    ]
+    diagonal = np.zeros(len(steps))
+    diagonals = [np.diagonal(own, axis1=-2, axis2=-1) for own in (columns[:, dense], *curvatures)]
+    diagonal[order.effects] = abs(np.concatenate(diagonals, axis=None))
+    least, factors = whole.least_precision(points.mean(axis=0), diagonal), []
+    for (places, *_), own in zip(order.probed, curvatures, strict=True):
+        unit = np.eye(places.shape[1])
+        own = positive(own - prior[places, None] * unit) + least[places, None] * unit
         factors.append(_lower_factor(own))
 
     following = np.zeros((0, len(dense)))
@@ -82,8 +85,7 @@ def measured(
         sd[: len(dense)] = np.linalg.norm(
             solve_triangular(first, np.eye(len(dense)), lower=True), axis=1
         )
-    diagonal = np.maximum(np.concatenate(diagonals, axis=None), least[order.effects])
-    return Quadratic(sparse.csr_array(G), sd, diagonal**-0.5)
+    return Quadratic(sparse.csr_array(G), sd, np.maximum(diagonal, least)[order.effects] ** -0.5)
 
 
 def _lower_factor(precision: Array) -> Array:

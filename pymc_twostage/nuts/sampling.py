@@ -8,9 +8,8 @@ from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.agreement import probes, spaced
 from pymc_twostage.numerics.newton import RIVAL
-from pymc_twostage.nuts.approximation import Approximation, approximated, modes
+from pymc_twostage.nuts.approximation import NEAR_NORMAL, Approximation, approximated, modes
 from pymc_twostage.nuts.chains import USUAL_DEPTH, Chains, Whitened, mixed_chains
-from pymc_twostage.nuts.transport import Transport
 from pymc_twostage.nuts.whole_model import WholeModel
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.stage2.sampling import Stage2Settings
@@ -50,7 +49,8 @@ def transported_chains(
     if curved:
         whole = WholeModel(joint, as_written=curved)
         found = _checked_approximation(whole, known or {}, rng)
-    transport, starts = _starts(whole, found, settings, rng)
+    found, starts = _starts(whole, found, settings, rng)
+    transport, is_near_normal = found.transport, found.excess.mean() < NEAR_NORMAL
 
     def placed(y: Array, lp: Array) -> None:
         for first in range(0, len(y), CHUNK):
@@ -58,14 +58,13 @@ def transported_chains(
             log_jacobian, y[some] = transport.positions(y[some])
             lp[some] -= log_jacobian
 
-    is_near_normal, depth = _geometry(transport, rng)
     target = Whitened(
         transport,
         starts,
         watched=lambda x: whole.values(x).values(),
         placed=placed,
         is_near_normal=is_near_normal,
-        depth=USUAL_DEPTH if whole.scales.leaves_funnels else depth,
+        depth=_depth(found) if is_near_normal and not whole.scales.leaves_funnels else USUAL_DEPTH,
     )
     try:
         chains = mixed_chains(target, settings, rng, progress, title)
@@ -105,7 +104,7 @@ def scattered(
 
 def _starts(
     whole: WholeModel, found: Approximation, settings: Stage2Settings, rng: np.random.Generator
-) -> tuple[Transport, Array]:
+) -> tuple[Approximation, Array]:
     """The map of the highest mode that was seen, and a start for each chain around its own mode.
 
     Each chain climbs from the user's start, or from a point as scattered as those of ``pm.sample``.
@@ -124,24 +123,18 @@ def _starts(
         centre = peak if is_kept else np.zeros(whole.length)
         near = probes(lambda y: transport(y)[0], centre, [np.full(whole.length, 1.5)], rng)
         starts.append(next(near, (centre,))[0])
-    return transport, np.array(starts)
+    return found, np.array(starts)
 
 
-@np.errstate(all="ignore")
-def _geometry(transport: Transport, rng: np.random.Generator) -> tuple[bool, int]:
-    """Whether the density is near a standard Normal, and the depth of a tree that then suffices.
+def _depth(found: Approximation) -> int:
+    """That of a tree which is long enough for the slowest hyperparameter.
 
-    A standard Normal has the gradient ``-y``, and the square of any excess counts as precision that
-    a coordinate has beyond 1. Leapfrog steps are about ``1.55 n^-1/4`` long (Beskos et al. 2013).
-    A draw lies half a tree from the last, and a short move of length ``t`` is worth about ``t²/5``
-    of an independent draw. NUTS itself would go on to ``t = pi``, which gains means more than a
-    fit needs, and tails nothing.
+    Leapfrog steps are about ``1.55 n^-1/4`` long (Beskos et al. 2013). A draw lies half a tree from
+    the last, and a short move of length ``t`` is worth about ``t²/5`` of an independent draw,
+    and less by half of any excess. NUTS
+    itself would go on to ``t = pi``, which gains means more than a fit needs, and tails nothing.
     """
-    y = rng.standard_normal((16, transport.length))
-    excess = np.nan_to_num((transport.at_each(y)[1] + y) ** 2, nan=np.inf)
-    if not np.median(excess.mean(axis=1)) < 1:
-        return False, USUAL_DEPTH
-    slowest = 1 + np.median(excess[:, : len(transport.knees)], axis=0).max(initial=0)
-    steps = np.sqrt(5 * WANTED_ESS_SHARE * slowest) / (1.55 * transport.length**-0.25)
+    slowest = 1 + found.excess[: len(found.transport.knees)].max(initial=0) / 2
+    steps = np.sqrt(5 * WANTED_ESS_SHARE * slowest) / (1.55 * len(found.excess) ** -0.25)
     depth = max(np.ceil(np.log2(steps)) + 1, SHALLOWEST)
-    return True, int(depth) if depth <= DEEPEST_CUT else USUAL_DEPTH
+    return int(depth) if depth <= DEEPEST_CUT else USUAL_DEPTH

@@ -25,9 +25,10 @@ from pymc_twostage.rewrite.joint import Joint, Variable
 MOST_HYPERS = 64
 # A tape is at most a nanosecond an operation slower than compiled code, which takes 20 s to make.
 WORK_WORTH_COMPILING = 4e6
-# The largest sd of a value without a root: as a multiple of its size plus one, and under one of
-# the transforms that take a bounded value to the real line.
+# The largest sd of a value without a root: if its gradient shows no curvature, as a multiple of its
+# size plus one; and in any case under a transform that takes a bounded value to the real line.
 REACH, BOUNDED_REACH = 10.0, 2.0
+ROUNDING = 1e-10  # a share of a measured precision, which keeps a matrix of them regular
 BOUNDING = ("log", "logodds", "interval", "simplex")
 
 
@@ -123,13 +124,13 @@ class WholeModel:
             [np.full(at.size, not var.discrete) for var, at in self.places.items()]
         )
 
-    def least_precision(self, x: Array) -> Array:
-        """What each value is taken to have near ``x``, if the gradient shows no curvature."""
-        reach = REACH * (1 + abs(x))
+    def least_precision(self, x: Array, measured: Array) -> Array:
+        """What each value is taken to have near ``x``, beside the precision that was ``measured``."""
+        least = np.where(measured > 0, ROUNDING * measured, (REACH * (1 + abs(x))) ** -2.0)
         for var in self.variables:
             if var.scale in BOUNDING:
-                reach[self.places[var]] = BOUNDED_REACH
-        return np.where(self.scales.prior > 0, self.scales.prior, reach**-2.0)
+                least[self.places[var]] = BOUNDED_REACH**-2
+        return np.where(self.scales.prior > 0, self.scales.prior, least)
 
     def has_curved_location(self, var: Variable) -> bool:
         """Whether a centred variable's mean is other than linear in unconstrained variables."""
