@@ -24,6 +24,7 @@ from pymc_twostage.errors import SplitError, TwoStageWarning, warn
 from pymc_twostage.fitting import choose
 from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.fitting.matching import matched
+from pymc_twostage.fitting.problems import stage1_problems
 from pymc_twostage.fitting.run import Run
 from pymc_twostage.fitting.stages import stage1_alone, stage2_alone
 from pymc_twostage.levels import blueprint_at, finest, why_no_split
@@ -31,7 +32,6 @@ from pymc_twostage.plan import Plan, make_plan, opened, with_data
 from pymc_twostage.pools.pools import Pools, unwrapped
 from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.diagnostics import in_users_words
-from pymc_twostage.report.problems import stage1_problems
 from pymc_twostage.results.result import as_inference_data
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.reading import Reading, as_written

@@ -11,6 +11,7 @@ from pymc_twostage.display import Progress, log
 from pymc_twostage.errors import DeadEnd, as_clause, listing
 from pymc_twostage.fitting import rounds, stand_ins
 from pymc_twostage.fitting.first_round import first_round
+from pymc_twostage.fitting.outcome import Outcome, result_of
 from pymc_twostage.fitting.prior_choice import may_collapse
 from pymc_twostage.fitting.run import Run
 from pymc_twostage.fitting.state import (
@@ -25,7 +26,7 @@ from pymc_twostage.fitting.state import (
 from pymc_twostage.pools.pool import Pool
 from pymc_twostage.report.problems import is_about_chains
 from pymc_twostage.results.request import Request
-from pymc_twostage.results.result import Outcome, Result, result_of
+from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.linked.fields import is_smooth_field
 from pymc_twostage.rewrite.poolable import why_no_pools

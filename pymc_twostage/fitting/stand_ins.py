@@ -13,6 +13,7 @@ from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.errors import as_clause, listing
 from pymc_twostage.expansion.anchor import Anchor
 from pymc_twostage.fitting.first_round import first_round
+from pymc_twostage.fitting.outcome import Outcome, result_of
 from pymc_twostage.fitting.run import Failure, Run
 from pymc_twostage.fitting.state import Fit, State, tell, with_model
 from pymc_twostage.graphs.walk import Array
@@ -21,7 +22,7 @@ from pymc_twostage.numerics.matrices import root
 from pymc_twostage.nuts.sampling import NoDensity, transported_chains
 from pymc_twostage.pools.expansion import TableExpansion
 from pymc_twostage.pools.pool import Pool
-from pymc_twostage.results.result import Outcome, Result, result_of
+from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.linked.fields import field_of
 from pymc_twostage.rewrite.poolable import why_no_pools

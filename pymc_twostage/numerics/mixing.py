@@ -6,6 +6,8 @@ import numpy as np
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.interrupts import DaemonThreads
 
+# Laxer than the usual 1.01, which one of thousands of values would miss by chance.
+WORST_R_HAT = 1.05
 COLUMNS_AT_ONCE = 256  # bounds the copy that each thread works on
 
 

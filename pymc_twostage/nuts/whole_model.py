@@ -125,7 +125,7 @@ class WholeModel:
         )
 
     def least_precision(self, x: Array, measured: Array) -> Array:
-        """What each value is taken to have near ``x``, beside the precision that was ``measured``."""
+        """What each value is taken to have near ``x``, beside the ``measured`` precision."""
         least = np.where(measured > 0, ROUNDING * measured, (REACH * (1 + abs(x))) ** -2.0)
         for var in self.variables:
             if var.scale in BOUNDING:

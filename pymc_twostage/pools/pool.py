@@ -10,11 +10,9 @@ import xarray as xr
 
 from pymc_twostage.compat import InferenceData, dataset, group_of, inference_data
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.numerics.mixing import mixing
+from pymc_twostage.numerics.mixing import WORST_R_HAT, mixing
 from pymc_twostage.pools.expansion import Expansion, as_dataset, from_dataset
 
-# Laxer than the usual 1.01, which one of thousands of pools would miss by chance.
-WORST_R_HAT = 1.05
 MOST_DIVERGENT = 0.002  # of a pool's draws; so few hardly move its moments
 
 
