@@ -131,7 +131,7 @@ def _wrong_terms(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain]) 
 
 def _result(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain], sweeps: int) -> Result:
     with run.progress.timing("result"):
-        values, log_volume = draws_of(model, chains)
+        values, log_volume = draws_of(model, chains, run.second.cores)
         watched = np.concatenate([chain.watched for chain in chains])
         stats = {
             "lp": watched[:, LOGP] + log_volume,
@@ -139,7 +139,7 @@ def _result(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain], sweep
             "diverging": np.zeros(len(watched), bool),
             "sweeps": np.full(len(watched), sweeps),
         }
-    return run.result(Draws(values, stats, len(chains)))
+    return run.result(Draws(values, stats, len(chains), are_in_files=True))
 
 
 def _side_by_side(run: Run[Blueprint], jobs: Sequence[Iterator[int]]) -> None:

@@ -9,6 +9,7 @@ from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report import diagnostics, problems
+from pymc_twostage.report.diagnostics import users_name
 from pymc_twostage.results.assemble import Sliceable, assemble
 from pymc_twostage.results.groups import result_groups
 from pymc_twostage.results.request import Request
@@ -24,8 +25,9 @@ class Draws:
     """What a sampler made, as ``[draw, ...]`` with its chains end to end.
 
     ``values`` has each variable of the blueprint, by name and on its own scale. One that is not an
-    array must be drawn exactly given the others, and is read only if the result needs it. If the
-    sampler worked on another reading of the model, they are the variables of that ``reading``.
+    array is read only if the result needs it. It must be drawn exactly given the others, unless
+    the values ``are_in_files``. If the sampler worked on another reading of the model, they are the
+    variables of that ``reading``.
     """
 
     values: Mapping[str, Sliceable]
@@ -33,6 +35,7 @@ class Draws:
     chains: int
     reading: Reading | None = None
     tune: int | None = None  # if the method has revised the default
+    are_in_files: bool = False  # if so, large variables are checked as the result holds them
 
 
 def exact_result(
@@ -63,7 +66,10 @@ def exact_result(
             name: values.reshape(draws.chains, count // draws.chains, *values.shape[1:])
             for name, values in (sampled | flat).items()
         }
-        figures = {name: mixing(by_chain[name], cores) for name in sampled}
+        filed = [name for name in draws.values if draws.are_in_files and name not in sampled]
+        held = [users_name(_users_name(joint, name), flat) for name in filed]
+        checked = [*sampled, *(name for name in held if name in flat)]
+        figures = {name: mixing(by_chain[name], cores) for name in checked}
         named = {_users_name(joint, name): own for name, own in figures.items()}
         found = problems.chain_problems(named, draws.stats["diverging"], exact=True)
         found += problems.depth_problems(draws.stats, exact=True)
@@ -79,7 +85,8 @@ def exact_result(
 
 def _users_name(joint: Joint, name: str) -> str:
     """A variable that the rewrite has made goes by the name of the one that it replaces."""
-    return name if name in joint.outputs else joint.variables[name].origin or name
+    is_ours = name in joint.variables and name not in joint.outputs
+    return (joint.variables[name].origin or name) if is_ours else name
 
 
 def _restated(graphs: Mapping[str, Var], blueprint: Reading, joint: Joint) -> dict[str, Var]:

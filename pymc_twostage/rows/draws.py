@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_twostage.graphs.evaluate import Interpreter, over_draws
 from pymc_twostage.graphs.walk import Array
+from pymc_twostage.interrupts import DaemonThreads
 from pymc_twostage.rows.chain import Chain
 from pymc_twostage.rows.row_model import RowModel
 
-BLOCK = 2_000_000  # values that are read at once
+BLOCK = 250_000  # values that are read at once, and stay in the processor's cache
 MOST_HELD = 25_000_000  # values of one variable that are held in memory beside the result
 
 
@@ -40,7 +41,9 @@ class Filed:
         return self.program(*(x[:, place] for place in self.positions))[0]
 
 
-def draws_of(model: RowModel, chains: Sequence[Chain]) -> tuple[dict[str, Array | Filed], Array]:
+def draws_of(
+    model: RowModel, chains: Sequence[Chain], cores: int
+) -> tuple[dict[str, Array | Filed], Array]:
     """Each variable of the blueprint, and the model's ``log_volume``.
 
     A large variable stays in the files, which must outlive it.
@@ -57,10 +60,16 @@ def draws_of(model: RowModel, chains: Sequence[Chain]) -> tuple[dict[str, Array 
         if np.prod(shape) <= MOST_HELD:
             held[name] = np.empty(shape)
     step = max(BLOCK // arrangement.size, 1)
-    for n, chain in enumerate(chains):
+
+    def fill(n: int) -> None:
         for at in range(0, length, step):
-            x = chain.read(slice(at, at + step))
+            x = chains[n].read(slice(at, at + step))
             for name, values in held.items():
                 values[n * length + at :][: len(x)] = filed[name].of(x)
+
+    for name in held:  # a program is built at its first call, which threads must not share
+        filed[name][:1]
+    with DaemonThreads(cores) as threads:
+        list(threads.map(fill, range(len(chains))))
     log_volume = held[""]
     return {name: held.get(name, filed[name]) for name in model.values}, log_volume

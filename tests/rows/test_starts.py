@@ -157,11 +157,13 @@ def stuck(monkeypatch):
 
     monkeypatch.setattr(Geometry, "_levels", timid)
     monkeypatch.setattr(rows, "MOST_SWEEPS", 2)
-    return built("one_factor")
+    return built("logistic")
 
 
-def test_sweeps_that_have_not_mixed_name_the_method_to_try(stuck):
-    with pytest.warns(pts.TwoStageWarning, match='2 sweeps for each draw.*method="full"'):
+def test_levels_that_have_not_mixed_are_named_with_a_method_to_try(stuck, monkeypatch):
+    monkeypatch.setattr("pymc_twostage.rows.draws.MOST_HELD", 1000)  # the levels stay in files
+    advice = """(?s)not mixed in .*'z_user' .*2 sweeps for each draw.*method="full\""""
+    with pytest.warns(pts.TwoStageWarning, match=advice):
         pts.sample(300, chains=2, model=stuck, method="rows", **QUIET)
 
 
