@@ -38,11 +38,10 @@ WITH_POOLS = ("pools", "stand-ins")
 
 def by_name(run: Run[Any], name: str, reason: str = NAMED) -> Result:
     """The result of one method, or a refusal."""
-    keeps_pools = run.first.store is not None or run.first.executor is not None
     if name == "stand-ins" and linear.why_not(run) is None:  # its quadratics are then exact
         name = "linear"
-    elif keeps_pools and name not in WITH_POOLS:
-        raise _refusal(name, "it makes no pools, so store= and executor= have no meaning")
+    else:
+        _ensure_pools_if_kept(run, name)
     try:
         return _result(run, name, reason)
     except Failure as failure:
@@ -53,6 +52,7 @@ def by_route(run: Run[Any], facts: Facts) -> Result:
     """The result of the route's method, or of its fallback."""
     with run.progress.timing("rewrite"):
         name, reason, has_fallback = route(facts)
+    _ensure_pools_if_kept(run, name)
     log.info(f'Sampling with method="{name}", as {reason}.')
     began = time.perf_counter()
     try:
@@ -69,6 +69,11 @@ def by_route(run: Run[Any], facts: Facts) -> Result:
     except Failure as failure:
         raise _refusal(exact, str(failure)) from failure
     return replace(result, abandoned=(attempt,))
+
+
+def _ensure_pools_if_kept(run: Run[Any], name: str) -> None:
+    if name not in WITH_POOLS and (run.first.store is not None or run.first.executor is not None):
+        raise _refusal(name, "it makes no pools, so store= and executor= have no meaning")
 
 
 def _result(run: Run[Any], name: str, reason: str) -> Result:
