@@ -17,7 +17,7 @@ from pymc.util import get_random_generator, get_untransformed_name, is_transform
 from pymc_twostage.aliases import Loader, Name, ProcessContext, Seed, Stage1Draws
 from pymc_twostage.compat import model_with, without_c_compiler
 from pymc_twostage.display import log
-from pymc_twostage.errors import listing
+from pymc_twostage.errors import listing, warn
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.process import available_cores
 from pymc_twostage.report.problems import is_about_chains
@@ -118,12 +118,9 @@ def started_at(model: pm.Model, initvals: Mapping[Name, Any]) -> pm.Model:
 def raw_starts(model: pm.Model, initvals: Sequence[Mapping[Name, Any]], chains: int) -> list[Point]:
     """For each chain the raw values that the user gave, by the names of PyMC's value variables."""
     if len(initvals) not in (0, 1, chains):
-        raise ValueError(
-            f"initvals has {len(initvals)} starts for {chains} chains. Give one start for all "
-            "chains, or one for each."
-        )
+        warn(f"initvals has {len(initvals)} starts for {chains} chains, which take them in turn.")
     starts = [_started(model, given)[1] if given else {} for given in initvals]
-    return starts * chains if len(starts) == 1 else starts
+    return (starts * chains)[:chains]
 
 
 def _started(model: pm.Model, initvals: Mapping[Name, Any]) -> tuple[pm.Model, Point]:

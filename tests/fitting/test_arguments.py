@@ -41,8 +41,8 @@ def test_a_start_for_each_chain_shows_a_second_mode(method):
     np.testing.assert_allclose(idata.posterior["mu"].mean("draw"), [5, -5], atol=0.1)
 
 
-def test_starts_must_be_one_for_each_chain():
-    with pytest.raises(ValueError, match="2 starts for 4 chains"):
+def test_too_few_starts_are_taken_in_turn():
+    with pytest.warns(UserWarning, match="2 starts for 4 chains"):
         fit(groups("full"), initvals=[{"mu": 1.0}, {"mu": 2.0}])
 
 
