@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pymc_twostage import arguments
@@ -20,22 +21,21 @@ from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.data.streamable import ensure_streamable
 from pymc_twostage.display import Progress, log
-from pymc_twostage.errors import SplitError, TwoStageWarning, warn
+from pymc_twostage.errors import TwoStageWarning, warn
 from pymc_twostage.fitting import choose
 from pymc_twostage.fitting.facts import Facts
 from pymc_twostage.fitting.matching import matched
 from pymc_twostage.fitting.problems import stage1_problems
+from pymc_twostage.fitting.route import any_level_will_do
 from pymc_twostage.fitting.run import Run
 from pymc_twostage.fitting.stages import stage1_alone, stage2_alone
-from pymc_twostage.levels import blueprint_at, finest, why_no_split
+from pymc_twostage.levels import blueprint_at, finest, split_if_possible
 from pymc_twostage.plan import Plan, make_plan, opened, with_data
 from pymc_twostage.pools.pools import Pools, unwrapped
 from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.diagnostics import in_users_words
 from pymc_twostage.results.result import as_inference_data
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.rewrite.reading import Reading, as_written
-from pymc_twostage.rewrite.refusals import StartError
 from pymc_twostage.stage1.settings import USUAL_DRAWS, Stage1Settings, default_draws
 
 UNTRUSTED = "The two-stage result cannot be trusted."
@@ -153,21 +153,22 @@ def sample(
     needs_pools = any(one is not None for one in (store, executor, data)) or bool(stage1_prior)
     asks_for_pools = needs_pools or stage1_draws is not None or not repair
     needs_split = split is not None or needs_pools or method not in ("auto", "full")
+    facts_of = partial(
+        Facts, asks_for_pools=asks_for_pools, may_read_rows=repair and not streamed, kernels=kernels
+    )
+
+    def will_do(built: Blueprint) -> bool:
+        return method == "full" or (method == "auto" and any_level_will_do(facts_of(built)))
 
     with progress.timing("rewrite"), arguments.silenced(given.quiet):
         first_start = next(filter(None, given.initvals), {})
         started = arguments.started_at(client.model, {**client.initvals, **first_start})
-        reading: Reading
-        try:
-            is_auto = method in ("auto", "full") and kernels and not asks_for_pools
-            level = client.level(split)
-            reading = blueprint_at(started, level, stage1_prior, streamed, is_auto)
-        except SplitError as error:
-            if needs_split or isinstance(error, StartError):
-                raise
-            reading, no_split = as_written(started), why_no_split(error)
-            log.info(f'Sampling with method="full", as {no_split}.')
-        else:
+
+        def best() -> Blueprint:
+            return blueprint_at(started, client.level(split), stage1_prior, streamed, will_do)
+
+        reading, no_split = (best(), "") if needs_split else split_if_possible(started, best)
+        if isinstance(reading, Blueprint):
             if data is not None:
                 ensure_streamable(reading, data)
             if not (streamed or stage1_prior or isinstance(stage1_draws, Mapping)):
@@ -194,10 +195,10 @@ def sample(
     run = Run(reading, first, second, request, rng, progress)
     with arguments.silenced(given.quiet), progress, one_blas_thread, frozen_heap():
         if not isinstance(reading, Blueprint):
+            log.info(f'Sampling with method="full", as {no_split}.')
             result = choose.by_name(run, "full", no_split)
         elif method == "auto":
-            facts = Facts(reading, asks_for_pools, repair and not streamed, kernels)
-            result = choose.by_route(run, facts)
+            result = choose.by_route(run, facts_of(reading))
         else:
             result = choose.by_name(run, method)
     _warn(UNTRUSTED, given.worth_a_warning(result.problems), result.groups["posterior"])

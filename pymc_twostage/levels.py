@@ -1,6 +1,6 @@
 """Choose where to split: when the user does not say, and among nested levels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import pymc as pm
@@ -9,12 +9,11 @@ from pymc_twostage.aliases import Folder, Level, Stage1Prior
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError, as_clause
-from pymc_twostage.fitting.facts import Facts
-from pymc_twostage.fitting.route import any_level_will_do
 from pymc_twostage.pools.store import Store
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.build import build_blueprint
 from pymc_twostage.rewrite.poolable import why_no_pools
+from pymc_twostage.rewrite.reading import Reading, as_written
 from pymc_twostage.rewrite.refusals import StartError
 from pymc_twostage.rows.row_model import is_crossed, row_model
 
@@ -28,14 +27,14 @@ def blueprint_at(
     at: Level | None,
     stage1_prior: Stage1Prior | None,
     streamed: bool,
-    is_auto: bool = False,
+    will_do: Callable[[Blueprint], bool] = lambda _: False,
 ) -> Blueprint:
     """The blueprint for ``at``, or for the best level if that is None.
 
     Every level gives the same posterior. More groups make each one smaller, and shared scalars
     make the fit slower and approximate. So the best level is the one with the most groups,
-    among those that leave hardly more shared scalars than any other. With ``is_auto``, the first
-    level that splits is taken if it leads to an exact method that is quick.
+    among those that leave hardly more shared scalars than any other. The search ends at once with a
+    level that ``will_do``.
     """
     if at is not None:
         return _usable(build_blueprint(model, at, stage1_prior, streamed))
@@ -46,7 +45,7 @@ def blueprint_at(
             continue
         try:
             built = build_blueprint(model, level, stage1_prior, streamed)
-            if is_auto and any_level_will_do(Facts(built)):
+            if will_do(built):
                 return built
             found[level] = _usable(built)
         except StartError:  # every level would fail alike
@@ -168,7 +167,12 @@ def _no_level(refusals: Mapping[str, str]) -> SplitError:
     return SplitError("\n- ".join([NO_LEVEL, *reasons[:MOST_REASONS]]))
 
 
-def why_no_split(error: SplitError) -> str:
-    """A refusal of ``blueprint_at`` as one clause: its first reason, without the remedy."""
-    reason = str(error).removeprefix(f"{NO_LEVEL}\n- ")
-    return f"the model does not split ({as_clause(reason.splitlines()[0])})"
+def split_if_possible(model: pm.Model, split: Callable[[], Blueprint]) -> tuple[Reading, str]:
+    """The blueprint from ``split``; or else the model as written, and a clause that says why."""
+    try:
+        return split(), ""
+    except StartError:
+        raise
+    except Exception as error:  # reading the model finds any fault of its own again
+        reason = str(error).removeprefix(f"{NO_LEVEL}\n- ").partition("\n")[0]
+    return as_written(model), f"the model does not split ({as_clause(reason)})"

@@ -18,6 +18,8 @@ from pymc_twostage.rewrite.poolable import why_no_pools
 from pymc_twostage.rows.row_kernels import Regression
 from pymc_twostage.rows.row_model import RowModel, is_crossed, row_model
 
+# Counting takes a pass over the rows. So many are large at the work of even a Normal's.
+UNCOUNTED_ROWS, LEAST_ROW_WORK = 300_000, 10
 # What an element costs with its gradient, in additions.
 SPECIAL = {
     (ps.Exp, ps.Log, ps.Log1p, ps.Sigmoid, ps.Softplus, ps.Pow): 4,
@@ -81,8 +83,11 @@ class Facts:
     @cached_property
     def work(self) -> int:
         """Roughly the additions that one gradient of the whole model is worth."""
-        joint, total = self.blueprint.joint, 0
-        for node in toposort([part for term in joint.terms.values() for part in term.parts]):
+        joint, total, rows = self.blueprint.joint, 0, int(self.blueprint.rows.sum())
+        if rows > UNCOUNTED_ROWS:
+            return LEAST_ROW_WORK * rows
+        parts = [part for term in joint.terms.values() for part in term.parts]
+        for node in reversed(list(toposort(parts))):  # one pass then finds the shapes of all
             out = node.outputs[0]
             if not is_real(out) or joint.env.is_data(out):
                 continue

@@ -24,6 +24,9 @@ from pymc_twostage.stage2.coverage import Coverage, assess, without_pools
 from pymc_twostage.stage2.sampling import Stage2Settings, Trace
 from pymc_twostage.stage2.target import Target
 
+LP_OF_POOLS = "The log density of stage 2. It is not the model's own, as it reads no rows."
+LP_OF_STAND_INS = "The model's log density up to a constant, with stand-ins for its likelihood."
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -66,6 +69,9 @@ def result_of(
 
         stats = {name: trace.by_chain(values) for name, values in trace.stats.items()}
         groups = result_groups(blueprint, request, draws, ess, stats)
+        groups["sample_stats"]["lp"].attrs["description"] = (
+            LP_OF_STAND_INS if outcome.drawn else LP_OF_POOLS
+        )
         table = group_table(blueprint, pools, coverage)
         if outcome.drawn:  # the ESS of these "pools" is that of the posterior's own draws
             table = table.drop_vars(["acceptance", "pareto_k", "ess"]).rename(pool_ess="ess")

@@ -69,7 +69,8 @@ def route(facts: Facts) -> Route:
 
 def any_level_will_do(facts: Facts) -> bool:
     """Whether the model takes an exact method, and has too few rows to gain by another split."""
-    return facts.is_smooth and facts.work < LARGE_WORK and route(facts).method != "pools"
+    is_modest = not facts.asks_for_pools and facts.is_smooth and facts.work < LARGE_WORK
+    return is_modest and route(facts).method != "pools"
 
 
 def fallback(facts: Facts, failed: str) -> str:

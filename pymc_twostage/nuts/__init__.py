@@ -16,6 +16,7 @@ Each module imports only from those above it.
 =================  ==========================================================================
 ``restating``      centred variables as standard ones, and covariances by sds and correlations
 ``roots``          ``L`` for each variable, read off the graph
+``scales``         the roots that are taken, and their hyperparameters
 ``whole_model``    the model's density over one vector
 ``order``          the factors, found by probing the gradient, and the order of their levels
 ``quadratic``      the Gaussian that the gradient suggests around a point

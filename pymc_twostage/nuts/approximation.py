@@ -16,7 +16,7 @@ from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.agreement import probes
 from pymc_twostage.numerics.matrices import spectrum
 from pymc_twostage.nuts.order import order_of
-from pymc_twostage.nuts.quadratic import measured
+from pymc_twostage.nuts.quadratic import Quadratic, measured
 from pymc_twostage.nuts.transport import Transport, Transporter
 from pymc_twostage.nuts.whole_model import WholeModel
 
@@ -25,6 +25,7 @@ SETTLED = 0.5  # nats gained in a round: a move of one sd
 FIRST_STEP, STEP = 1e-6, 0.2  # of differences: before any scale is known, and in conditional sds
 PROBES, MEDIAN_SQUARE = 24, 0.455  # points for the excess, and the median of a chi-square
 NEAR_NORMAL = 0.5  # as a mean excess
+HYPER_STEP = 1e-3  # in softened coordinates, where no sd is much over 1
 MOST_WIDENING = 30  # of a hyperparameter's sd, by integrating out the effects
 
 
@@ -61,27 +62,29 @@ def _fitted(whole: WholeModel, x: Array, rng: np.random.Generator, is_rough: boo
     transporter, hypers = Transporter(whole, order), len(order.hypers)
     signs = np.append(np.zeros(hypers), rng.choice([-1.0, 1.0], len(x) - hypers))
     points, steps, sd = x[None], np.full(len(x), FIRST_STEP), np.zeros(len(x))
-    hyper_steps = np.full(hypers, 1e-3)
+    # A round that fails leaves the map of the one before, and at first that is none.
+    best, best_noise = transporter.around(x, Quadratic.plain(transporter.prior)), 0 * signs
     for _ in range(MOST_ROUNDS):
-        quadratic = measured(whole, order, points, steps, rng)
-        sd[order.effects] = quadratic.conditional_sd
-        steps[order.effects] = quadratic.sd if is_rough else STEP * quadratic.conditional_sd
-        transport = transporter.around(points.mean(axis=0), quadratic)
-        noise = _bearable(transport, signs)
-        transport = _sheared(transport, noise, hyper_steps)
-        y, logp = _climbed(transport, np.zeros(len(x)), noise, STEPS_IN_A_ROUND)
-        gain = logp - _mean(transport, np.zeros(len(x)), noise)[0]
-        was_blind, points = (
-            len(points) == 1,
-            transport.positions(np.array([y + noise, y - noise]))[1],
-        )
-        if not was_blind and not gain > SETTLED:
+        try:
+            quadratic = measured(whole, order, points, steps, rng)
+            transport = transporter.around(points.mean(axis=0), quadratic)
+            noise = _bearable(transport, signs)
+            transport = _sheared(transport, noise)
+        except np.linalg.LinAlgError:
             break
-    origin = transport.origin + y + y[:hypers] @ transport.shear
-    transport = replace(transport, origin=origin)
+        y, logp = _climbed(transport, np.zeros(len(x)), noise, STEPS_IN_A_ROUND)
+        if not np.isfinite(logp):
+            break
+        best = replace(transport, origin=transport.origin + y + y[:hypers] @ transport.shear)
+        best_noise, sd[order.effects] = noise, quadratic.conditional_sd
+        gain = logp - _mean(transport, np.zeros(len(x)), noise)[0]
+        if len(points) > 1 and not gain > SETTLED:
+            break
+        points = best.positions(np.array([noise, -noise]))[1]
+        steps[order.effects] = quadratic.sd if is_rough else STEP * quadratic.conditional_sd
     y = rng.standard_normal((PROBES, len(x)))
-    excess = np.nan_to_num((transport.at_each(y)[1] + y) ** 2, nan=np.inf, posinf=np.inf)
-    return Approximation(transport, noise, sd, np.median(excess, axis=0) / MEDIAN_SQUARE)
+    excess = np.nan_to_num((best.at_each(y)[1] + y) ** 2, nan=np.inf, posinf=np.inf)
+    return Approximation(best, best_noise, sd, np.median(excess, axis=0) / MEDIAN_SQUARE)
 
 
 def _mean(transport: Transport, y: Array, noise: Array) -> tuple[float, Array]:
@@ -102,19 +105,17 @@ def _bearable(transport: Transport, signs: Array) -> Array:
     return share * signs
 
 
-def _sheared(transport: Transport, noise: Array, steps: Array) -> Transport:
+def _sheared(transport: Transport, noise: Array) -> Transport:
     """With the hyperparameters whitened, and the mean of the noise following them linearly."""
     hypers, n = transport.shear.shape
-    moves = np.eye(hypers, n) * steps[:, None]
+    moves = HYPER_STEP * np.eye(hypers, n)
     falls = [_mean(transport, -move, noise)[1] - _mean(transport, move, noise)[1] for move in moves]
-    columns = np.reshape(falls, (hypers, n)) / (2 * steps[:, None])
+    columns = np.reshape(falls, (hypers, n)) / (2 * HYPER_STEP)
     own, cross = columns[:, :hypers], columns[:, hypers:]
     scale = np.maximum(abs(np.diagonal(own)), 1.0) ** -0.5
     sizes, axes = spectrum(scale[:, None] * (own - cross @ cross.T) * scale)
-    factor = (axes / np.sqrt(np.maximum(abs(sizes), MOST_WIDENING**-2.0))) @ axes.T * scale
-    return replace(
-        transport, shear=factor @ np.hstack([np.eye(hypers), -cross]) - np.eye(hypers, n)
-    )
+    root = (axes / np.sqrt(np.maximum(abs(sizes), MOST_WIDENING**-2.0))) @ axes.T * scale
+    return replace(transport, shear=root @ np.hstack([np.eye(hypers), -cross]) - np.eye(hypers, n))
 
 
 def _climbed(transport: Transport, y: Array, noise: Array, steps: int) -> tuple[Array, float]:
@@ -135,10 +136,17 @@ def _climbed(transport: Transport, y: Array, noise: Array, steps: int) -> tuple[
 
 @np.errstate(all="ignore")
 def modes(found: Approximation, origins: Sequence[Array]) -> tuple[list[Array], Array]:
-    """The ``y`` of the mode uphill of each position, and how far it is above the map's own."""
-    transport, noise = found.transport, found.noise
-    peaks = [_climbed(transport, transport.coordinates(x), noise, STEPS_FROM_AFAR) for x in origins]
-    own = _mean(transport, np.zeros(transport.length), noise)[0]
-    return [y for y, _ in peaks], np.nan_to_num(
-        [logp - own for _, logp in peaks], nan=-np.inf, neginf=-np.inf
-    )
+    """The ``y`` of the mode uphill of each position, and how far it is above the map's own.
+
+    That is ``[mode, 2]``: around each mode, and at the mode itself. The first counts too little
+    for one that is narrower than the map's own, and the second for one that is wider.
+    """
+    transport, noise, zeros = found.transport, found.noise, np.zeros(len(found.noise))
+    peaks = [
+        _climbed(transport, transport.coordinates(x), noise, STEPS_FROM_AFAR)[0] for x in origins
+    ]
+    heights = [
+        [_mean(transport, y, around)[0] for around in (noise, zeros)] for y in (zeros, *peaks)
+    ]
+    gains = np.subtract(heights[1:], heights[0])
+    return peaks, np.where(np.isnan(gains), -np.inf, gains)

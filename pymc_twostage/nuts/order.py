@@ -100,7 +100,7 @@ def _factors(whole: WholeModel, x: Array, rng: np.random.Generator) -> list[Fact
         half, moved = rng.permutation(len(places)) < len(places) / 2, x.copy()
         moved[places[half]] += rng.uniform(1e-4, 1e-3, places[half].shape)
         changed = density(moved)[1] != before
-        root = whole.roots.get(var)
+        root = whole.scales.roots.get(var)
         is_tied = root is not None and root.levels is not None
         return Factor(places, not changed[places[~half]].any(), bool(root), is_tied), half, changed
 
@@ -126,7 +126,7 @@ def _factors(whole: WholeModel, x: Array, rng: np.random.Generator) -> list[Fact
 
 def _layouts(whole: WholeModel, var: Variable) -> Iterator[Array]:
     """The ways to cut a variable into ``[level, value]``, with the most levels first."""
-    places, root = whole.places[var], whole.roots.get(var)
+    places, root = whole.places[var], whole.scales.roots.get(var)
     if root and root.levels is not None:
         yield places.ravel()[root.levels]
         return

@@ -24,6 +24,12 @@ class Quadratic(NamedTuple):
     sd: Array  # of each effect
     conditional_sd: Array  # given all the others
 
+    @classmethod
+    def plain(cls, prior: Array) -> "Quadratic":
+        """The one of the ``prior`` precisions alone, with 1 for a value that has none."""
+        sd = np.where(prior > 0, prior, 1.0) ** -0.5
+        return cls(sparse.csr_array(_block_diagonal(1 / sd[:, None, None])), sd, sd)
+
 
 @np.errstate(all="ignore")
 def measured(
@@ -63,32 +69,33 @@ def measured(
     diagonal = np.zeros(len(steps))
     diagonals = [np.diagonal(own, axis1=-2, axis2=-1) for own in (columns[:, dense], *curvatures)]
     diagonal[order.effects] = abs(np.concatenate(diagonals, axis=None))
-    least, factors = whole.least_precision(points.mean(axis=0), diagonal), []
+    least, triangles = whole.least_precision(points.mean(axis=0), diagonal), []
     for (places, *_), own in zip(order.probed, curvatures, strict=True):
         unit = np.eye(places.shape[1])
         own = positive(own - prior[places, None] * unit) + least[places, None] * unit
-        factors.append(_lower_factor(own))
+        triangles.append(_lower_triangle(own))
 
     following = np.zeros((0, len(dense)))
-    if factors:
+    if triangles:
         places = order.probed[0].places
         cross = np.moveaxis(columns[:, places], 0, -1)
-        following = (inverse(factors[0]).mT @ cross).reshape(places.size, len(dense))
+        following = (inverse(triangles[0]).mT @ cross).reshape(places.size, len(dense))
     left = columns[:, dense] - following.T @ following - np.diag(prior[dense])
-    first = _lower_factor(-concave(-left) + np.diag(least[dense])) if len(dense) else left
-    G = sparse.block_diag([sparse.coo_array(first), *map(_block_diagonal, factors)], format="csr")
+    first = _lower_triangle(-concave(-left) + np.diag(least[dense])) if len(dense) else left
+    G = sparse.block_diag([sparse.coo_array(first), *map(_block_diagonal, triangles)], format="csr")
     below = sparse.coo_array(following)
     G += sparse.csr_array((below.data, (below.row + len(dense), below.col)), G.shape)
 
     sd = 1 / G.diagonal()
     if len(dense):
-        sd[: len(dense)] = np.linalg.norm(
-            solve_triangular(first, np.eye(len(dense)), lower=True), axis=1
+        covariance_root = solve_triangular(
+            first, np.eye(len(dense)), lower=True, check_finite=False
         )
+        sd[: len(dense)] = np.linalg.norm(covariance_root, axis=1)
     return Quadratic(sparse.csr_array(G), sd, np.maximum(diagonal, least)[order.effects] ** -0.5)
 
 
-def _lower_factor(precision: Array) -> Array:
+def _lower_triangle(precision: Array) -> Array:
     """The lower triangular ``G`` with ``G'G = precision[..., n, n]``."""
     firm = precision * (1 + 1e-11 * np.eye(precision.shape[-1]))
     return root(firm[..., ::-1, ::-1]).mT[..., ::-1, ::-1]

@@ -2,7 +2,7 @@
 
 A centred variable becomes a standard one, so that the transport map meets one form only. A packed
 Cholesky factor becomes sds and partial correlations, as its own entries form a funnel wherever an
-sd may vanish.
+sd may vanish. A positive variable is always sampled by its logarithm.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_twostage.graphs.walk import Var
+from pymc_twostage.compat import default_transform
+from pymc_twostage.graphs.walk import Array, Var
 from pymc_twostage.rewrite.joint import Joint, Variable
 
 # By family: the transform under which it has a location and a scale, and their places among its
@@ -110,8 +111,16 @@ def is_packed_factor(var: Variable) -> bool:
     return var.scale == "cholesky-cov-packed" and var.raw.ndim == 1
 
 
-def logarithms(var: Variable, size: int) -> np.ndarray:
+def lacks_its_logarithm(joint: Joint, var: Variable) -> bool:
+    """Whether it is positive, and the user has turned off the transform that removes its bound."""
+    rv = joint.terms[var.name].rv
+    is_plain = var.transform is None and not var.discrete and rv is not None
+    return is_plain and getattr(default_transform(rv), "name", None) == "log"
+
+
+def logarithms(joint: Joint, var: Variable) -> Array:
     """For each of a variable's own coordinates, whether it is the logarithm of a scale."""
+    size = joint.env.point[var.raw].size
     if is_packed_factor(var):
         return np.equal(*np.tril_indices(int(np.sqrt(2 * size))))
-    return np.full(size, var.scale == "log")
+    return np.full(size, var.scale == "log" or lacks_its_logarithm(joint, var))

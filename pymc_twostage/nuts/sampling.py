@@ -18,6 +18,7 @@ from pymc_twostage.stage2.sampling import Stage2Settings
 # than this share of the precision, the error of that outweighs a funnel.
 LITTLE_SHRINKAGE = 0.2
 WANTED_ESS_SHARE = 0.2  # from a tree whose depth is cut
+STEP_OF_ONE = 1.55  # as measured at an acceptance of 0.8
 SHALLOWEST, DEEPEST_CUT = 3, 5
 CHUNK = 100  # draws that are placed at once
 
@@ -42,7 +43,7 @@ def transported_chains(
     found = _checked_approximation(whole, known or {}, rng)
     curved = [
         var
-        for var in whole.centred
+        for var in whole.scales.centred
         if np.median(found.conditional_sd[whole.places[var]]) ** 2 < LITTLE_SHRINKAGE
         and whole.has_curved_location(var)
     ]
@@ -113,13 +114,13 @@ def _starts(
     given = settings.starts or [{}] * settings.chains
     origins = [scattered(whole, [raws], 0.0 if raws else 1.0, rng)[0] for raws in given]
     peaks, gains = modes(found, origins)
-    if gains.max() > RIVAL:
-        best = found.transport.positions(peaks[gains.argmax()][None])[1][0]
+    if gains[:, 0].max() > RIVAL:
+        best = found.transport.positions(peaks[gains[:, 0].argmax()][None])[1][0]
         found = approximated(whole, best, rng)
         peaks, gains = modes(found, origins)
     transport, starts = found.transport, []
     for raws, peak, gain in zip(given, peaks, gains, strict=True):
-        is_kept = gain > (-np.inf if raws else -RIVAL)
+        is_kept = gain.max() > (-np.inf if raws else -RIVAL)
         centre = peak if is_kept else np.zeros(whole.length)
         near = probes(lambda y: transport(y)[0], centre, [np.full(whole.length, 1.5)], rng)
         starts.append(next(near, (centre,))[0])
@@ -129,12 +130,12 @@ def _starts(
 def _depth(found: Approximation) -> int:
     """That of a tree which is long enough for the slowest hyperparameter.
 
-    Leapfrog steps are about ``1.55 n^-1/4`` long (Beskos et al. 2013). A draw lies half a tree from
-    the last, and a short move of length ``t`` is worth about ``t²/5`` of an independent draw,
-    and less by half of any excess. NUTS
-    itself would go on to ``t = pi``, which gains means more than a fit needs, and tails nothing.
+    On a standard Normal of ``n`` coordinates, steps are tuned to about ``STEP_OF_ONE / n^0.25``. A
+    draw lies half a tree from the last, and a short move of length ``t`` is worth about ``t²/5`` of
+    an independent draw, or less with any excess. NUTS itself would go on to ``t = pi``, which gains
+    the means more than a fit needs, and the tails nothing.
     """
     slowest = 1 + found.excess[: len(found.transport.knees)].max(initial=0) / 2
-    steps = np.sqrt(5 * WANTED_ESS_SHARE * slowest) / (1.55 * len(found.excess) ** -0.25)
+    steps = np.sqrt(5 * WANTED_ESS_SHARE * slowest) / (STEP_OF_ONE * len(found.excess) ** -0.25)
     depth = max(np.ceil(np.log2(steps)) + 1, SHALLOWEST)
     return int(depth) if depth <= DEEPEST_CUT else USUAL_DEPTH

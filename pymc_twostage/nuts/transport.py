@@ -144,7 +144,7 @@ class Transporter:
     def __init__(self, whole: WholeModel, order: Order) -> None:
         assert whole.density is not None
         self.density, self.order, effects = whole.density, order, order.effects
-        logs = [logarithms(var, whole.places[var].size) for var in whole.scales.hypers]
+        logs = [logarithms(whole.joint, var) for var in whole.scales.hypers]
         self.logarithms = np.concatenate([np.empty(0, bool), *logs])
         self.scales, self.prior = _scales(whole, self.logarithms), whole.scales.prior[effects]
         level = np.repeat(np.arange(len(order.sizes)), order.sizes)

@@ -2,11 +2,9 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
 
 from pymc_twostage.graphs.binding import Evaluator, evaluator
 from pymc_twostage.graphs.evaluate import Interpreter
@@ -16,34 +14,18 @@ from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
 from pymc_twostage.numerics.agreement import disagreeing, rounding_of
 from pymc_twostage.numerics.matrices import unravelled
 from pymc_twostage.nuts import restating
-from pymc_twostage.nuts.restating import Prior, Restated
-from pymc_twostage.nuts.roots import Root, RootReader
+from pymc_twostage.nuts.restating import Restated
+from pymc_twostage.nuts.scales import scales_of
 from pymc_twostage.results.assemble import computed_together
 from pymc_twostage.rewrite.joint import Joint, Variable
 
-# Each hyperparameter costs a product with the whole vector in every gradient.
-MOST_HYPERS = 64
 # A tape is at most a nanosecond an operation slower than compiled code, which takes 20 s to make.
 WORK_WORTH_COMPILING = 4e6
 # The largest sd of a value without a root: if its gradient shows no curvature, as a multiple of its
 # size plus one; and in any case under a transform that takes a bounded value to the real line.
 REACH, BOUNDED_REACH = 10.0, 2.0
 ROUNDING = 1e-10  # a share of a measured precision, which keeps a matrix of them regular
-BOUNDING = ("log", "logodds", "interval", "simplex")
-
-
-class Scales(NamedTuple):
-    """The roots of all variables, as one matrix over the model's vector.
-
-    ``places`` has the place of each entry in the graph ``entries``, which starts with 0 and 1 and
-    reads only the ``hypers``. ``prior`` is the precision of each standard value, and 0 elsewhere.
-    """
-
-    entries: Var
-    places: sparse.csr_array
-    prior: Array
-    hypers: list[Variable]
-    leaves_funnels: bool  # whether some of those set the scale of a variable without a root
+BOUNDING = ("log", "logodds", "interval", "simplex", "circular")
 
 
 class WholeModel:
@@ -63,59 +45,7 @@ class WholeModel:
         self.places = dict(
             zip(self.variables, unravelled(np.arange(self.length), shapes), strict=True)
         )
-        self.roots: dict[Variable, Root] = {}
-        self.centred: dict[Variable, Prior] = {}
-        self.scales = self._scales([var for var in self.variables if var not in as_written])
-
-    def _scales(self, candidates: list[Variable]) -> Scales:
-        """Find the roots. The largest variables choose first, and a hyperparameter gets none."""
-        joint, n = self.joint, self.length
-        with np.errstate(all="ignore"):
-            point = joint.jittered(np.random.default_rng(0), 0.1)
-        reader, hypers = RootReader(joint, point), set[Variable]()
-        entries, prior = [pt.constant(np.array([0.0, 1.0]))], np.zeros(n)
-        count, places = 2, sparse.lil_array(sparse.identity(n, dtype=int))
-        for var in sorted(candidates, key=lambda var: -self.places[var].size):
-            form = None if var in hypers else restating.prior_of(joint, var)
-            root = form and reader.root_of(var, form)
-            if form is None or root is None:
-                continue
-            graphs = [graph for graph, _ in root.multipliers]
-            wanted = hypers | self._behind(self._read_by(*graphs))
-            if wanted & {var, *self.roots} or self._count(wanted) > MOST_HYPERS:
-                continue
-            hypers, self.roots[var], own = wanted, root, self.places[var].ravel()
-            if joint.env.is_data(form.scale):
-                prior[self.places[var]] = joint.env.value(form.scale) ** -2.0
-            else:
-                prior[own], self.centred[var] = 1.0, form
-            distinct, found = root.distinct(joint.env.at(graphs, point))
-            places[own[root.rows], own[root.columns]] = np.where(found < 0, 0, count + found)
-            entries.append(distinct)
-            count += joint.env.shape(distinct)[0]
-        of_roots = hypers
-        for var in [
-            var for var in self.variables if var not in self.roots
-        ]:  # their priors' scales are fixed too
-            form = restating.prior_of(joint, var)
-            parents = joint.read_by(form.scale) if form else joint.parents(var.name)
-            wanted = hypers | self._behind(parents)
-            if not wanted & {var, *self.roots} and self._count(wanted) <= MOST_HYPERS:
-                hypers = wanted
-        ordered = [var for var in self.variables if var in hypers]
-        return Scales(pt.concatenate(entries), places.tocsr(), prior, ordered, hypers != of_roots)
-
-    def _count(self, variables: Collection[Variable]) -> int:
-        return sum(self.places[var].size for var in variables)
-
-    def _read_by(self, *graphs: Var) -> list[Variable]:
-        found = self.joint.env.reads(*graphs)
-        return [var for var in self.variables if var.value in found or var.raw in found]
-
-    def _behind(self, variables: Collection[Variable]) -> set[Variable]:
-        """These variables, and any that their transforms read, as a bound may be one."""
-        found = {*variables, *self._read_by(*(var.backward for var in variables))}
-        return found if len(found) == len(variables) else self._behind(found)
+        self.scales = scales_of(joint, self.places, as_written)
 
     @cached_property
     def continuous(self) -> Array:
@@ -135,17 +65,19 @@ class WholeModel:
     def has_curved_location(self, var: Variable) -> bool:
         """Whether a centred variable's mean is other than linear in unconstrained variables."""
         plain = [other.value for other in self.variables if other.transform is None]
-        sources = linear_sources(self.centred[var].location, self.joint.env.is_data)
+        sources = linear_sources(self.scales.centred[var].location, self.joint.env.is_data)
         return not set(sources) <= set(plain)
 
     @cached_property
     def _restated(self) -> dict[Variable, Restated]:
         found = {}
         for var, own in self.inputs.items():
-            if var in self.centred:
-                found[var] = restating.standardised(var, own, self.centred[var])
+            if var in self.scales.centred:
+                found[var] = restating.standardised(var, own, self.scales.centred[var])
             elif restating.is_packed_factor(var):
                 found[var] = restating.by_correlations(var, own)
+            elif restating.lacks_its_logarithm(self.joint, var):
+                found[var] = Restated(pt.exp(own), own, pt.log(var.raw))
             else:
                 found[var] = Restated(own, pt.constant(0.0), var.raw)
         return found

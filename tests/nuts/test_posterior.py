@@ -51,3 +51,24 @@ def test_chains_from_scattered_starts_show_a_second_mode():
         pm.Normal("y", pm.Normal("root", 0, 5) ** 2, 1, observed=9 + Y)
     with pytest.warns(pts.TwoStageWarning, match="'root'"):
         fit(model, None, "full", draws=200, chains=12)
+
+
+def test_an_untransformed_sd_near_zero():
+    y = rng.normal(0, 0.9 * SE)
+    with pm.Model() as model:
+        tau = pm.HalfNormal("tau", default_transform=None)
+        pm.Normal("y", pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=60), SE, observed=y)
+    exact = normal_normal(y, SE, stats.halfnorm.logpdf, 5)
+    assert_matches(fit(model, method="full", draws=2500), exact, ["mu", "tau"])
+
+
+def test_a_map_that_cannot_be_fitted_leaves_plain_coordinates(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("pymc_twostage.nuts.approximation.measured", fail)
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfNormal("tau"), shape=60)
+        pm.Normal("y", theta, SE, observed=Y)
+    exact = normal_normal(Y, SE, stats.halfnorm.logpdf, 5)
+    assert_matches(fit(model, method="full", draws=2500), exact, ["mu", "tau"])
