@@ -23,7 +23,7 @@ from pymc_twostage.thresholds import FEW_SCALARS
 # Up to the first, they cost no more than setting up sweeps. Up to the second, they cost no more
 # than sweeps that have no kernel for the rows. From the third, rows are so many that the seconds
 # of a stage 2 with shared scalars are repaid by never reading them.
-CHEAP_WORK, MODEST_WORK, LARGE_WORK = 1e5, 4e5, 3e6
+CHEAP_WORK, MODEST_WORK, LARGE_WORK = 1e5, 4e5, 2e6
 # A pool of stored draws covers its posterior if the group's own rows decide most of that. From the
 # second figure they all but decide it, and a first pool seldom needs a repair.
 ROWS_PER_VALUE, AMPLE_ROWS_PER_VALUE = 15, 100
