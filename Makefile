@@ -37,7 +37,7 @@ test-lowest: $(UV)
 	$(VENV)-lowest/bin/python -m pytest -n $(JOBS) -m "not slow" $(CORE_TESTS) $(ARGS)
 
 # Run nutpie again for the recorded posteriors that some tests compare with. To renew only one:
-# make references ARGS='tests/stage2/test_real_models.py -k three_levels'
+# make references ARGS='tests/methods/two_stage/stage2/test_real_models.py -k three_levels'
 references: $(VENV)/.test
 	RECORD=1 $(BIN)/python -m pytest $(ARGS)
 

@@ -20,8 +20,8 @@ from scipy.special import expit
 
 import pymc_twostage as pts
 from benchmarks import spatial
-from pymc_twostage.nuts import transport
-from pymc_twostage.pools.pools import unwrapped
+from pymc_twostage.methods.nuts import transport
+from pymc_twostage.methods.two_stage.pools.pools import unwrapped
 
 GROUPS, ROWS, KEPT, BINS = 10, 4, 49, 10
 QUIET = {"cores": 1, "progressbar": False}

@@ -26,10 +26,10 @@ from benchmarks.mixed_cases import CASES, model_of
 from benchmarks.peers import point_estimate
 from benchmarks.race import Caches
 from benchmarks.tables import markdown, number
+from pymc_twostage.methods.sweeps.chain import Sweeper
+from pymc_twostage.methods.sweeps.row_model import row_model
+from pymc_twostage.methods.sweeps.sweep_density import logp_and_grad, renew
 from pymc_twostage.numerics.mixing import mixing
-from pymc_twostage.rows.chain import Sweeper
-from pymc_twostage.rows.row_model import row_model
-from pymc_twostage.rows.sweep_density import logp_and_grad, renew
 
 COMPARED = 20  # scalars of each variable
 MOST_COMMON = 20  # values in a variable that counts as common

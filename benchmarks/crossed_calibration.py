@@ -21,8 +21,8 @@ from scipy.special import expit
 
 import pymc_twostage as pts
 from benchmarks.tables import markdown
-from pymc_twostage.fitting import rows
-from pymc_twostage.rows.geometry import Geometry
+from pymc_twostage.methods.sweeps import method as rows
+from pymc_twostage.methods.sweeps.geometry import Geometry
 
 ROWS, USERS, ITEMS, TOPICS = 250, 50, 36, 4
 KEPT, THINNING, BINS = 19, 10, 5

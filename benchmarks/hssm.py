@@ -14,7 +14,7 @@ import hssm
 
 import pymc_twostage as pts
 from benchmarks.meter import Meter
-from pymc_twostage.process import available_cores
+from pymc_twostage.runtime.process import available_cores
 
 
 def diffusion(participants, trials):

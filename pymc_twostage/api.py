@@ -20,23 +20,23 @@ from pymc_twostage.aliases import (
 from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.data.streamable import ensure_streamable
-from pymc_twostage.display import Progress, log
 from pymc_twostage.errors import TwoStageWarning, warn
-from pymc_twostage.fitting import choose
-from pymc_twostage.fitting.facts import Facts
-from pymc_twostage.fitting.matching import matched
-from pymc_twostage.fitting.problems import stage1_problems
-from pymc_twostage.fitting.route import any_level_will_do
-from pymc_twostage.fitting.run import Run
-from pymc_twostage.fitting.stages import stage1_alone, stage2_alone
-from pymc_twostage.levels import blueprint_at, finest, split_if_possible
+from pymc_twostage.methods.run import Run
+from pymc_twostage.methods.two_stage.matching import matched
+from pymc_twostage.methods.two_stage.method import stage1_alone, stage2_alone
+from pymc_twostage.methods.two_stage.pools.pools import Pools, unwrapped
+from pymc_twostage.methods.two_stage.problems import stage1_problems
 from pymc_twostage.plan import Plan, make_plan, opened, with_data
-from pymc_twostage.pools.pools import Pools, unwrapped
-from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.diagnostics import in_users_words
 from pymc_twostage.results.result import as_inference_data
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.stage1.settings import USUAL_DRAWS, Stage1Settings, default_draws
+from pymc_twostage.route import fit
+from pymc_twostage.route.facts import Facts
+from pymc_twostage.route.levels import blueprint_at, finest, split_if_possible
+from pymc_twostage.route.rules import any_level_will_do
+from pymc_twostage.runtime.display import Progress, log
+from pymc_twostage.runtime.process import frozen_heap, one_blas_thread
+from pymc_twostage.samplers.settings import USUAL_DRAWS, Stage1Settings, default_draws
 
 UNTRUSTED = "The two-stage result cannot be trusted."
 
@@ -137,7 +137,7 @@ def sample(
     >>> idata.posterior["theta"].shape
     (4, 1000, 6)
     """
-    method = arguments.method_of(method, choose.METHODS)
+    method = arguments.method_of(method, fit.METHODS)
     rng, data = arguments.generator(random_seed), arguments.loader(data)
     second = arguments.stage2_settings(
         draws=draws, tune=tune, chains=chains, cores=cores, mp_ctx=kwargs.get("mp_ctx")
@@ -196,11 +196,11 @@ def sample(
     with arguments.silenced(given.quiet), progress, one_blas_thread, frozen_heap():
         if not isinstance(reading, Blueprint):
             log.info(f'Sampling with method="full", as {no_split}.')
-            result = choose.by_name(run, "full", no_split)
+            result = fit.by_name(run, "full", no_split)
         elif method == "auto":
-            result = choose.by_route(run, facts_of(reading))
+            result = fit.by_route(run, facts_of(reading))
         else:
-            result = choose.by_name(run, method)
+            result = fit.by_name(run, method)
     _warn(UNTRUSTED, given.worth_a_warning(result.problems), result.groups["posterior"])
     return client.result(as_inference_data(reading, result, second.tune, progress.seconds))
 

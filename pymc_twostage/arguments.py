@@ -16,13 +16,13 @@ from pymc.util import get_random_generator, get_untransformed_name, is_transform
 
 from pymc_twostage.aliases import Loader, Name, ProcessContext, Seed, Stage1Draws
 from pymc_twostage.compat import model_with, without_c_compiler
-from pymc_twostage.display import log
 from pymc_twostage.errors import listing, warn
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.process import available_cores
+from pymc_twostage.numerics.packing import Point
 from pymc_twostage.report.problems import is_about_chains
-from pymc_twostage.stage2.packing import Point
-from pymc_twostage.stage2.sampling import Stage2Settings
+from pymc_twostage.runtime.display import log
+from pymc_twostage.runtime.process import available_cores
+from pymc_twostage.samplers.settings import Stage2Settings
 
 CHAINS, STAGE2_TUNE, TARGET_ACCEPT = 4, 500, 0.8
 

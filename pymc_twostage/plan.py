@@ -15,22 +15,22 @@ from pymc_twostage.clients.client import Client
 from pymc_twostage.compat import InferenceData
 from pymc_twostage.data.streamable import ensure_streamable
 from pymc_twostage.data.streaming import Streamed
-from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.errors import SplitError, listing
-from pymc_twostage.fitting.facts import Facts
-from pymc_twostage.fitting.matching import matched
-from pymc_twostage.fitting.route import route
-from pymc_twostage.levels import blueprint_at
-from pymc_twostage.pools.pools import Pools, unwrapped
-from pymc_twostage.report.plan_table import captions, role_table, sweep_captions, sweep_table
+from pymc_twostage.methods.sweeps.row_model import RowModel, row_model
+from pymc_twostage.methods.sweeps.step import RowSweep
+from pymc_twostage.methods.two_stage.matching import matched
+from pymc_twostage.methods.two_stage.pools.pools import Pools, unwrapped
+from pymc_twostage.methods.two_stage.stage2.conjugate import Rule, find_rules
+from pymc_twostage.methods.two_stage.stage2.model import Stage2Model, stage2_model
+from pymc_twostage.methods.two_stage.stage2.steps import steps_for
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.poolable import why_no_pools
-from pymc_twostage.rows.row_model import RowModel, row_model
-from pymc_twostage.rows.step import RowSweep
-from pymc_twostage.stage2.conjugate import Rule, find_rules
-from pymc_twostage.stage2.model import Stage2Model, stage2_model
-from pymc_twostage.stage2.steps import steps_for
+from pymc_twostage.route.facts import Facts
+from pymc_twostage.route.levels import blueprint_at
+from pymc_twostage.route.plan_table import captions, role_table, sweep_captions, sweep_table
+from pymc_twostage.route.rules import route
+from pymc_twostage.runtime.display import html_table, html_text, text_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

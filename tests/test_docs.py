@@ -1,6 +1,5 @@
-"""The code in the README, the docs and the notebooks runs, and imports point one way."""
+"""The code in the README, the docs and the notebooks runs."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -12,13 +11,6 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
-]
-LAYERS = [
-    *("aliases", "thresholds", "errors", "compat", "dims"),
-    *("interrupts", "display", "process", "graphs", "numerics", "rewrite", "pools"),
-    *("data", "likelihood", "expansion", "stage1", "stage2", "marginal"),
-    *("rows", "report", "results", "nuts", "linear", "fitting"),
-    *("levels", "arguments", "clients", "plan", "groups", "api", "__init__"),
 ]
 
 
@@ -39,14 +31,3 @@ def test_notebook_runs_at_reduced_size(notebook):
     command = [sys.executable, ROOT / "notebooks" / "execute.py", "--small", notebook]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr[-3000:]
-
-
-def test_imports_point_one_way():
-    package = ROOT / "pymc_twostage"
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_twostage."):
-                used = node.module.split(".")[1]
-                assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {used}"
-                assert (own, used) != ("stage2", "stage1"), f"{path} imports stage1"

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from pymc_twostage import process
+from pymc_twostage.runtime import process
 
 GB = 10**9
 VERSION_2 = "0::/job/step", "/ {} rw - cgroup2 cgroup2 rw"

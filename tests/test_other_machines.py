@@ -16,7 +16,7 @@ PACKAGE = Path(pymc_twostage.__file__).parent
 CHAINS = """
 import os, sys, time
 from types import SimpleNamespace
-from pymc_twostage.stage2.processes import run_each
+from pymc_twostage.methods.two_stage.stage2.processes import run_each
 
 class Chains:
     ballast = bytes(10**6)  # more than a pipe holds

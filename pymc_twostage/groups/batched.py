@@ -11,7 +11,7 @@ from pymc_twostage.graphs.evaluate import over_draws
 from pymc_twostage.graphs.once import built_once
 from pymc_twostage.graphs.staged import Staged
 from pymc_twostage.graphs.walk import Array, Var
-from pymc_twostage.process import available_cores
+from pymc_twostage.runtime.process import available_cores
 
 NO_BATCH_AXIS = (NotImplementedError, TypeError, ValueError)  # what an op raises that takes none
 

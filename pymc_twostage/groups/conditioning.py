@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.batched import chunks, in_threads
 from pymc_twostage.groups.new_density import NewDensity
@@ -24,6 +23,7 @@ from pymc_twostage.groups.quadrature import (
 )
 from pymc_twostage.groups.regression import FREE_WORK, NEWTON_POINTS, Design
 from pymc_twostage.numerics.matrices import inverse, times
+from pymc_twostage.runtime.display import Progress
 
 TOLERANCE = 0.02  # nats, by which a rule or a regression may miss a log integral
 TOTAL_TOLERANCE = 0.05  # the same for all groups together; it moves a mean by as many sds

@@ -12,7 +12,6 @@ from pymc_twostage.arguments import started_at
 from pymc_twostage.clients.client import Client
 from pymc_twostage.clients.recognise import client_for
 from pymc_twostage.compat import InferenceData, elpd_data, without_c_compiler
-from pymc_twostage.display import Progress, label_index
 from pymc_twostage.errors import SplitError, TwoStageWarning, warn
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.belonging import ensure_same_data, gradient_problems
@@ -29,9 +28,10 @@ from pymc_twostage.groups.weights import (
     left_out,
     worst_first,
 )
-from pymc_twostage.levels import blueprint_at
-from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.rewrite.reading import deep_graphs
+from pymc_twostage.route.levels import blueprint_at
+from pymc_twostage.runtime.display import Progress, label_index
+from pymc_twostage.runtime.process import frozen_heap, one_blas_thread
 
 FEWEST_DRAWS = 50
 LARGEST_EXPONENT = 700  # beyond it, exp underflows or overflows

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_twostage.display import log
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.rewrite.blueprint import Blueprint, SlicedModel
 from pymc_twostage.rewrite.proof.tracing import Axis
+from pymc_twostage.runtime.display import log
 
 
 def label_order(labels: Sequence[Hashable]) -> Array:

@@ -12,7 +12,6 @@ from pymc_twostage.compat import (
     group_of,
     without_c_compiler,
 )
-from pymc_twostage.display import log
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.belonging import other_data
 from pymc_twostage.groups.matching import (
@@ -23,6 +22,7 @@ from pymc_twostage.groups.matching import (
 )
 from pymc_twostage.groups.population import with_open_populations
 from pymc_twostage.groups.posterior import Mismatch, is_plain
+from pymc_twostage.runtime.display import log
 
 
 def on_new_rows(

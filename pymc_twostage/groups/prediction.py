@@ -17,7 +17,6 @@ from pymc_twostage.compat import (
     inference_data,
     random_source_like,
 )
-from pymc_twostage.display import Progress
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.walk import Array, substitute, value_ancestors
@@ -27,9 +26,10 @@ from pymc_twostage.groups.matching import (
 )
 from pymc_twostage.groups.new_rows import data_groups, labelled, on_new_rows
 from pymc_twostage.groups.population import with_new_levels
-from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.rewrite.read import like, lowered, shared_variables
 from pymc_twostage.rewrite.reading import deep_graphs
+from pymc_twostage.runtime.display import Progress
+from pymc_twostage.runtime.process import frozen_heap, one_blas_thread
 
 
 def predict(

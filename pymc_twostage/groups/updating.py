@@ -19,7 +19,6 @@ from pymc_twostage.compat import (
     inference_data,
     smoothed_weights,
 )
-from pymc_twostage.display import Progress, label_index
 from pymc_twostage.errors import TwoStageWarning, warn
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.belonging import other_data
@@ -36,10 +35,11 @@ from pymc_twostage.groups.new_rows import data_groups, labelled, on_new_rows
 from pymc_twostage.groups.regression import Design, hyperparameters
 from pymc_twostage.groups.weights import HEAVY_TAIL, MOST_ERROR, good_k, worst_first
 from pymc_twostage.numerics.pareto import pareto_k
-from pymc_twostage.process import frozen_heap, one_blas_thread
 from pymc_twostage.report.problems import LEAST_ESS
 from pymc_twostage.results.assemble import computed_together
 from pymc_twostage.rewrite.reading import deep_graphs
+from pymc_twostage.runtime.display import Progress, label_index
+from pymc_twostage.runtime.process import frozen_heap, one_blas_thread
 
 MOST_ASTRAY = 0.05  # the share of a group's posterior that its draws may miss without a warning
 LEAST_SHARE = 1 / 8  # of the draws; a short run is not blamed for an ESS that it never had

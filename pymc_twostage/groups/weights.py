@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_twostage.compat import smoothed_weights
-from pymc_twostage.display import Progress
 from pymc_twostage.errors import listing
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.groups.batched import in_threads
 from pymc_twostage.groups.common_scalars import Columns
 from pymc_twostage.groups.marginal_likelihood import Integrals, MarginalLikelihood
 from pymc_twostage.numerics.pareto import pareto_k
+from pymc_twostage.runtime.display import Progress
 
 HEAVY_TAIL = 0.5  # the Pareto k from which weights have no variance, and are smoothed
 MOST_ERROR = 0.1  # nats, in a group's integrals

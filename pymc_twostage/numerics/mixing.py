@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from pymc_twostage.graphs.walk import Array
-from pymc_twostage.interrupts import DaemonThreads
+from pymc_twostage.runtime.interrupts import DaemonThreads
 
 # Laxer than the usual 1.01, which one of thousands of values would miss by chance.
 WORST_R_HAT = 1.05

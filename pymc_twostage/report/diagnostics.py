@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_twostage.compat import InferenceData, group_of
-from pymc_twostage.display import html_table, html_text, text_table
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report.problems import chain_problems, depth_problems, is_about_chains
+from pymc_twostage.runtime.display import html_table, html_text, text_table
 
 # The groups that a result has beyond those of pm.sample.
 GROUPS, POOL_ESS, STAGE1 = "twostage_groups", "twostage_pool_ess", "twostage_stage1"

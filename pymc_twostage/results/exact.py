@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_twostage.display import Progress
 from pymc_twostage.graphs.walk import Array, Var, substitute
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report import diagnostics, problems
@@ -18,6 +17,7 @@ from pymc_twostage.results.summaries import exact_group_table
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.reading import Reading
+from pymc_twostage.runtime.display import Progress
 
 
 @dataclass(frozen=True)

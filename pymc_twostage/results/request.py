@@ -11,13 +11,13 @@ import pandas as pd
 
 from pymc_twostage.compat import as_index
 from pymc_twostage.data.streamable import StreamedModel
-from pymc_twostage.dims import Coords, Dims, check_dims
-from pymc_twostage.display import log
 from pymc_twostage.errors import SplitError, TwoStageWarning, listing, warn
 from pymc_twostage.graphs.walk import Array, Var
-from pymc_twostage.process import available_memory
+from pymc_twostage.results.dims import Coords, Dims, check_dims
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.reading import Reading
+from pymc_twostage.runtime.display import log
+from pymc_twostage.runtime.process import available_memory
 
 LARGE = 250e6  # bytes
 KNOWN_OPTIONS = ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_twostage.display import label_index
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.report.diagnostics import users_name
 from pymc_twostage.rewrite.blueprint import Blueprint
+from pymc_twostage.runtime.display import label_index
 
 
 def exact_group_table(

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pymc_twostage.aliases import Level, Stage1Prior
 from pymc_twostage.compat import coords_of, without_c_compiler
 from pymc_twostage.errors import SplitError, listing
-from pymc_twostage.process import frozen_heap
 from pymc_twostage.rewrite import roles as assigning
 from pymc_twostage.rewrite.blueprint import NO_DATA, Blueprint
 from pymc_twostage.rewrite.canonical.batches import Unlike
@@ -42,6 +41,7 @@ from pymc_twostage.rewrite.refusals import LinkError
 from pymc_twostage.rewrite.sharing import with_shared
 from pymc_twostage.rewrite.validity import with_strict_checks
 from pymc_twostage.rewrite.working_priors import working_priors
+from pymc_twostage.runtime.process import frozen_heap
 
 
 def build_blueprint(

@@ -16,8 +16,8 @@ def up_to_stage1(monkeypatch):
 
     def run(model, **options):
         with monkeypatch.context() as patch:
-            patch.setattr("pymc_twostage.fitting.choose.by_route", stop)
-            patch.setattr("pymc_twostage.fitting.choose.by_name", stop)
+            patch.setattr("pymc_twostage.route.fit.by_route", stop)
+            patch.setattr("pymc_twostage.route.fit.by_name", stop)
             try:
                 pts.sample(model=model, **({"progressbar": False} | options))
             except Stage1Started as started:

@@ -145,7 +145,7 @@ def test_mp_ctx_reaches_stage_2(model, monkeypatch):
         raise InterruptedError(mp_ctx)
 
     context = multiprocessing.get_context("spawn")
-    monkeypatch.setattr("pymc_twostage.stage2.sampling.run_each", stop)
+    monkeypatch.setattr("pymc_twostage.methods.two_stage.stage2.sampling.run_each", stop)
     with pytest.raises(InterruptedError) as stopped:
         fit(model, mp_ctx=context, repair=False)
     assert stopped.value.args == (context,)

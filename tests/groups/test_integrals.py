@@ -9,7 +9,7 @@ from pymc_twostage.clients.client import Client
 from pymc_twostage.groups.marginal_likelihood import MarginalLikelihood
 from pymc_twostage.groups.posterior import read_posterior
 from pymc_twostage.groups.quadrature import coupling, laplace, log_integrals, rules
-from pymc_twostage.levels import blueprint_at
+from pymc_twostage.route.levels import blueprint_at
 from tests.groups.gaussian import result
 
 rng = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""Which method fits a model: its ``facts``, the ``rules``, and the ``fit`` that follows them."""
