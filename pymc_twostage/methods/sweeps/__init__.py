@@ -1,4 +1,4 @@
-"""Exact sweeps over the rows, for crossed factors. docs/crossed.md has the mathematics.
+"""Exact sweeps over the rows, for crossed factors. docs/method.md has the mathematics.
 
 ``row_model`` reads a model: ``effects`` restates it, ``slices`` and ``factors`` prove which of its
 variables are factors, and ``sweep_density`` joins a ``likelihood`` and a ``prior``. A ``chain``

@@ -1,6 +1,6 @@
 """``method="rows"``: exact sweeps that update each factor in one pass over the rows.
 
-It is for crossed factors, whose rows no summary can replace. docs/crossed.md has the mathematics.
+It is for crossed factors, whose rows no summary can replace. docs/method.md has the mathematics.
 """
 
 import threading
