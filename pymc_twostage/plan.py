@@ -27,7 +27,7 @@ from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.group_model import GroupModel
 from pymc_twostage.rewrite.poolable import why_no_pools
 from pymc_twostage.route.facts import Facts
-from pymc_twostage.route.levels import blueprint_at
+from pymc_twostage.route.levels import blueprint_at, finest
 from pymc_twostage.route.plan_table import captions, role_table, sweep_captions, sweep_table
 from pymc_twostage.route.rules import route
 from pymc_twostage.runtime.display import html_table, html_text, text_table
@@ -140,7 +140,9 @@ class Plan:
     def _printed(self) -> tuple[str, pd.DataFrame, str]:
         """The title, table and verdict. The table is that of sweeps, or else of pools."""
         blueprint, is_streamed = self._blueprint, self._data is not None
-        way = route(Facts(blueprint, is_streamed or bool(self._stage1_prior), not is_streamed))
+        asks_for_pools = is_streamed or bool(self._stage1_prior)
+        sampled = blueprint if asks_for_pools else finest(blueprint, None)
+        way = route(Facts(sampled, asks_for_pools, may_read_rows=not is_streamed))
         is_swept = way.method == "rows" or why_no_pools(blueprint)
         if is_swept and isinstance(model := row_model(blueprint), RowModel):
             title, note = sweep_captions(blueprint, model)

@@ -4,8 +4,7 @@ None of them changes the posterior, only the way to it. Those that choose among 
 ``route/rules.py``, and numerical guards stay beside the code that they guard.
 """
 
-# Up to so many rows a pass costs next to nothing. Approximations are then checked at every draw,
-# and NUTS on the whole model takes no longer than a round of repairs.
+# Up to so many rows a pass costs next to nothing. Approximations are then checked at every draw.
 SMALL_ROWS = 3_000
 
 # From so many rows in a block, two points for each group are enough for its mean curvature.

@@ -13,7 +13,6 @@ from pymc_twostage.graphs.linearity import is_matmul
 from pymc_twostage.graphs.stable import is_real
 from pymc_twostage.graphs.walk import made_by
 from pymc_twostage.methods.linear import method as linear
-from pymc_twostage.methods.sweeps.row_kernels import Regression
 from pymc_twostage.methods.sweeps.row_model import RowModel, is_crossed, row_model
 from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.poolable import why_no_pools
@@ -49,11 +48,9 @@ class Facts:
 
     @property
     def has_row_kernel(self) -> bool:
-        """Whether it is a regression of one of the families that sweeps have compiled."""
+        """Whether its rows are of one of the families that sweeps have compiled."""
         model = row_model(self.blueprint, self.kernels)
-        return isinstance(model, RowModel) and isinstance(
-            model.density.likelihood.function, Regression
-        )
+        return isinstance(model, RowModel) and bool(model.density.likelihood.kernels)
 
     @property
     def groups(self) -> int:
