@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 from typing import Any, Protocol
 
-from pymc_twostage.errors import SplitError
+from pymc_twostage.errors import SplitError, warn
 from pymc_twostage.methods.linear import method as linear
 from pymc_twostage.methods.nuts import method as full
 from pymc_twostage.methods.run import Failure, Run
@@ -44,6 +44,8 @@ def by_name(run: Run[Any], name: str, reason: str = NAMED) -> Result:
     """The result of one method, or a refusal."""
     if name == "stand-ins" and linear.why_not(run) is None:  # its quadratics are then exact
         name = "linear"
+        if _keeps_pools(run):
+            warn("store= and executor= have no effect, as a linear model needs no pools.")
     else:
         _ensure_pools_if_kept(run, name)
     try:
@@ -75,8 +77,12 @@ def by_route(run: Run[Any], facts: Facts) -> Result:
     return replace(result, abandoned=(attempt,))
 
 
+def _keeps_pools(run: Run[Any]) -> bool:
+    return run.first.store is not None or run.first.executor is not None
+
+
 def _ensure_pools_if_kept(run: Run[Any], name: str) -> None:
-    if name not in WITH_POOLS and (run.first.store is not None or run.first.executor is not None):
+    if name not in WITH_POOLS and _keeps_pools(run):
         raise _refusal(name, "it makes no pools, so store= and executor= have no meaning")
 
 

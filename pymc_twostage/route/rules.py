@@ -61,7 +61,7 @@ def route(facts: Facts) -> Route:
     if is_informative and (facts.work >= LARGE_WORK or is_simple or not facts.can_sweep):
         return Route("pools", "the rows are many, and each group's own say much about it")
     if facts.can_sweep:
-        return Route("rows", "the rows of a group are too few to repay a pool")
+        return Route("rows", "the rows are too few, in all or in a group, to repay pools")
     if facts.can_pool and not facts.is_smooth:
         return Route("pools", "NUTS alone cannot sample the whole model")
     return Route("full", "the groups have too few rows for pools, and sweeps do not apply", False)

@@ -25,7 +25,8 @@ def cases(table):
 
 
 def points(marginal, count):
-    return marginal.start + np.random.default_rng(0).normal(0, 0.5, (count, len(marginal.start)))
+    start = marginal.start({})
+    return start + np.random.default_rng(0).normal(0, 0.5, (count, len(start)))
 
 
 @pytest.mark.parametrize("name", cases(models.LINEAR))
