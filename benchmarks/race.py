@@ -46,6 +46,7 @@ class Race:
 
     def __init__(self):
         warm_up = [[name, what, 0.1] for what, names in WARM_UP.items() for name in names]
+        warm_up.append(["votes", "ours", 0.5])  # enough rows for the sweeps
         self.caches = Caches("benchmarks.fit", warm_up)
 
     def fit(self, name, what, share=1):

@@ -98,13 +98,14 @@ def test_plan_is_immutable_and_shows_roles_and_steps(model):
         plan.groups = ()
 
 
-@pytest.mark.parametrize(("rows", "advised"), [(40, True), (4000, False)])
-def test_plan_advises_pm_sample_for_few_rows(rows, advised):
+def test_plan_names_the_method_that_runs():
     with pm.Model() as small:
         theta = pm.Normal("theta", pm.Normal("mu"), shape=4)
-        pm.Normal("y", theta[np.arange(rows) % 4], observed=np.zeros(rows))
-    *_, above, last = str(pts.split(small, at="theta")).splitlines()
-    assert ("pm.sample" in above) == advised and last.startswith("Exact")
+        pm.Normal("y", theta[np.arange(40) % 4], observed=np.zeros(40))
+    *_, route, _, last = str(pts.split(small, at="theta")).splitlines()
+    report = pts.diagnose(pts.sample(model=small, random_seed=1, progressbar=False))
+    assert route == f'sample() will use method="{report.method}", as {report.reason}.'
+    assert last.startswith("Exact")
 
 
 def test_group_model_is_an_ordinary_model_of_scalars(model):
