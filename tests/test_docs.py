@@ -43,7 +43,6 @@ def test_the_routes_table_has_the_thresholds_of_the_code():
     expected = [
         [rules.MODEST_WORK],
         [
-            *(rules.CHEAP_WORK, thresholds.FEW_SCALARS),
             *(rules.MODEST_WORK, rules.LINEAR_GROUPS, rules.AMPLE_ROWS_PER_VALUE),
             *(rules.INTEGRAL_WORK, rules.WORK_OF_A_POOL),
             *(rules.MODEST_WORK, rules.LINEAR_CROSSED),

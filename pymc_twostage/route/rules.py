@@ -17,7 +17,6 @@ first stage, where that shows a population too narrow for any stored draws.
 from typing import NamedTuple
 
 from pymc_twostage.route.facts import Facts
-from pymc_twostage.thresholds import FEW_SCALARS
 
 # By the work of one gradient, of which "full" takes about 40,000 at a nanosecond an operation.
 # Up to the first, they cost no more than setting up sweeps. Up to the second, they cost no more
@@ -83,9 +82,6 @@ def fallback(facts: Facts, failed: str) -> str:
 
 
 def _suits_the_integral(facts: Facts) -> bool:
-    is_cheap = facts.work <= CHEAP_WORK
-    if is_cheap and facts.shared > FEW_SCALARS:  # it would take longer to set up than "full" runs
-        return False
     has_large_groups = facts.rows_per_value >= AMPLE_ROWS_PER_VALUE and facts.groups < LINEAR_GROUPS
     if has_large_groups and facts.can_pool and not facts.shared and facts.work > MODEST_WORK:
         return False

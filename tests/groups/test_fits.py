@@ -18,7 +18,7 @@ QUIET = {"progressbar": False}
 def test_our_fit_read_from_netcdf(tmp_path):
     linear = case("intercepts")
     with linear.model():
-        pts.sample(2000, random_seed=0, cores=1, **QUIET).to_netcdf(tmp_path / "fit.nc")
+        pts.sample(10_000, random_seed=0, cores=1, **QUIET).to_netcdf(tmp_path / "fit.nc")
         found = pts.loo(az.from_netcdf(tmp_path / "fit.nc"), **QUIET)
     np.testing.assert_allclose(elpd_i(found)[:-1], linear.elpd(group), atol=0.05)
 
