@@ -39,8 +39,11 @@ def assert_matches(idata, reference, names):
         assert width.max() < 0.1, f"the width of {name} is off by {width.max():.0%}"
 
 
-def assert_same_result(idata, recorded):
-    """The same variables and dims, means within 4.5 standard errors, and sds within 15%."""
+def assert_same_result(idata, recorded, heavy_tailed=()):
+    """The same variables and dims, means within 4.5 standard errors, and sds within 15%.
+
+    No sampler knows the sd of a ``heavy_tailed`` variable that well, so its 80% interval counts.
+    """
     layout = {name: array.dims for name, array in idata.posterior.data_vars.items()}
     assert layout == {name: tuple(theirs["dims"]) for name, theirs in recorded.items()}
     ess = pts.diagnose(idata).parameters.ess
@@ -49,7 +52,11 @@ def assert_same_result(idata, recorded):
         our_ess = ess[(ess.index == name) | ess.index.str.startswith(f"{name}[")].to_numpy()
         error = np.sqrt(ours["sd"] ** 2 / our_ess + theirs["sd"] ** 2 / theirs["ess"])
         assert (abs(ours["mean"] - theirs["mean"]) < 4.5 * error).all(), name
-        np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15, err_msg=name)
+        widths = [
+            one["high"] - one["low"] if name in heavy_tailed else one["sd"]
+            for one in (ours, theirs)
+        ]
+        np.testing.assert_allclose(*widths, rtol=0.15, err_msg=name)
 
 
 def model_logp(model, values):

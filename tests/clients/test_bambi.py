@@ -330,4 +330,4 @@ def test_agrees_with_fit(name):
     theirs = recorded(f"bambi_{name}", lambda: bambis_own(build(), 2500, **options))
     # That dispersion has a long tail towards the Poisson, which no expansion follows.
     ours = fit(build(), at, "full" if name == "negative_binomial" else "pools", draws=2000)
-    assert_same_result(ours, theirs)
+    assert_same_result(ours, theirs, heavy_tailed=["1|Block_sigma"])  # of six blocks
