@@ -84,7 +84,8 @@ def _both_stages(run: Run[Blueprint]) -> Result:
     )
     for problem in sorted(result.problems, key=is_about_chains):
         run.fail_if_possible(as_clause(problem), is_only_slow=is_about_chains(problem))
-    if result.problems and not run.has_fallback and _may_stand_in(run, fit, state):
+    is_mendable = bool(result.problems) and outcome.correction.sound  # they share the expansion
+    if is_mendable and not run.has_fallback and _may_stand_in(run, fit, state):
         return _on_stand_ins(run, fit, state)
     tell(fit, state)
     return result
