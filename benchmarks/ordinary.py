@@ -51,7 +51,7 @@ def built(name):
 
 def moments(posterior, model):
     """The mean, its squared error and the ESS of each common value, and the largest R-hat."""
-    names = [name for name in common_names(model) if name in posterior]
+    names = sorted(name for name in common_names(model) if name in posterior)
     draws = [posterior[name].values for name in names if not name.endswith("_offset")]
     flat = np.concatenate([own.reshape(*own.shape[:2], -1) for own in draws], axis=2)
     r_hat, ess = mixing(flat)
