@@ -138,7 +138,7 @@ def _joined(first: Chains, second: Chains, chains: int, thinning: int) -> Chains
 def _thinned(name: str, values: Array, thinning: int) -> Array:
     """The last of every so many iterations. A flag is set if any of them has it."""
     blocks = values.reshape(-1, thinning, *values.shape[1:])
-    return blocks.any(axis=1) if name in FLAGS else blocks[:, -1]
+    return np.asarray(blocks.any(axis=1)) if name in FLAGS else blocks[:, -1]
 
 
 def _scores(target: Whitened, found: Chains, settings: Stage2Settings) -> tuple[float, float]:

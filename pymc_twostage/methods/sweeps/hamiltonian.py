@@ -17,6 +17,7 @@ from numba.extending import overload
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.methods.sweeps.by_level import add, copy, dot
 from pymc_twostage.methods.sweeps.compiling import INTERNAL, internal
+from pymc_twostage.numerics.matrices import upper_factor
 
 TURN = 1.4  # the angle that the steps of a trajectory add up to, roughly
 TIMID = 0.1  # the share of proposals with a much smaller angle, which get a chain out of a tail
@@ -72,7 +73,7 @@ class Tuning(NamedTuple):
         lower = np.linalg.cholesky(shrunk[0] / np.outer(scale, scale))
         sizes, axes = np.linalg.eigh(lower.T @ (shrunk[1] * np.outer(scale, scale)) @ lower)
         half = np.linalg.solve(lower.T, axes * abs(sizes) ** 0.25) / scale[:, None]
-        return np.linalg.qr(half.T, mode="r").T
+        return upper_factor(half).T
 
 
 def _at(self: Any, distance: Array) -> tuple[float, Array]:

@@ -169,4 +169,4 @@ class BlockDensity:
             found.append([shortcut(x)[0], *terms[count:]])
             expected.append([exact, *terms[:count]])
         rounding = max(rounding_of(variable.raw for variable in self.variables), SUMMARY_ROUNDING)
-        return ~disagreeing(found, expected, rounding=rounding).any(axis=0)
+        return np.asarray(~disagreeing(found, expected, rounding=rounding).any(axis=0))
