@@ -1,1 +1,1 @@
-"""Common likelihoods in cheap forms, which stage 1 and the sweeps share."""
+"""Common likelihoods in cheap forms, which the methods share."""

@@ -7,7 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_twostage.families.kernels import vector_log
+from pymc_twostage.graphs.vector_math import vector_log
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.matrices import inverse, root, times
 

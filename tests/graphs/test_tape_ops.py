@@ -14,6 +14,8 @@ from pymc_twostage.graphs.tape import Tape
 
 ROWS = np.array([2, 0, 2, -1, 1, 2])
 WIDE = np.random.default_rng(0).normal(size=(60, 4))
+TALL = np.random.default_rng(0).normal(size=(250, 4))  # which a tape takes column by column
+LEVEL = np.arange(250) % 4
 
 
 def definite(a):
@@ -56,6 +58,11 @@ FORMS = {
     "known switch": lambda a, v: pt.switch(WIDE[:4] > 0, a, v),
     "angles": lambda a, v: pt.arctan2(a, v),
     "incomplete": lambda a, v: pt.betainc(2.0, 3.0, pt.sigmoid(a)) * pt.gammaincc(2.5, pt.exp(v)),
+    "hurdle": lambda a, v: pt.betainc(pt.exp(v), 1.0, pt.sigmoid(a)),
+    "tall": lambda a, v: pt.switch(TALL > 0, a[LEVEL] * v, TALL[:, :1] / (2 + v**2)),
+    "tall sums": lambda a, v: (TALL * a[LEVEL]).sum(1) * pt.tanh(TALL * v).sum() / 50,
+    "tall stack": lambda a, v: (TALL[:, :3, None] * a[LEVEL][:, None] + v).max(-1).prod(-1),
+    "tall softmax": lambda a, v: pt.special.log_softmax(TALL @ a + v, axis=1)[:, 1:],
     "gathers": lambda a, v: a[ROWS, ROWS[::-1]] * a[::-1, 1:][ROWS, 0] + v[ROWS],
     "mask": lambda a, v: a[WIDE[:4] > 0] ** 2,
     "set": lambda a, v: a[1:3, ::2].set(v[:2])[[0, 3]].set(v * v),
@@ -168,3 +175,24 @@ def test_nan_that_is_used_reaches_the_gradient():
     x = pt.dvector()
     _, gradient = Tape([pt.sqrt(x) ** 3], parameters={x: (2,)})([-1.0, 4.0])
     np.testing.assert_array_equal(gradient, [np.nan, 3])
+
+
+@pytest.mark.parametrize("outside", [[], [0.0], [-2.5], [np.inf], [np.nan], [1e-310], [1e305]])
+@pytest.mark.parametrize(
+    ("name", "exact", "inside"),
+    [
+        ("exp", np.exp, np.linspace(-707, 708, 2001)),
+        ("log", np.log, np.append(np.geomspace(1e-299, 1e299, 2001), 1 + np.geomspace(1e-15, 1))),
+        ("log1p", np.log1p, np.append(np.geomspace(1e-299, 1e299, 2001), -np.geomspace(1e-9, 0.9))),
+        ("gammaln", special.gammaln, np.geomspace(1e-20, 1e29, 2001)),
+    ],
+)
+def test_long_arrays_have_the_values_of_numpy_and_scipy(name, exact, inside, outside):
+    """They take polynomials, unless a value lies outside the domain of those."""
+    x, points = pt.dvector(), np.append(inside, outside)
+    values, slopes = Tape([getattr(pt, name)(x)], parameters={x: points.shape})(points)
+    near_a_root = 2e-14 if name == "gammaln" else 0
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(values, exact(points), rtol=2e-13, atol=near_a_root)
+    if name == "gammaln":
+        np.testing.assert_allclose(slopes, special.psi(points), rtol=2e-13, atol=near_a_root)

@@ -80,10 +80,12 @@ class Adjoints:
         self, target: Traced, numbers: Value, adjoint: Value, partial: Value = 1.0
     ) -> None:
         """As ``accumulate``, for those registers of ``target`` that have the given numbers."""
-        a, b, c = (self.recorder.operand(x, numbers.shape) for x in (adjoint, partial, numbers))
-        strides = (*a.stride, *b.stride, *c.stride)
-        scatter = Instruction(machine.SCATTER, numbers.size, self._distance, 1, *strides)
-        self._note(target, [a, b, c], scatter)
+        terms = self._product(compact(adjoint), compact(partial))
+        a, b = (self.recorder.operand(x, numbers.shape) for x in (terms, numbers))
+        strides = (*a.stride, *b.stride)
+        self._note(
+            target, [a, b], Instruction(machine.SCATTER, numbers.size, self._distance, 1, *strides)
+        )
 
     def _add(self, target: Traced, adjoint: Value, partial: Value) -> None:
         a, b = (self.recorder.operand(value, target.shape) for value in (adjoint, partial))

@@ -1,8 +1,7 @@
 """The loop that runs every tape, compiled once per installation.
 
-It does only what is too quick to be worth a call. The rest it leaves to the C loops inside the
-ufuncs of NumPy and SciPy, which need no compiling. It uses no fast-math, so its results do not
-depend on how it was compiled.
+It does what is too quick to be worth a call, and the functions of ``vector_math`` on long arrays.
+The rest it leaves to the C loops inside the ufuncs of NumPy and SciPy, which need no compiling.
 """
 
 from typing import NamedTuple
@@ -12,11 +11,12 @@ import numpy as np
 
 from pymc_twostage.graphs.header import compiled_address, layout_of
 from pymc_twostage.graphs.native import Pointer, call, doubles, pointer
+from pymc_twostage.graphs.vector_math import inlined, vectorised
 
 # Elementwise: out[i] from a[i], b[i] and, for SELECT, c[i]. TIMES is the product `times`.
 ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, LESS_EQUAL, EQUAL, SELECT, TIMES = range(9)
 # ACCUMULATE      out[i] += times(a[i], b[i]), and ACCUMULATE_SUM the same into one register
-# SCATTER         the same into the register whose number, counted from out, is in c[i]
+# SCATTER         adds a[i] to the register whose number, counted from out, is in b[i]
 # GATHER          out[i] is the register whose number is in a[i]
 # SUM             out[i] adds up `rows` registers that are `columns` apart
 # SUBSTITUTE      solves lower triangular systems of `rows` equations in place
@@ -57,6 +57,7 @@ LOOP = np.dtype(
     [
         ("function", np.int64),
         ("data", np.int64),
+        ("vectorised", np.int64),  # which function of `vector_math` may take its place, or -1
         ("operands", np.int64, MOST_OPERANDS),
         ("pointers", np.int64, MOST_OPERANDS),
         ("dimensions", np.int64, 4),
@@ -139,28 +140,22 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
             for i in range(count):
                 r[out + i * out_step] += times(r[a + i * a_step], r[b + i * b_step])
         elif code == ACCUMULATE_SUM:
-            even = odd = 0.0  # each addition waits for the one before
-            for i in range(0, count - 1, 2):
-                even += times(r[a + i * a_step], r[b + i * b_step])
-                odd += times(r[a + (i + 1) * a_step], r[b + (i + 1) * b_step])
-            if count % 2:
-                even += times(r[a + (count - 1) * a_step], r[b + (count - 1) * b_step])
-            r[out] += even + odd
+            r[out] += _dot(r, count, a, a_step, b, b_step)
         elif code == SCATTER:  # by quarters, as neighbouring rows add to the same register
-            c, c_step, quarter = op.c, op.c_step, count // 4
-            for n in range(count):
-                i = (n & 3) * quarter + (n >> 2) if n < 4 * quarter else n
-                r[out + int(r[c + i * c_step])] += times(r[a + i * a_step], r[b + i * b_step])
+            quarter = count // 4
+            for first in range(quarter):
+                for part in range(4):
+                    i = first + part * quarter
+                    r[out + int(r[b + i * b_step])] += r[a + i * a_step]
+            for i in range(4 * quarter, count):
+                r[out + int(r[b + i * b_step])] += r[a + i * a_step]
         elif code == GATHER:
             for i in range(count):
                 r[out + i] = r[int(r[a + i * a_step])]
         elif code == SUM:  # of the first column of each matrix
             rows, columns = op.rows, op.columns
             for i in range(count):
-                total = 0.0
-                for row in range(rows):
-                    total += r[a + i * a_step + row * columns]
-                r[out + i] = total
+                r[out + i] = _total(r, rows, a + i * a_step, columns)
         elif code == SUBSTITUTE:  # forwards and in place, by the lower triangle of each matrix
             rows, columns = op.rows, op.columns
             for i in range(count):
@@ -183,6 +178,11 @@ def _run(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
                 return 1
         elif code == CALL:
             loop = loops[a]
+            given, result = doubles(loop.operands[0], 0), doubles(loop.operands[1], 0)
+            if loop.vectorised >= 0 and vectorised(
+                loop.vectorised, given, result, loop.dimensions[0]
+            ):
+                continue
             for i in range(MOST_OPERANDS):
                 loop.pointers[i] = loop.operands[i]
             sizes, steps = loop.dimensions.ctypes.data, loop.steps.ctypes.data
@@ -202,6 +202,27 @@ def _select(r: Pointer, count: int, out: int, *operands: int) -> None:
     for i in range(count):
         chosen, other = r[b + i * b_step], r[c + i * c_step]
         r[out + i] = chosen if r[a + i * a_step] != 0 else other
+
+
+@inlined
+def _total(r: Pointer, count: int, a: int, step: int) -> float:
+    """The compiler may add in any order here, so that no addition waits for the one before."""
+    total = 0.0
+    for i in range(count):
+        total += r[a + i * step]
+    return total
+
+
+@inlined
+def _dot(r: Pointer, count: int, a: int, a_step: int, b: int, b_step: int) -> float:
+    total = 0.0
+    if b_step == 0:
+        for i in range(count):
+            total += times(r[a + i * a_step], r[b])
+    else:
+        for i in range(count):
+            total += times(r[a + i * a_step], r[b + i * b_step])
+    return total
 
 
 @numba.extending.register_jitable

@@ -10,8 +10,17 @@ from pymc_twostage.graphs.tape import machine
 from pymc_twostage.graphs.tape.machine import Instruction, Unsupported
 from pymc_twostage.graphs.tape.partials import COMPOSED, FLAT, PARTIALS, SHORTCUTS, SPELT_OUT
 from pymc_twostage.graphs.tape.registers import Registers, Step, Stride
-from pymc_twostage.graphs.tape.traced import Traced, Value, broadcast, common_shape, compact, where
-from pymc_twostage.graphs.tape.ufuncs import UfuncCall, loop_of
+from pymc_twostage.graphs.tape.traced import (
+    Traced,
+    Value,
+    broadcast,
+    column_axes,
+    common_shape,
+    compact,
+    stacked,
+    where,
+)
+from pymc_twostage.graphs.tape.ufuncs import LONG, UfuncCall, loop_of
 from pymc_twostage.graphs.walk import Function
 
 _ARITHMETIC: dict[Hashable, int] = {
@@ -28,7 +37,6 @@ _BUILT_IN: dict[Hashable, int] = {
     np.where: machine.SELECT,
     machine.times: machine.TIMES,
 }
-_LONG = 48  # from this many elements, NumPy's vector loops repay the call
 
 
 class Backward(Protocol):
@@ -133,6 +141,8 @@ class Recorder:
         if result is None:
             result = self._once_each(function, values)
         if result is None:
+            result = self._by_columns(function, values, shape)
+        if result is None:
             result = self._elementwise(function, values, shape)
         return broadcast(result, shape)
 
@@ -146,6 +156,19 @@ class Recorder:
             return None
         result = self.apply(function, *(array.span if x is array else x for x in values))
         return result[array.at - array.span.at[0]]
+
+    def _by_columns(
+        self, function: Function, values: Sequence[Value], shape: tuple[int, ...]
+    ) -> Traced | None:
+        """One call for each column of a tall array, unless one call can read it all in place.
+
+        A value that is broadcast along or across the columns then needs no copy.
+        """
+        count, full = prod(column_axes(shape)), [broadcast(value, shape) for value in values]
+        if count == 1 or all(value.stride for value in full if isinstance(value, Traced)):
+            return None
+        columns = zip(*(value.reshape(-1, count).mT for value in full), strict=True)
+        return stacked([self.apply(function, *column) for column in columns]).mT.reshape(shape)
 
     def _elementwise(
         self, function: Function, values: Sequence[Value], shape: tuple[int, ...]
@@ -212,7 +235,7 @@ def _shortcut(function: Function, values: Sequence[Value]) -> Traced | None:
 def _instruction(
     function: Function, count: int, out: int, strides: Sequence[Stride]
 ) -> Instruction | UfuncCall:
-    if function in _BUILT_IN and not (function in _ARITHMETIC and count >= _LONG):
+    if function in _BUILT_IN and not (function in _ARITHMETIC and count >= LONG):
         fields = [number for stride in strides for number in stride]
         return Instruction(_BUILT_IN[function], count, out, 1, *fields)
     ufunc = cast(np.ufunc, function)

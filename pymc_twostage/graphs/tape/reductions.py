@@ -1,6 +1,8 @@
 """Sums, running totals and indexing by values that change."""
 
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -9,7 +11,7 @@ from pymc_twostage.graphs.tape import machine
 from pymc_twostage.graphs.tape.machine import Instruction
 from pymc_twostage.graphs.tape.recorder import Backward, recorder_of
 from pymc_twostage.graphs.tape.registers import steps_of
-from pymc_twostage.graphs.tape.traced import Traced, Value, moved, where
+from pymc_twostage.graphs.tape.traced import Traced, Value, column_axes, moved, stacked, where
 from pymc_twostage.graphs.walk import Array
 
 Axes = int | Sequence[int] | None
@@ -36,6 +38,10 @@ def total(x: Value, axes: Axes = None) -> Value:
         return np.zeros(shape)
     if width == 1:
         return rows.reshape(shape)
+    if column_axes(rows.shape):
+        return reduce(operator.add, rows.mT.reshape(width, *shape))
+    if count == 1 and not x.stride and (columns := prod(column_axes(x.shape))) > 1:
+        return total(stacked([total(own) for own in x.reshape(-1, columns).mT])).reshape(shape)
     recorder, steps = recorder_of(x), steps_of(rows.at)
     if steps is None:
         rows, steps = recorder.packed(rows), (width, 1)
@@ -62,6 +68,8 @@ def folded(function: Binary, x: Traced, axes: Axes) -> Value:
     """A reduction over ``axes`` by an associative function, which halves each row in turn."""
     rows, shape = _as_rows(x, axes)
     columns = rows.mT
+    if column_axes(rows.shape):
+        return reduce(function, columns.reshape(-1, *shape))
     while columns.shape[0] > 1:
         half = columns.shape[0] // 2
         columns = _joined(function(columns[:half], columns[half : 2 * half]), columns[2 * half :])
@@ -96,7 +104,7 @@ def added_at(x: Value, positions: Array, terms: Value) -> Traced:
     step = recorder.step(x.size, [start, terms], pullback)
     step.instructions += [
         Instruction(machine.MULTIPLY, x.size, step.start, 1, *start.stride, *one),
-        Instruction(machine.SCATTER, positions.size, step.start, 1, *terms.stride, *one, *places),
+        Instruction(machine.SCATTER, positions.size, step.start, 1, *terms.stride, *places),
     ]
     return recorder.result(step).reshape(x.shape)
 

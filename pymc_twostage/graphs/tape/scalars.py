@@ -6,15 +6,23 @@ from importlib import import_module
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.scalar import ScalarOp
+from scipy import special
 
 from pymc_twostage.graphs.tape.machine import Unsupported
 from pymc_twostage.graphs.tape.partials import softplus
-from pymc_twostage.graphs.tape.traced import Value, broadcast, common_shape, where
+from pymc_twostage.graphs.tape.traced import Value, any_traced, broadcast, common_shape, where
 from pymc_twostage.graphs.walk import Function
 
 
 def _log1mexp(x: Value) -> Value:
     return where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _betainc(a: Value, b: Value, x: Value) -> Value:
+    """It has no gradient in ``a``, except as the power that it is in a hurdle at zero."""
+    if any_traced(b) or np.any(b != 1):
+        return special.betainc(a, b, x)
+    return broadcast(x**a, common_shape(a, b, x))
 
 
 def _second(like: Value, value: Value) -> Value:
@@ -30,6 +38,7 @@ _COMPOSED: dict[type, Function] = {
     ps.RoundHalfToEven: np.rint,
     ps.Softplus: softplus,
     ps.Log1mexp: _log1mexp,
+    ps.BetaInc: _betainc,
 }
 _LOGIC: dict[type, Function] = {
     ps.AND: lambda *values: reduce(np.multiply, values),

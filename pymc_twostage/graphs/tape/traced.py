@@ -4,7 +4,7 @@ A ``Value`` is such an array or a plain one. The functions here take both, so wh
 is computed on the spot. Moving elements about moves register numbers, and records nothing.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from math import prod
 from typing import Any, Protocol
@@ -17,6 +17,8 @@ from pymc_twostage.graphs.tape.registers import Stride
 from pymc_twostage.graphs.walk import Array, Function
 
 Value = Any  # a Traced or a NumPy array; the functions tell them apart as they run
+# An instruction for each column costs little beside so many rows, and so few keep a tape short.
+MANY_ROWS, FEW_COLUMNS = 200, 32
 
 
 class SupportsRecording(Protocol):
@@ -85,6 +87,9 @@ class Traced(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "Traced":
         return Traced(self.recorder, self.at[index])
 
+    def __iter__(self) -> Iterator["Traced"]:
+        return (self[n] for n in range(len(self.at)))
+
     def reshape(self, *shape: Any) -> "Traced":
         value = Traced(self.recorder, self.at.reshape(*shape))
         if "stride" in vars(self):
@@ -125,6 +130,14 @@ def common_shape(*values: Value) -> tuple[int, ...]:
     """The shape that the values broadcast to."""
     shapes = {getattr(value, "shape", ()) for value in values} - {()}
     return np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+
+
+def column_axes(shape: Sequence[int]) -> Sequence[int]:
+    """The last lengths of a shape, if they make it a tall matrix of few columns; else none."""
+    for axis in range(1, len(shape)):
+        if prod(shape[axis:]) <= FEW_COLUMNS and prod(shape[:axis]) >= MANY_ROWS:
+            return shape[axis:]
+    return ()
 
 
 def compact(value: Value) -> Value:

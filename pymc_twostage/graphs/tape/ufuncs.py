@@ -9,7 +9,10 @@ import numpy as np
 
 from pymc_twostage.graphs.header import compiled_address
 from pymc_twostage.graphs.tape.machine import LOOP, Unsupported
+from pymc_twostage.graphs.vector_math import UFUNCS
 from pymc_twostage.graphs.walk import Array
+
+LONG = 48  # from this many elements, a loop of vector instructions repays its call
 
 
 class UfuncCall(NamedTuple):
@@ -57,6 +60,8 @@ def linked(calls: Sequence[UfuncCall], registers: int) -> Array:
     loops = np.zeros(len(calls), LOOP)
     for loop, call in zip(loops, calls, strict=True):
         loop["function"], loop["data"] = loop_of(call.ufunc)
+        is_long = call.ufunc in UFUNCS and call.dimensions[0] >= LONG and call.steps[0] == 1
+        loop["vectorised"] = UFUNCS.index(call.ufunc) if is_long else -1
         loop["operands"][: len(call.operands)] = [registers + 8 * at for at in call.operands]
         loop["dimensions"][: len(call.dimensions)] = call.dimensions
         loop["steps"][: len(call.steps)] = [8 * step for step in call.steps]

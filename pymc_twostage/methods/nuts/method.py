@@ -15,7 +15,12 @@ from pymc.sampling.mcmc import assign_step_methods
 
 from pymc_twostage.compat import without_c_compiler
 from pymc_twostage.graphs.walk import Array, substitute
-from pymc_twostage.methods.nuts.sampling import NoDensity, scattered, transported_chains
+from pymc_twostage.methods.nuts.sampling import (
+    NoDensity,
+    WrongDensity,
+    scattered,
+    transported_chains,
+)
 from pymc_twostage.methods.nuts.whole_model import WholeModel
 from pymc_twostage.methods.run import Run
 from pymc_twostage.results.assemble import computed
@@ -25,10 +30,12 @@ from pymc_twostage.rewrite.blueprint import Blueprint
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.rewrite.reading import Reading, as_written, deep_graphs
 
+TITLE = "NUTS on the whole model"
+
 
 def why_not(run: Run[Reading]) -> str | None:
     """The reason that the method does not apply, if there is one."""
-    return "it needs all rows in memory, and data= streams them" if run.first.data else None
+    return None if run.first.data is None else "it needs all rows in memory, and data= streams them"
 
 
 def sample(run: Run[Reading]) -> Result:
@@ -38,18 +45,23 @@ def sample(run: Run[Reading]) -> Result:
         reading = run.blueprint
         reading = as_written(reading.model) if isinstance(reading, Blueprint) else reading
         try:
-            draws = _by_nutpie(run, reading)
+            draws = _by_nutpie(run, reading, run.first.kernels)
         except NoDensity as reason:
             run.progress.note(f"Using PyMC's own steps, as {reason}.")
             draws = _by_pymc(run, reading)
     return run.result(draws)
 
 
-def _by_nutpie(run: Run[Reading], reading: Reading) -> Draws:
+def _by_nutpie(run: Run[Reading], reading: Reading, kernels: bool) -> Draws:
     with without_c_compiler():
-        whole, (x, stats, tune) = transported_chains(
-            reading.joint, run.second, run.rng, run.progress, "NUTS on the whole model"
-        )
+        try:
+            whole, (x, stats, tune) = transported_chains(
+                reading.joint, run.second, run.rng, run.progress, TITLE, kernels=kernels
+            )
+        except WrongDensity:
+            if not kernels:
+                raise
+            return _by_nutpie(run, reading, kernels=False)
         stats["lp"] -= whole.computed([whole.log_jacobian], x)[0]
         return Draws(whole.values(x), stats, run.second.chains, reading, tune)
 

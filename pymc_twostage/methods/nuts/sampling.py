@@ -7,7 +7,7 @@ import numpy as np
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.methods.nuts.approximation import NEAR_NORMAL, Approximation, approximated, modes
 from pymc_twostage.methods.nuts.whole_model import WholeModel
-from pymc_twostage.numerics.agreement import probes, spaced
+from pymc_twostage.numerics.agreement import CHECKED_DRAWS, probes, spaced
 from pymc_twostage.numerics.newton import RIVAL
 from pymc_twostage.rewrite.joint import Joint
 from pymc_twostage.runtime.display import Progress
@@ -27,6 +27,10 @@ class NoDensity(Exception):
     """NUTS cannot run on this model. The message is the reason, as a clause for the user."""
 
 
+class WrongDensity(NoDensity):
+    """The density that NUTS would be given, or was, disagrees with the model's own."""
+
+
 def transported_chains(
     joint: Joint,
     settings: Stage2Settings,
@@ -34,12 +38,13 @@ def transported_chains(
     progress: Progress,
     title: str,
     known: Mapping[str, Array] | None = None,
+    kernels: bool = False,
 ) -> tuple[WholeModel, Chains]:
     """The model as it was sampled, and its positions. ``lp`` is the density of those.
 
     The search for the map starts at any raw values that are ``known``.
     """
-    whole = WholeModel(joint)
+    whole = WholeModel(joint, kernels=kernels)
     found = _checked_approximation(whole, known or {}, rng)
     curved = [
         var
@@ -48,7 +53,7 @@ def transported_chains(
         and whole.has_curved_location(var)
     ]
     if curved:
-        whole = WholeModel(joint, as_written=curved)
+        whole = WholeModel(joint, as_written=curved, kernels=kernels)
         found = _checked_approximation(whole, known or {}, rng)
     found, starts = _starts(whole, found, settings, rng)
     transport, is_near_normal = found.transport, found.excess.mean() < NEAR_NORMAL
@@ -71,7 +76,7 @@ def transported_chains(
         chains = mixed_chains(target, settings, rng, progress, title)
     except RuntimeError as error:
         raise NoDensity("nutpie found no start with a finite gradient") from error
-    _ensure_agreement(whole, chains.x[spaced(len(chains.x))])
+    chains.stats["lp"] += _checked_constant(whole, chains.x[spaced(len(chains.x))])
     return whole, chains
 
 
@@ -81,13 +86,14 @@ def _checked_approximation(
     if whole.density is None:
         raise NoDensity("the model has a discrete variable, or an op without a gradient")
     [x] = scattered(whole, [known], 0.0, rng)
-    _ensure_agreement(whole, scattered(whole, [known], 0.5, rng))
+    _checked_constant(whole, scattered(whole, [known] * CHECKED_DRAWS, 0.5, rng))
     return approximated(whole, x, rng)
 
 
-def _ensure_agreement(whole: WholeModel, positions: Array) -> None:
-    if not whole.agrees(positions):
-        raise NoDensity("its fast density is not the model's own")
+def _checked_constant(whole: WholeModel, positions: Array) -> float:
+    if (constant := whole.constant(positions)) is None:
+        raise WrongDensity("its fast density is not the model's own")
+    return constant
 
 
 def scattered(

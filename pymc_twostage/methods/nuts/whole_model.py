@@ -1,15 +1,18 @@
 """The density of a whole model over one vector, and what the transport map must know of it."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_twostage.families.row_kernels import kernel_parts
 from pymc_twostage.graphs.binding import Evaluator, evaluator
 from pymc_twostage.graphs.evaluate import Interpreter
 from pymc_twostage.graphs.linearity import linear_sources
 from pymc_twostage.graphs.stable import NO_GRADIENT
+from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array, Var, checks_as_switches, substitute
 from pymc_twostage.methods.nuts import restating
 from pymc_twostage.methods.nuts.restating import Restated
@@ -31,11 +34,14 @@ BOUNDING = ("log", "logodds", "interval", "simplex", "circular")
 class WholeModel:
     """A joint density over a position ``x``, which has each variable's coordinates end to end.
 
-    Those are its raw values, unless it is restated. The variables ``as_written`` get no root.
+    Those are its raw values, unless it is restated. The variables ``as_written`` get no root. With
+    ``kernels``, a likelihood that seems to have a row kernel gets it in the ``density``.
     """
 
-    def __init__(self, joint: Joint, as_written: Collection[Variable] = ()) -> None:
-        self.joint, self.variables = joint, list(joint.variables.values())
+    def __init__(
+        self, joint: Joint, as_written: Collection[Variable] = (), kernels: bool = False
+    ) -> None:
+        self.joint, self.variables, self.kernels = joint, list(joint.variables.values()), kernels
         shapes = [joint.env.shape(var.raw) for var in self.variables]
         self.inputs = {
             var: joint.env.declare(pt.tensor(dtype="float64", shape=shape), np.zeros(shape))
@@ -95,10 +101,12 @@ class WholeModel:
         """Graphs of the variables as graphs of ``inputs``, with their data as constants."""
         return self.joint.env.folded(substitute(graphs, self._known, checks_as_switches))
 
-    @cached_property
-    def _terms(self) -> Var:
+    def _terms(self, kernels: bool) -> Var:
         """The log density of each term, with the Jacobians of its variable."""
-        parts = {name: list(term.parts) for name, term in self.joint.terms.items()}
+        parts = {
+            name: list(kernel_parts(term, self.joint.env) if kernels else term.parts)
+            for name, term in self.joint.terms.items()
+        }
         for var, restated in self._restated.items():
             parts[var.name] += [var.jacobian, restated.log_jacobian]
         totals = [pt.add(0.0, *(p.sum().astype("float64") for p in own)) for own in parts.values()]
@@ -106,7 +114,7 @@ class WholeModel:
 
     @cached_property
     def _interpreted(self) -> Interpreter:
-        return Interpreter(list(self.inputs.values()), [self._terms])
+        return Interpreter(list(self.inputs.values()), [self._terms(kernels=False)])
 
     @np.errstate(all="ignore")
     def terms(self, x: Array) -> Array:
@@ -115,13 +123,18 @@ class WholeModel:
 
     @cached_property
     def density(self) -> Evaluator | None:
-        """The terms and their gradient, on a tape or compiled. None if there is no gradient."""
+        """The terms up to constants, and their gradient. None if there is no gradient."""
         if any(var.discrete for var in self.variables):
             return None
         parameters = {own: own.type.shape for own in self.inputs.values()}
+        if self.kernels:
+            with suppress(Unsupported):  # kernels run only on a tape
+                tape = Tape([self._terms(kernels=True)], parameters=parameters)
+                if tape.work <= WORK_WORTH_COMPILING:
+                    return tape
         try:
             density = evaluator(
-                self._terms,
+                self._terms(kernels=False),
                 parameters=parameters,
                 changing={},
                 fixed={},
@@ -132,12 +145,13 @@ class WholeModel:
             return None
         return density
 
-    def agrees(self, positions: Array) -> bool:
-        """Whether ``density`` has the model's own terms at ``positions[point, x]``."""
+    def constant(self, positions: Array) -> float | None:
+        """What ``density`` lacks, if it has the model's own terms at ``positions[point, x]``."""
         assert self.density is not None
         found, expected = self.density.at_each(positions)[0], list(map(self.terms, positions))
-        rounding = rounding_of(var.raw for var in self.variables)
-        return not disagreeing(found, expected, rounding=rounding, up_to_constant=False).any()
+        if disagreeing(found, expected, rounding=rounding_of(v.raw for v in self.variables)).any():
+            return None
+        return float(np.sum(expected[-1] - found[-1]))
 
     @np.errstate(all="ignore")
     def position(self, raws: Mapping[str, Array]) -> Array:

@@ -12,7 +12,7 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from pymc_twostage.families.kernels import OPTIONS
+from pymc_twostage.graphs.vector_math import OPTIONS
 
 NEWEST_NUMBA = (0, 68)  # whose private methods these are; a newer one compiles in its usual way
 

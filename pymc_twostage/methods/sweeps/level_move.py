@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_twostage.families.kernels import vector_log
+from pymc_twostage.graphs.vector_math import vector_log
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.methods.sweeps.by_level import (
     Spread,

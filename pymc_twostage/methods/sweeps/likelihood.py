@@ -10,13 +10,14 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
+from pymc_twostage.families.row_kernels import RowKernel
 from pymc_twostage.graphs.linearity import tangents
 from pymc_twostage.graphs.native import Bound, Native
 from pymc_twostage.graphs.tape import Tape, Unsupported
 from pymc_twostage.graphs.walk import Array, Var, made_by, substitute
 from pymc_twostage.methods.sweeps.design import Design
 from pymc_twostage.methods.sweeps.factors import Arrangement
-from pymc_twostage.methods.sweeps.row_kernels import Regression, RowKernel
+from pymc_twostage.methods.sweeps.regression import Regression
 from pymc_twostage.methods.sweeps.slices import Slices
 from pymc_twostage.rewrite.joint import Environment
 from pymc_twostage.rewrite.linear_form import LinearForm

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 
 from pymc_twostage.errors import listing
+from pymc_twostage.families.row_kernels import kernel_parts
 from pymc_twostage.graphs.stable import rewriting
 from pymc_twostage.graphs.tape import Unsupported
 from pymc_twostage.graphs.walk import Array, Var, substitute
@@ -20,7 +21,6 @@ from pymc_twostage.methods.sweeps.factors import Arrangement, arranged
 from pymc_twostage.methods.sweeps.likelihood import likelihood_of
 from pymc_twostage.methods.sweeps.prior import Prior, gaussian_factor
 from pymc_twostage.methods.sweeps.reach import reaches
-from pymc_twostage.methods.sweeps.row_kernels import kernel_parts
 from pymc_twostage.methods.sweeps.sweep_density import Evaluator, SweepDensity
 from pymc_twostage.numerics.agreement import disagreeing, probes, rounding_of
 from pymc_twostage.rewrite.blueprint import Blueprint

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_twostage as pts
+from pymc_twostage.families.row_kernels import kernel_parts
 from tests.harness import assert_matches, fit, normal_normal
 
 rng = np.random.default_rng(0)
@@ -72,3 +73,28 @@ def test_a_map_that_cannot_be_fitted_leaves_plain_coordinates(monkeypatch):
         pm.Normal("y", theta, SE, observed=Y)
     exact = normal_normal(Y, SE, stats.halfnorm.logpdf, 5)
     assert_matches(fit(model, method="full", draws=2500), exact, ["mu", "tau"])
+
+
+@pytest.mark.parametrize("is_wrong", [False, True])
+def test_a_row_kernel_is_taken_only_if_it_is_the_models_own(monkeypatch, is_wrong):
+    """The rate has a Gamma posterior. ``lp`` has the constant that the kernel leaves out."""
+    exposure = np.linspace(0.5, 1.5, 80)
+    counts, calls = rng.poisson(3 * exposure), []
+
+    def parts(term, env):
+        found = kernel_parts(term, env)
+        calls.append(found is not term.parts)
+        return [part * (1.1 if is_wrong and calls[-1] else 1) for part in found]
+
+    monkeypatch.setattr("pymc_twostage.methods.nuts.whole_model.kernel_parts", parts)
+    with pm.Model() as model:
+        log_rate = pm.Flat("log_rate")
+        pm.Poisson("y", pm.math.exp(log_rate + np.log(exposure)), observed=counts)
+    idata = fit(model, None, "full", draws=2500)
+    exact = np.log(rng.gamma(counts.sum(), 1 / exposure.sum(), 100_000))
+    assert_matches(idata, {"log_rate": exact}, ["log_rate"])
+    rates = np.exp(idata.posterior["log_rate"].values)[..., None] * exposure
+    assert any(calls)
+    np.testing.assert_allclose(
+        idata.sample_stats["lp"], stats.poisson.logpmf(counts, rates).sum(-1)
+    )

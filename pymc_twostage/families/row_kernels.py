@@ -16,15 +16,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_twostage.compat import PullbackOp
 from pymc_twostage.families.forms import forms, log_rising
 from pymc_twostage.families.kernels import binomial_row, poisson_row, student_row
-from pymc_twostage.graphs.header import Header, compiled_address, layout_of
-from pymc_twostage.graphs.native import Pointer, call, pointer
-from pymc_twostage.graphs.tape import Tape
+from pymc_twostage.graphs.native import Pointer, pointer
 from pymc_twostage.graphs.tape.recorder import Backward, recorder_of
 from pymc_twostage.graphs.tape.rules import traced_form
 from pymc_twostage.graphs.tape.traced import Value
 from pymc_twostage.graphs.tape.ufuncs import UfuncCall
+from pymc_twostage.graphs.vector_math import OPTIONS
 from pymc_twostage.graphs.walk import Array, Function, Var, constant_value, made_by, value_ancestors
-from pymc_twostage.methods.sweeps.compiling import compiled
 from pymc_twostage.rewrite.joint import Environment, Term
 from pymc_twostage.rewrite.proof.axes import Labels, Links, along, links
 
@@ -32,8 +30,10 @@ KINDS = ("normal", "student", "binomial", "negative binomial", "poisson")
 NORMAL, STUDENT, BINOMIAL, NEGATIVE_BINOMIAL, POISSON = range(len(KINDS))
 
 
-@compiled
-def _fill(kind: int, eta: Array, data: Array, parameter: float, logp: Array, grad: Array) -> float:
+@numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+def fill_rows(
+    kind: int, eta: Array, data: Array, parameter: float, logp: Array, grad: Array
+) -> float:
     """Fill in the rows' log densities, and their derivatives in the predictor ``eta``.
 
     ``data`` has the outcomes, and then the trials or a Normal's weights. The result is the
@@ -83,7 +83,7 @@ class RowKernel(PullbackOp):
     def perform(self, node: Apply, inputs: list[Array], output_storage: list[list]) -> None:
         eta, data = (np.array(array, float, order="C") for array in inputs[:2])
         logp, grad, kind = np.empty(eta.shape), np.empty(eta.shape), KINDS.index(self.kind)
-        own = _fill(kind, eta.ravel(), data, float(inputs[2]), logp.ravel(), grad.ravel())
+        own = fill_rows(kind, eta.ravel(), data, float(inputs[2]), logp.ravel(), grad.ravel())
         for cell, value in zip(output_storage, [logp, grad, np.asarray(own)], strict=True):
             cell[0] = value
 
@@ -113,65 +113,18 @@ def _on_tape(op: RowKernel, node: Apply) -> Function:
 
 
 @numba.extending.register_jitable
-def _floats(address: int, count: int) -> Array:
+def floats(address: int, count: int) -> Array:
+    """So many doubles at an address as an array, in compiled code."""
     return numba.carray(pointer(address), count, np.float64)
 
 
 def _loop(operands: Pointer, sizes: Pointer, steps: Pointer, unused: Pointer) -> int:
-    """`_fill` as a tape calls the loop of a ufunc."""
+    """`fill_rows` as a tape calls the loop of a ufunc."""
     at = numba.carray(pointer(numba.carray(operands, 1).ctypes.data), 4, np.int64)
     count, kind = sizes[0], sizes[1]
-    eta, data, out = _floats(at[0], count), _floats(at[1], 2 * count), _floats(at[3], 2 * count + 1)
-    out[count] = _fill(kind, eta, data, _floats(at[2], 1)[0], out[count + 1 :], out[:count])
+    eta, data, out = floats(at[0], count), floats(at[1], 2 * count), floats(at[3], 2 * count + 1)
+    out[count] = fill_rows(kind, eta, data, floats(at[2], 1)[0], out[count + 1 :], out[:count])
     return 0
-
-
-_HEADER = layout_of("kind", "count", "data", "address", "table", "size", "weight", "parameter")
-
-
-class Regression:
-    """A likelihood of one kernel, which runs on its predictor in place, without a tape's copies.
-
-    It has the C function of a density. The ``scalars`` are a tape of the remaining predictors. It
-    gives the kernel's parameter times a changing weight, and then the remaining log densities.
-    """
-
-    def __init__(self, kind: str, data: Array, scalars: Tape) -> None:
-        self.kind, self.data, self.scalars = kind, data, scalars
-        self.size, self.parameter = len(data) // 2 + scalars.size - 1, np.ones(1)
-        self._header = Header(
-            _HEADER,
-            kind=KINDS.index(kind),
-            count=len(data) // 2,
-            data=data,
-            address=scalars.address,
-            table=scalars.table,
-            size=scalars.size,
-            weight=scalars.arrays[0],
-            parameter=self.parameter,
-        )
-        self.table, self.address = self._header.table, compiled_address(_in_place)
-
-    def __reduce__(self) -> tuple[type, tuple[str, Array, Tape]]:
-        return Regression, (self.kind, self.data, self.scalars)
-
-
-def _in_place(x: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
-    """The C function of a `Regression`. The tape pulls back the rows' slope, given as a weight."""
-    header = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, _HEADER)[0]
-    count, weight, scalars = header.count, _floats(header.weight, 1), np.empty(header.size)
-    eta, grad = numba.carray(x, count), numba.carray(gradient, count)
-    rows = numba.carray(logp, count)
-    others, their_grad = eta.ctypes.data + eta.nbytes, grad.ctypes.data + grad.nbytes
-    weight[0] = 1.0
-    if call(header.address, others, header.table, scalars.ctypes.data, their_grad):
-        return 1
-    _floats(header.parameter, 1)[0] = scalars[0]
-    weight[0] = _fill(header.kind, eta, _floats(header.data, 2 * count), scalars[0], rows, grad)
-    failure = call(header.address, others, header.table, scalars.ctypes.data, their_grad)
-    for n in range(1, header.size):  # after the call, since Numba frees an array at its last use
-        logp[count + n - 1] = scalars[n]
-    return failure
 
 
 @links.register(RowKernel)
