@@ -1,6 +1,9 @@
 """The transport map and its adjoint, as one C function that wraps any compiled density.
 
-All matrices of a level are ``[size, size]`` and row-major, and those of all levels lie end to end.
+It makes the levels in batches. Those of one batch have the same root ``L`` and do not follow each
+other, so the innermost loop runs over them, in vector instructions. A batch's matrices are
+``[size, size, level]``, its vectors ``[size, 1, level]``, and those of all batches lie end to end.
+``U = R'`` is the upper Cholesky factor.
 """
 
 from typing import Any
@@ -10,146 +13,204 @@ import numpy as np
 
 from pymc_twostage.graphs.header import layout_of
 from pymc_twostage.graphs.native import Pointer, call, doubles, integers, pointer
+from pymc_twostage.graphs.vector_math import inlined
+from pymc_twostage.graphs.walk import Array
 
 # What a call gives in ``logp`` and ``gradient``: the density and its gradient; the log Jacobian
 # and the model's position; or, from such a position, the noise that gives it.
 DENSITY, FORWARD, INVERSE = range(3)
 
-VECTORS = ("e", "z", "u", "r", "t", "diagonal", "x", "x_bar", "e_bar", "z_bar", "u_bar", "q")
-MATRICES = ("R", "M", "R_bar")  # like the vectors, room to work in
+VECTORS = ("e", "z", "u", "r", "t", "pivots", "x", "x_bar", "e_bar", "u_bar", "r_bar", "q")
+MATRICES = ("U", "M", "S")  # like the vectors, room to work in
 HEADER = layout_of(
     *("mode", "function", "table", "terms", "logps", "scales_function", "scales_table"),
-    *("length", "hypers", "entries", "levels", "sizes", "order", "origin", "shear"),
-    *("root", "curvature", "prior", "pull", "starts", "sources", "coupling"),
+    *("length", "hypers", "entries", "batch_count", "batches", "order", "origin", "shear"),
+    *("root", "curvature", "prior", "pull", "starts", "followers", "coupling"),
     *("scales_in", "scales_out"),
     *VECTORS,
     *MATRICES,
 )
-_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"reassoc", "contract"})
+# Its size and number of levels, and where its vectors, its matrices and its root start.
+Batch = tuple[int, int, int, int, int]
 
 
-@_inlined
-def _forward(h: Any, size: int, first: int, at: int, s: Pointer) -> None:
-    """One level's ``z`` and ``u`` from its noise, or its noise from ``z``.
+@inlined
+def _vectors(address: int, batch: Batch) -> Array:
+    return numba.carray(doubles(address, batch[2]), (batch[0], 1, batch[1]))
 
-    Its values start at ``first`` and its matrices at ``at``. It keeps ``R``, ``M = L'H``, ``r`` and
-    ``t = R^-1 L'r`` for the adjoint.
+
+@inlined
+def _matrices(address: int, batch: Batch) -> Array:
+    return numba.carray(doubles(address, batch[3]), (batch[0], batch[0], batch[1]))
+
+
+@inlined
+def _scale(X: Array, a: int, pivots: Array) -> None:
+    """Multiply row ``a`` by its pivot."""
+    for c in range(X.shape[1]):
+        for j in range(X.shape[2]):
+            X[a, c, j] *= pivots[a, 0, j]
+
+
+@inlined
+def _eliminate(X: Array, a: int, b: int, U: Array) -> None:
+    """From row ``a``, subtract row ``b`` times the entry of ``U`` that joins the two."""
+    for c in range(X.shape[1]):
+        for j in range(X.shape[2]):
+            X[a, c, j] -= U[min(a, b), max(a, b), j] * X[b, c, j]
+
+
+@inlined
+def _solve_lower(U: Array, pivots: Array, X: Array) -> None:
+    """Replace ``X`` by ``R^-1 X``. The ``pivots`` are the reciprocals of the diagonal."""
+    for b in range(len(X)):
+        _scale(X, b, pivots)
+        for a in range(b + 1, len(X)):
+            _eliminate(X, a, b, U)
+
+
+@inlined
+def _solve_upper(U: Array, pivots: Array, X: Array) -> None:
+    """Replace ``X`` by ``U^-1 X``."""
+    for b in range(len(X) - 1, -1, -1):
+        _scale(X, b, pivots)
+        for a in range(b):
+            _eliminate(X, a, b, U)
+
+
+@inlined
+def _add_row(X: Array, a: int, entry: float, Y: Array, b: int) -> None:
+    for c in range(X.shape[1]):
+        for j in range(X.shape[2]):
+            X[a, c, j] += entry * Y[b, c, j]
+
+
+@inlined
+def _forward(h: Any, batch: Batch, s: Pointer) -> None:
+    """A batch's ``z`` and ``u`` from its noise, or its noise from ``z``.
+
+    It keeps ``U``, ``M = L'H`` and ``t = R^-1 L'r`` for the adjoint, and passes ``u`` on to the
+    ``r`` of later levels.
     """
-    root, H = integers(h.root, at), doubles(h.curvature, at)
-    R, M, diagonal = doubles(h.R, at), doubles(h.M, at), doubles(h.diagonal, first)
-    e, z, u = doubles(h.e, first), doubles(h.z, first), doubles(h.u, 0)
-    r, t = doubles(h.r, first), doubles(h.t, first)
-    starts, sources = integers(h.starts, first), integers(h.sources, 0)
-    coupling, pull, prior = doubles(h.coupling, 0), doubles(h.pull, first), doubles(h.prior, first)
-    for a in range(size * size):
-        R[a] = M[a] = 0.0
-    for a in range(size):
-        total = pull[a]
-        for c in range(starts[a], starts[a + 1]):
-            total -= coupling[c] * u[sources[c]]
-        r[a], t[a], R[a * size + a] = total, 0.0, prior[a]
+    size, count, first, _, at = batch
+    root = numba.carray(integers(h.root, at), (size, size))
+    H, U, M = _matrices(h.curvature, batch), _matrices(h.U, batch), _matrices(h.M, batch)
+    e, z, u = _vectors(h.e, batch), _vectors(h.z, batch), _vectors(h.u, batch)
+    r, t = _vectors(h.r, batch), _vectors(h.t, batch)
+    prior, pivots = _vectors(h.prior, batch), _vectors(h.pivots, batch)
+    for i in range(size * size * count):
+        U.flat[i] = M.flat[i] = 0.0
     for a in range(size):
         for b in range(size):
-            if root[a * size + b]:
-                entry = s[root[a * size + b]]
-                t[b] += entry * r[a]
-                for c in range(size):
-                    M[b * size + c] += entry * H[a * size + c]
+            if root[a, b]:
+                _add_row(M, b, s[root[a, b]], H, a)
+                _add_row(t, b, s[root[a, b]], r, a)
+    for a in range(size):
+        for b in range(size):
+            if root[b, a]:
+                entry = s[root[b, a]]
+                for c in range(a, size):
+                    for j in range(count):
+                        U[a, c, j] += entry * M[c, b, j]
 
-    for a in range(size):
-        for b in range(size):
-            if root[b * size + a]:
-                entry = s[root[b * size + a]]
-                for c in range(a + 1):
-                    R[a * size + c] += entry * M[c * size + b]
-        for b in range(a + 1):
-            total = R[a * size + b]
-            for c in range(b):
-                total -= R[a * size + c] * R[b * size + c]
-            R[a * size + b] = np.sqrt(total) if a == b else total / R[b * size + b]
-        total = t[a]
-        for b in range(a):
-            total -= R[a * size + b] * t[b]
-        t[a] = total / R[a * size + a]
-        diagonal[a] = R[a * size + a]
+    for b in range(size):  # Cholesky's factorisation, with the prior's diagonal added
+        for j in range(count):
+            U[b, b, j] = np.sqrt(U[b, b, j] + prior[b, 0, j])
+            pivots[b, 0, j] = 1 / U[b, b, j]
+        for c in range(b + 1, size):
+            for j in range(count):
+                U[b, c, j] *= pivots[b, 0, j]
+        for a in range(b + 1, size):
+            for c in range(a, size):
+                for j in range(count):
+                    U[a, c, j] -= U[b, a, j] * U[b, c, j]
+    _solve_lower(U, pivots, t)
 
     if h.mode == INVERSE:
         for a in range(size):
-            e[a] = -t[a]
-            for b in range(a + 1):
-                e[b] += R[a * size + b] * z[a]
+            for j in range(count):
+                total = -t[a, 0, j]
+                for b in range(a, size):
+                    total += U[a, b, j] * z[b, 0, j]
+                e[a, 0, j] = total
     else:
-        for a in range(size):
-            z[a] = t[a] + e[a]
-        for a in range(size - 1, -1, -1):
-            z[a] /= R[a * size + a]
-            for b in range(a):
-                z[b] -= R[a * size + b] * z[a]
+        for i in range(size * count):
+            z.flat[i] = t.flat[i] + e.flat[i]
+        _solve_upper(U, pivots, z)
     for a in range(size):
-        total = 0.0
         for b in range(size):
-            total += s[root[a * size + b]] * z[b]
-        u[first + a] = total
+            if root[a, b]:
+                _add_row(u, a, s[root[a, b]], z, b)
+
+    starts, followers = integers(h.starts, first), integers(h.followers, 0)
+    coupling, later = doubles(h.coupling, 0), doubles(h.r, 0)
+    for i in range(size * count):
+        effect = u.flat[i]
+        for c in range(starts[i], starts[i + 1]):
+            later[followers[c]] -= coupling[c] * effect
 
 
-@_inlined
-def _backward(h: Any, size: int, first: int, at: int, s: Pointer, s_bar: Pointer) -> None:
+@inlined
+def _backward(h: Any, batch: Batch, s: Pointer, s_bar: Pointer) -> None:
     """The adjoint of ``_forward`` and of its log Jacobian. A bar marks a derivative of the total.
 
-    With ``z_bar`` increased by ``L'u_bar``, and ``q = R'^-1 e_bar``:
+    ``e_bar`` comes in as the model's own ``z_bar``. With that increased by ``L'u_bar``, and
+    ``q = U^-1 e_bar``:
 
         e_bar = R^-1 z_bar
-        R_bar = -z e_bar' - q t' - diag(1 / R)
         L_bar = u_bar z' + r q' + M'S
         r_bar = L q
 
-    ``S = A_bar + A_bar'``, where ``A_bar`` comes from ``R_bar`` by running the Cholesky
-    factorisation backwards (Murray 2016).
+    ``S = U^-1 B R^-1`` is twice the adjoint of ``R R'`` (Murray 2016), where the symmetric ``B``
+    has the lower triangle of ``-(t + e) e_bar' - e_bar t' - I``.
     """
-    root, R, M = integers(h.root, at), doubles(h.R, at), doubles(h.M, at)
-    z, r, t, q = doubles(h.z, first), doubles(h.r, first), doubles(h.t, first), doubles(h.q, 0)
-    e_bar, z_bar, u_bar = doubles(h.e_bar, first), doubles(h.z_bar, first), doubles(h.u_bar, 0)
-    R_bar, starts = doubles(h.R_bar, 0), integers(h.starts, first)
-    sources, coupling = integers(h.sources, 0), doubles(h.coupling, 0)
+    size, count, first, _, at = batch
+    root = numba.carray(integers(h.root, at), (size, size))
+    U, M, S = _matrices(h.U, batch), _matrices(h.M, batch), _matrices(h.S, batch)
+    e, z, r = _vectors(h.e, batch), _vectors(h.z, batch), _vectors(h.r, batch)
+    t, q, pivots = _vectors(h.t, batch), _vectors(h.q, batch), _vectors(h.pivots, batch)
+    e_bar, u_bar = _vectors(h.e_bar, batch), _vectors(h.u_bar, batch)
+    r_bar = _vectors(h.r_bar, batch)
+    starts, followers = integers(h.starts, first), integers(h.followers, 0)
+    coupling, later = doubles(h.coupling, 0), doubles(h.r_bar, 0)
+    for i in range(size * count):
+        total = 0.0
+        for c in range(starts[i], starts[i + 1]):
+            total -= coupling[c] * later[followers[c]]
+        u_bar.flat[i] = total
+
     for a in range(size):
         for b in range(size):
-            z_bar[b] += s[root[a * size + b]] * u_bar[first + a]
+            if root[a, b]:
+                _add_row(e_bar, b, s[root[a, b]], u_bar, a)
+    _solve_lower(U, pivots, e_bar)
+    for i in range(size * count):
+        q.flat[i] = e_bar.flat[i]
+    _solve_upper(U, pivots, q)
+
     for a in range(size):
-        total = z_bar[a]
-        for b in range(a):
-            total -= R[a * size + b] * e_bar[b]
-        e_bar[a] = q[a] = total / R[a * size + a]
-    for a in range(size - 1, -1, -1):
-        q[a] /= R[a * size + a]
-        for b in range(a):
-            q[b] -= R[a * size + b] * q[a]
         for b in range(a + 1):
-            R_bar[a * size + b] = -z[a] * e_bar[b] - q[a] * t[b]
-        R_bar[a * size + a] -= 1 / R[a * size + a]
-
-    for a in range(size - 1, -1, -1):  # S takes the place of R_bar
-        entry = R_bar[a * size + a] = R_bar[a * size + a] / R[a * size + a]
-        for c in range(a):
-            R_bar[a * size + c] -= entry * R[a * size + c]
-        for b in range(a - 1, -1, -1):
-            entry = R_bar[a * size + b] / R[b * size + b]
-            for c in range(b + 1):
-                R_bar[b * size + c] -= entry * R[a * size + c]
-            for c in range(b):
-                R_bar[a * size + c] -= entry * R[b * size + c]
-            R_bar[a * size + b] = R_bar[b * size + a] = entry
+            for j in range(count):
+                own = (t[a, 0, j] + e[a, 0, j]) * e_bar[b, 0, j] + e_bar[a, 0, j] * t[b, 0, j]
+                S[a, b, j] = S[b, a, j] = -own - (a == b)
+    for _ in range(2):  # from the left, and then from the right
+        _solve_upper(U, pivots, S)
+        for a in range(size):
+            for b in range(a):
+                for j in range(count):
+                    S[a, b, j], S[b, a, j] = S[b, a, j], S[a, b, j]
 
     for a in range(size):
-        r_bar = 0.0
         for b in range(size):
-            if root[a * size + b]:
-                total = u_bar[first + a] * z[b] + r[a] * q[b]
+            if root[a, b]:
+                total = 0.0
+                for j in range(count):
+                    total += u_bar[a, 0, j] * z[b, 0, j] + r[a, 0, j] * q[b, 0, j]
                 for c in range(size):
-                    total += R_bar[b * size + c] * M[c * size + a]
-                s_bar[root[a * size + b]] += total
-                r_bar += s[root[a * size + b]] * q[b]
-        for c in range(starts[a], starts[a + 1]):
-            u_bar[sources[c]] -= coupling[c] * r_bar
+                    for j in range(count):
+                        total += S[b, c, j] * M[c, a, j]
+                s_bar[root[a, b]] += total
+                _add_row(r_bar, a, s[root[a, b]], q, b)
 
 
 def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) -> int:
@@ -161,13 +222,15 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
     so its gradient in them is the values.
     """
     h = numba.carray(pointer(numba.carray(table, 1).ctypes.data), 1, HEADER)[0]
-    n, m, order, sizes = h.length, h.hypers, integers(h.order, 0), integers(h.sizes, 0)
+    n, m, order = h.length, h.hypers, integers(h.order, 0)
+    batches = numba.carray(integers(h.batches, 0), (h.batch_count, 5))
     e, z, x = doubles(h.e, 0), doubles(h.z, 0), doubles(h.x, 0)
-    e_bar, z_bar, x_bar = doubles(h.e_bar, 0), doubles(h.z_bar, 0), doubles(h.x_bar, 0)
+    r, t, u, pull = doubles(h.r, 0), doubles(h.t, 0), doubles(h.u, 0), doubles(h.pull, 0)
+    e_bar, r_bar, x_bar = doubles(h.e_bar, 0), doubles(h.r_bar, 0), doubles(h.x_bar, 0)
     scales_in, scales_out = doubles(h.scales_in, 0), doubles(h.scales_out, 0)
     s, s_bar = doubles(h.scales_out, 3 * m), doubles(h.scales_in, 3 * m)
     origin, shear = doubles(h.origin, 0), doubles(h.shear, 0)
-    diagonal, u_bar = doubles(h.diagonal, 0), doubles(h.u_bar, 0)
+    pivots, one = doubles(h.pivots, 0), np.int64(1)
     if h.mode == INVERSE:
         for i in range(n):
             e[i] = z[i] = y[i]
@@ -186,22 +249,20 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
     if call(h.scales_function, h.scales_in, h.scales_table, h.q, h.scales_out):
         return 1
     log_jacobian = doubles(h.q, 0)[0]
-    first, at = m, 0
-    for level in range(h.levels):
-        size = sizes[level]
-        if size == 1:  # with a size that it knows, the compiler drops all loops
-            _forward(h, np.int64(1), first, at, s)
-        elif size == 2:
-            _forward(h, np.int64(2), first, at, s)
+    for i in range(n):
+        r[i], t[i], u[i] = pull[i], 0.0, 0.0
+    for k in range(h.batch_count):
+        size, count, first, cells, at = batches[k]
+        if count == 1:  # where the compiler knows this, it vectorises the next loop instead
+            _forward(h, (size, one, first, cells, at), s)
         else:
-            _forward(h, size, first, at, s)
-        first, at = first + size, at + size * size
+            _forward(h, (size, count, first, cells, at), s)
     product = 1.0
     for i in range(m, n):
-        product *= diagonal[i]
+        product *= pivots[i]
         if not 1e-100 < product < 1e100:
-            log_jacobian, product = log_jacobian - np.log(product), 1.0
-    logp[0] = log_jacobian - np.log(product)
+            log_jacobian, product = log_jacobian + np.log(product), 1.0
+    logp[0] = log_jacobian + np.log(product)
     for i in range(n):
         x[order[i]] = scales_out[2 * m + i] if i < m else z[i]
     if h.mode != DENSITY:
@@ -214,18 +275,15 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
     for k in range(h.terms):
         logp[0] += doubles(h.logps, 0)[k]
     for i in range(n):
-        z_bar[i], u_bar[i] = x_bar[order[i]], 0.0
-    for level in range(h.levels - 1, -1, -1):
-        size = sizes[level]
-        first, at = first - size, at - size * size
-        if size == 1:
-            _backward(h, np.int64(1), first, at, s, s_bar)
-        elif size == 2:
-            _backward(h, np.int64(2), first, at, s, s_bar)
+        e_bar[i], r_bar[i] = x_bar[order[i]], 0.0
+    for k in range(h.batch_count - 1, -1, -1):
+        size, count, first, cells, at = batches[k]
+        if count == 1:
+            _backward(h, (size, one, first, cells, at), s, s_bar)
         else:
-            _backward(h, size, first, at, s, s_bar)
+            _backward(h, (size, count, first, cells, at), s, s_bar)
     for k in range(m):
-        scales_in[2 * m + k] = z_bar[k]
+        scales_in[2 * m + k] = e_bar[k]
     if call(h.scales_function, h.scales_in, h.scales_table, h.q, h.scales_out):
         return 1
     for i in range(n):
@@ -235,7 +293,7 @@ def transported(y: Pointer, table: Pointer, logp: Pointer, gradient: Pointer) ->
     return 0
 
 
-@_inlined
+@inlined
 def _dot(a: Pointer, b: Pointer, count: int) -> float:
     total = 0.0
     for i in range(count):

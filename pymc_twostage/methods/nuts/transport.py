@@ -33,13 +33,13 @@ UNINFORMED = 1e-8  # a share of its prior precision, under which the data's is t
 class Levels(NamedTuple):
     """The map of the effects. The fields are those of ``kernel.HEADER``."""
 
-    sizes: Array
+    batches: Array  # a row for each, as in ``kernel.Batch``
     root: Array  # where each entry of L lies among the scales
     curvature: Array  # H
     prior: Array  # P
     pull: Array  # r, where all earlier effects are 0
-    starts: Array  # these three are the rows of a sparse matrix, from earlier effects to r
-    sources: Array
+    starts: Array  # these three are the columns of a sparse matrix, from an effect to later r
+    followers: Array
     coupling: Array
 
 
@@ -78,7 +78,7 @@ class Transport:
 
     @cached_property
     def _header(self) -> Header:
-        hypers, sizes = len(self.knees), self.levels.sizes
+        hypers = len(self.knees)
         scales_in = np.zeros(self.scales.length)
         scales_in[hypers : 2 * hypers] = self.knees
         return Header(
@@ -95,13 +95,13 @@ class Transport:
             length=self.length,
             hypers=hypers,
             entries=self.scales.length - 3 * hypers,
-            levels=len(sizes),
+            batch_count=len(self.levels.batches),
             order=self.order,
             origin=self.origin,
             shear=self.shear,
             **self.levels._asdict(),
             **{name: np.zeros(self.length) for name in kernel.VECTORS},
-            **{name: np.zeros(sizes @ sizes) for name in kernel.MATRICES},
+            **{name: np.zeros(len(self.levels.curvature)) for name in kernel.MATRICES},
         )
 
     def _run(self, mode: int, points: Array) -> tuple[Array, Array]:
@@ -180,26 +180,52 @@ class Transporter:
         W = informed @ self._inverse_root(x[order.hypers])
         coupling = sparse.csr_array(W.T @ B.T @ earlier @ W)
         pull = W.T @ (B.T @ ((B + earlier) @ x[order.effects]))
+        batches, values, cells, roots = self._batched(coupling)
+        coupling = sparse.csc_array(coupling[values][:, values])
         levels = Levels(
-            sizes=order.sizes,
-            root=self.root,
-            curvature=self._packed(W.T @ own @ W),
-            prior=np.append(np.zeros(hypers), self.prior),
-            pull=np.append(np.zeros(hypers), pull),
+            batches=batches,
+            root=self.root[roots],
+            curvature=self._packed(W.T @ own @ W)[cells],
+            prior=np.append(np.zeros(hypers), self.prior[values]),
+            pull=np.append(np.zeros(hypers), pull[values]),
             starts=np.append(np.zeros(hypers), coupling.indptr).astype(np.int64),
-            sources=coupling.indices.astype(np.int64) + hypers,
+            followers=coupling.indices.astype(np.int64) + hypers,
             coupling=coupling.data,
         )
         return Transport(
             self.density,
             self.scales,
-            order=np.append(order.hypers, order.effects),
+            order=np.append(order.hypers, order.effects[values]),
             levels=levels,
             logarithms=self.logarithms,
             knees=x[order.hypers],
             origin=np.where(np.arange(len(x)) < hypers, AT_KNEE, 0.0),
             shear=np.zeros((hypers, len(x))),
         )
+
+    def _batched(self, coupling: sparse.csr_array) -> list[Array]:
+        """The kernel's batches, and the order in which it takes the effects, cells and roots.
+
+        A level joins the batch before it if it has the same root, and follows none of its levels.
+        """
+        sizes, hypers = self.order.sizes, len(self.order.hypers)
+        firsts, cells = np.cumsum(sizes) - sizes, np.cumsum(sizes**2) - sizes**2
+        followed = np.full(len(self.prior), -1)  # the last effect that each one follows
+        np.maximum.at(followed, *coupling.nonzero())
+        runs: list[list[Any]] = []  # the size, count, first value, first cell and root of each
+        for size, first, cell in zip(sizes, firsts, cells, strict=True):
+            root = self.root[cell : cell + size**2].tolist()
+            if runs and root == runs[-1][4] and followed[first : first + size].max() < runs[-1][2]:
+                runs[-1][1] += 1
+            else:
+                runs.append([size, 1, first, cell, root])
+        batches, values, entries, roots = [], list[int](), list[int](), list[int]()
+        for size, count, first, cell, _ in runs:
+            batches.append([size, count, hypers + first, cell, len(roots)])
+            values += _by_value(first, count, size)
+            entries += _by_value(cell, count, size**2)
+            roots += range(cell, cell + size**2)
+        return [np.array(own, np.int64) for own in (batches, values, entries, roots)]
 
     def _inverse_root(self, knees: Array) -> sparse.csr_array:
         count, sizes = len(knees), self.order.sizes
@@ -215,6 +241,11 @@ class Transporter:
         inverse = sparse.csr_array((entries, self.cells), self.within.shape)
         inverse.eliminate_zeros()
         return inverse
+
+
+def _by_value(first: int, count: int, size: int) -> list[int]:
+    """The places of ``[level, value]`` from ``first`` on, in the order ``[value, level]``."""
+    return (first + np.arange(count * size)).reshape(count, size).T.ravel().tolist()
 
 
 def _diagonal(values: Array) -> sparse.csr_array:

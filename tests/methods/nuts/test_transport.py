@@ -73,7 +73,7 @@ def test_normal_effects_become_standard_whatever_their_scales(write):
 
 def test_variables_with_the_same_levels_are_one_factor():
     *_, transport = fitted(models.separate_slopes)
-    assert transport.levels.sizes.tolist() == [1] + [2] * 30
+    assert transport.levels.batches[:, :2].tolist() == [[1, 1], [2, 30]]  # sizes and counts
 
 
 def test_factors_beyond_the_dense_block_are_still_exact(monkeypatch):
