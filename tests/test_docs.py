@@ -47,7 +47,7 @@ def test_the_routes_table_has_the_thresholds_of_the_code():
             *(rules.INTEGRAL_WORK, rules.WORK_OF_A_POOL),
             *(rules.MODEST_WORK, rules.LINEAR_CROSSED),
         ],
-        [rules.CHEAP_WORK, rules.MODEST_WORK],
+        [rules.MODEST_WORK, rules.CHEAP_WORK, rules.WORK_OF_A_VALUE],
         [rules.MODEST_WORK],
         [thresholds.FEW_VALUES],
         [rules.ROWS_PER_VALUE, rules.LARGE_WORK, rules.AMPLE_ROWS_PER_VALUE],

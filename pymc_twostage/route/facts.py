@@ -47,10 +47,16 @@ class Facts:
         return isinstance(row_model(self.blueprint, self.kernels), RowModel)
 
     @property
-    def has_row_kernel(self) -> bool:
-        """Whether its rows are of one of the families that sweeps have compiled."""
+    def has_concave_kernel(self) -> bool:
+        """Whether sweeps have compiled its rows' family, and that gives each level one mode."""
         model = row_model(self.blueprint, self.kernels)
-        return isinstance(model, RowModel) and bool(model.density.likelihood.kernels)
+        kernels = model.density.likelihood.kernels if isinstance(model, RowModel) else ()
+        return bool(kernels) and "student" not in kernels
+
+    @property
+    def values(self) -> int:
+        """The scalars of all free variables."""
+        return self.blueprint.size(list(self.blueprint.joint.variables.values()))
 
     @property
     def groups(self) -> int:

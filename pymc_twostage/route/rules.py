@@ -23,6 +23,7 @@ from pymc_twostage.route.facts import Facts
 # than sweeps that have no kernel for the rows. From the third, rows are so many that the seconds
 # of a stage 2 with shared scalars are repaid by never reading them.
 CHEAP_WORK, MODEST_WORK, LARGE_WORK = 1e5, 4e5, 2e6
+WORK_OF_A_VALUE = 60  # what NUTS and its map add to each gradient, and sweeps do not
 # A pool of stored draws covers its posterior if the group's own rows decide most of that. From the
 # second figure they all but decide it, and a first pool seldom needs a repair.
 ROWS_PER_VALUE, AMPLE_ROWS_PER_VALUE = 15, 100
@@ -50,7 +51,7 @@ def route(facts: Facts) -> Route:
     if _suits_the_integral(facts):
         return Route("linear", "the model is linear, so its Normal effects are integrated out")
     if facts.is_smooth and facts.work <= MODEST_WORK:
-        if facts.work > CHEAP_WORK and facts.has_row_kernel:
+        if facts.work + WORK_OF_A_VALUE * facts.values > CHEAP_WORK and facts.has_concave_kernel:
             return Route("rows", "a compiled kernel sweeps over these rows quickly")
         return Route("full", "the whole model's gradient is cheap", has_fallback=False)
     if facts.is_crossed:

@@ -14,13 +14,15 @@ from tests.harness import QUIET
 LARGE = {  # a logistic model of 300,000 rows in 3,000 groups
     **{"asks_for_pools": False, "may_read_rows": True, "can_pool": True, "can_sweep": True},
     **{"groups": 3000, "rows_per_value": 100, "shared": 5, "is_crossed": False},
-    **{"is_smooth": True, "work": 1e7, "integral": None, "has_row_kernel": True},
+    **{"is_smooth": True, "work": 1e7, "integral": None, "has_concave_kernel": True},
+    "values": 100,
 }
 CHEAP, LINEAR, TINY = {"work": 5e4}, {"integral": Cost(2e4, 0)}, {"rows_per_value": 3}
 ROUTES = {
     "large groups": ({}, "pools", "rows"),
     "large groups that sweeps cannot take": ({"can_sweep": False}, "pools", "full"),
     "few rows": (CHEAP, "full", None),
+    "few rows, and a value for every other one": (CHEAP | {"values": 1500}, "rows", "full"),
     "few rows, and a store": (CHEAP | {"asks_for_pools": True}, "pools", "full"),
     "streamed": ({"asks_for_pools": True, "may_read_rows": False}, "pools", None),
     "few rows, and a discrete variable": (
@@ -29,7 +31,7 @@ ROUTES = {
         "full",
     ),
     "more rows": ({"work": 2e5}, "rows", "full"),
-    "more rows of another family": ({"work": 2e5, "has_row_kernel": False}, "full", None),
+    "more rows of another family": ({"work": 2e5, "has_concave_kernel": False}, "full", None),
     "too few rows to repay shared scalars": ({"work": 1e6}, "rows", "full"),
     "as many with nothing shared": ({"work": 1e6, "shared": 0}, "pools", "rows"),
     "tiny groups": (TINY, "rows", "full"),
@@ -64,6 +66,15 @@ def test_a_plan_prints_the_method_that_will_run(groups, rows, method):
         idx = np.repeat(np.arange(groups), rows)
         pm.Poisson("y", pm.math.exp(theta[idx]), observed=idx % 7)
         assert f'sample() will use method="{method}", as ' in repr(pts.split())
+
+
+def test_heavy_tails_on_few_rows_are_not_swept():
+    """An outlier can give its level a second mode, which sweeps seldom leave."""
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("mu"), pm.HalfNormal("tau"), shape=2000)
+        idx = np.repeat(np.arange(2000), 3)
+        pm.StudentT("y", nu=4, mu=theta[idx], sigma=pm.HalfNormal("sigma"), observed=np.sin(idx))
+        assert 'sample() will use method="full", as ' in repr(pts.split())
 
 
 def league():
