@@ -36,7 +36,7 @@ from pymc_twostage.route.levels import blueprint_at, finest, split_if_possible
 from pymc_twostage.route.rules import any_level_will_do
 from pymc_twostage.runtime.display import Progress, log
 from pymc_twostage.runtime.process import frozen_heap, one_blas_thread
-from pymc_twostage.samplers.settings import USUAL_DRAWS, Stage1Settings, default_draws
+from pymc_twostage.samplers.settings import USUAL_ACCEPT, USUAL_DRAWS, Stage1Settings, default_draws
 
 UNTRUSTED = "The two-stage result cannot be trusted."
 
@@ -182,7 +182,7 @@ def sample(
         draws=arguments.stage1_draws_of(usual if stage1_draws is None else stage1_draws, labels),
         tune=None,
         chains=arguments.CHAINS,
-        target_accept=given.target_accept or arguments.TARGET_ACCEPT,
+        target_accept=given.target_accept or USUAL_ACCEPT,
         kernels=kernels,
         repair=repair,
         cores=second.cores,

@@ -24,7 +24,7 @@ from pymc_twostage.runtime.display import log
 from pymc_twostage.runtime.process import available_cores
 from pymc_twostage.samplers.settings import Stage2Settings
 
-CHAINS, STAGE2_TUNE, TARGET_ACCEPT = 4, 500, 0.8
+CHAINS, STAGE2_TUNE = 4, 500
 
 HONOURED = ("initvals", "start", "quiet", "mp_ctx", "compute_convergence_checks")
 # These say how to start, tune, compile or display a sampler. None can change the posterior.

@@ -70,7 +70,7 @@ def plot_compare(
     coords: Mapping[str, Any] | None = None,
     ax: AxesLike | None = None,
 ) -> np.ndarray:
-    """Overlay the marginal densities of stage 1, stage 2 and a full fit.
+    """Overlay the marginal densities of a fit, of any stage 1 that it had, and of a full fit.
 
     Parameters
     ----------
@@ -104,6 +104,8 @@ def plot_compare(
     axes = _axes(ax, len(panels), 4 if len(panels) > 9 else 3, (3.2, 2.2))
     for axis, panel in zip(axes, panels, strict=True):
         _draw_densities(axis, panel)
+        if group_of(idata, STAGE1) is None:
+            axis.lines[1].set_label("this fit")
     fullest = max(axes, key=lambda axis: len(axis.lines))
     if ax is None:
         fullest.figure.legend(

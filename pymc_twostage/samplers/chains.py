@@ -3,7 +3,6 @@
 import itertools
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import wait
 from copy import deepcopy
 from functools import partial
 from math import ceil
@@ -16,7 +15,7 @@ from pymc_twostage.graphs.binding import NativeDensity
 from pymc_twostage.graphs.walk import Array
 from pymc_twostage.numerics.mixing import mixing
 from pymc_twostage.runtime.display import Progress
-from pymc_twostage.runtime.interrupts import DaemonThreads
+from pymc_twostage.runtime.side_by_side import Report, side_by_side
 from pymc_twostage.samplers.framed import Frame, framed
 from pymc_twostage.samplers.nutpie_chain import (
     FEWEST_COORDINATES,
@@ -24,9 +23,9 @@ from pymc_twostage.samplers.nutpie_chain import (
     RawChain,
     nutpie_chain,
 )
-from pymc_twostage.samplers.settings import FLAGS, Stage2Settings
+from pymc_twostage.samplers.settings import FLAGS, USUAL_ACCEPT, Stage2Settings
 
-USUAL_ACCEPT, CAREFUL_ACCEPT, USUAL_DEPTH = 0.8, 0.97, 10
+CAREFUL_ACCEPT, USUAL_DEPTH = 0.97, 10
 SHORT_TUNE = 100  # whitened coordinates leave little but the step size to tune
 # A quick try must reach an ESS of 400 in 4,000 draws with a margin, and this R-hat.
 GOOD_ESS_SHARE, GOOD_R_HAT, GOOD_DIVERGENT = 0.11, 1.02, 0.001
@@ -167,42 +166,30 @@ def _chains(
     """One try, and where its chains ended in the coordinates that NUTS moves."""
     size, thinning = target.starts.shape[1], effort.thinning
     frame = target.frame or Frame.plain(size, 1)
-    run = ChainSettings(
-        draws=effort.draws * thinning,
-        tune=max(effort.tune, 1),
-        chains=1,
-        target_accept=effort.target_accept,
-        cancelled=threading.Event(),
-    )
+    draws, tune = effort.draws * thinning, max(effort.tune, 1)
     y = np.empty((settings.chains, effort.draws, size))
-    done = [0] * settings.chains  # iterations
 
-    def chain(n: int, seed: int) -> dict[str, Array]:
+    def chain(n: int, seed: int, report: Report, cancelled: threading.Event) -> dict[str, Array]:
         own = deepcopy(target.density)
         widths = itertools.chain([0.0], itertools.repeat(0.5))  # nutpie asks again after a failure
         found: RawChain = nutpie_chain(
             framed(own, frame, size),
             lambda rng: target.starts[n] + next(widths) * rng.uniform(-1, 1, size),
-            run,
+            ChainSettings(draws, tune, 1, effort.target_accept, cancelled),
             size=size,
             maxdepth=effort.depth,
             seed=seed,
             statistics=list(STATISTICS),
-            on_progress=partial(done.__setitem__, n),
+            on_progress=report,
         )
-        y[n], done[n] = _thinned("x", found.draws, thinning), run.tune + run.draws
+        y[n] = _thinned("x", found.draws, thinning)
+        report(tune + draws)
         return found.statistics
 
-    progress.phase(title, settings.chains * (run.tune + run.draws))
-    with DaemonThreads(settings.cores) as threads:
-        try:
-            seeds = rng.integers(2**63, size=settings.chains).tolist()
-            futures = [threads.submit(chain, *job) for job in enumerate(seeds)]
-            while wait(futures, 0.25).not_done:
-                progress.advance(sum(done) - progress.done)
-            statistics = [future.result() for future in futures]
-        finally:
-            run.cancelled.set()
+    progress.phase(title, settings.chains * (tune + draws))
+    seeds = rng.integers(2**63, size=settings.chains).tolist()
+    jobs = [partial(chain, n, seed) for n, seed in enumerate(seeds)]
+    statistics = side_by_side(jobs, settings.cores, progress)
     stats = {
         new: np.concatenate([_thinned(new, own[old], thinning) for own in statistics])
         for old, new in STATISTICS.items()

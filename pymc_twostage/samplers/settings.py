@@ -9,6 +9,7 @@ from pymc_twostage.numerics.packing import Point
 from pymc_twostage.thresholds import FEWER_DRAWS
 
 USUAL_DRAWS = 1000  # in each chain of a pool, as in pm.sample
+USUAL_ACCEPT = 0.8  # of NUTS, as in pm.sample
 FLAGS = ("diverging", "reached_max_treedepth")  # a draw has them if an iteration left out has
 
 

@@ -5,8 +5,9 @@ It is for crossed factors, whose rows no summary can replace. docs/method.md has
 
 import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from math import ceil
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,7 +26,7 @@ from pymc_twostage.report.problems import APART
 from pymc_twostage.results.exact import Draws
 from pymc_twostage.results.result import Result
 from pymc_twostage.rewrite.blueprint import Blueprint
-from pymc_twostage.runtime.interrupts import DaemonThreads
+from pymc_twostage.runtime.side_by_side import Report, side_by_side
 
 TUNE = 200  # chains start near the mode, and most of their geometry is measured, not learnt
 # The ESS as a share of the draws: below the first there are more sweeps, which aim at the second.
@@ -144,24 +145,14 @@ def _result(run: Run[Blueprint], model: RowModel, chains: Sequence[Chain], sweep
 
 def _side_by_side(run: Run[Blueprint], jobs: Sequence[Iterator[int]]) -> None:
     """Exhaust the jobs in threads. Each yields the sweeps that it has made since the last time."""
-    stopped, done, before = threading.Event(), [0] * len(jobs), run.progress.done
 
-    def exhaust(n: int) -> None:
-        for sweeps in jobs[n]:
-            done[n] += sweeps
-            if stopped.is_set():
+    def exhaust(job: Iterator[int], report: Report, cancelled: threading.Event) -> None:
+        for done in accumulate(job):
+            report(done)
+            if cancelled.is_set():
                 return
 
-    with DaemonThreads(run.second.cores) as threads:
-        try:
-            waiting = {threads.submit(exhaust, n) for n in range(len(jobs))}
-            while waiting:
-                finished, waiting = wait(waiting, 0.25, FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                run.progress.advance(before + sum(done) - run.progress.done)
-        finally:
-            stopped.set()
+    side_by_side([partial(exhaust, job) for job in jobs], run.second.cores, run.progress)
 
 
 def _wanted_growth(chains: Sequence[Chain]) -> int:
