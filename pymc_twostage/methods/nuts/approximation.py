@@ -47,7 +47,8 @@ def approximated(whole: WholeModel, x: Array, rng: np.random.Generator) -> Appro
     """The map around the mode that lies uphill of ``x``, where the density must be finite.
 
     Short differences suit a smooth density best. If they leave it far from a Normal, it may have
-    kinks, and secants over whole sds are tried as well.
+    kinks, and secants over whole sds are tried as well. They point at the centre, as those beyond
+    the last kink would see no curvature.
     """
     smooth = _fitted(whole, x, rng, is_rough=False)
     if smooth.excess.mean() < NEAR_NORMAL:
@@ -81,7 +82,8 @@ def _fitted(whole: WholeModel, x: Array, rng: np.random.Generator, is_rough: boo
         if len(points) > 1 and not gain > SETTLED:
             break
         points = best.positions(np.array([noise, -noise]))[1]
-        steps[order.effects] = quadratic.sd if is_rough else STEP * quadratic.conditional_sd
+        inwards = np.copysign(quadratic.sd, (points[1] - points[0])[order.effects])
+        steps[order.effects] = inwards if is_rough else STEP * quadratic.conditional_sd
     y = rng.standard_normal((PROBES, len(x)))
     excess = np.nan_to_num((best.at_each(y)[1] + y) ** 2, nan=np.inf, posinf=np.inf)
     return Approximation(best, best_noise, sd, np.median(excess, axis=0) / MEDIAN_SQUARE)

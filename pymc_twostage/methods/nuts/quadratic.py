@@ -37,8 +37,8 @@ def measured(
 ) -> Quadratic:
     """The mean curvature at ``points[point, x]``, made no less than the prior precision.
 
-    ``steps`` are those of the differences. They go up at the first point and down at the second,
-    so that their errors cancel: integrating out a factor leaves a small difference of large sums.
+    ``steps`` are those of the differences. They are reversed at the second point, so that their
+    errors cancel: integrating out a factor leaves a small difference of large sums.
     """
     density, prior = whole.density, whole.scales.prior
     assert density is not None
@@ -56,7 +56,8 @@ def measured(
         """The curvature ``[level, value, value]`` within each level, from all levels at once."""
         places, values = factor.places, np.arange(factor.places.shape[1])
         moves = np.zeros((len(values), len(steps)))
-        own = moves[values, places] = steps[places] * rng.choice([-1, 1], places.shape)
+        flips = 1 if factor.is_independent else rng.choice([-1, 1], places.shape)
+        own = moves[values, places] = steps[places] * flips
         return np.moveaxis(falls(moves)[:, places], 0, -1) / own[:, None]
 
     moves = np.zeros((len(dense), len(steps)))

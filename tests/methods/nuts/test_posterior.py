@@ -35,7 +35,9 @@ def test_a_funnel_without_data():
     assert_matches(fit(model, None, "full", draws=2500), {"v": rng.normal(0, 3, 100_000)}, ["v"])
 
 
-def test_a_likelihood_with_kinks():
+@pytest.mark.parametrize("seed", [10, 15, 18])  # on which secants that point outwards fail
+def test_a_likelihood_with_kinks(seed):
+    rng = np.random.default_rng(seed)
     y = rng.laplace(rng.normal(0, 1, (12, 1)), 0.5, (12, 8))
     with pm.Model() as model:
         theta = pm.HalfNormal("tau") * pm.Normal("z", shape=12)
@@ -55,7 +57,7 @@ def test_chains_from_scattered_starts_show_a_second_mode():
 
 
 def test_an_untransformed_sd_near_zero():
-    y = rng.normal(0, 0.9 * SE)
+    y = np.random.default_rng(0).normal(0, 0.9 * SE)
     with pm.Model() as model:
         tau = pm.HalfNormal("tau", default_transform=None)
         pm.Normal("y", pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=60), SE, observed=y)
@@ -78,7 +80,7 @@ def test_a_map_that_cannot_be_fitted_leaves_plain_coordinates(monkeypatch):
 @pytest.mark.parametrize("is_wrong", [False, True])
 def test_a_row_kernel_is_taken_only_if_it_is_the_models_own(monkeypatch, is_wrong):
     """The rate has a Gamma posterior. ``lp`` has the constant that the kernel leaves out."""
-    exposure = np.linspace(0.5, 1.5, 80)
+    rng, exposure = np.random.default_rng(0), np.linspace(0.5, 1.5, 80)
     counts, calls = rng.poisson(3 * exposure), []
 
     def parts(term, env):
