@@ -24,7 +24,7 @@ from benchmarks.meter import Meter
 from benchmarks.mixed import table_of
 from benchmarks.mixed_cases import CASES, model_of
 from benchmarks.peers import point_estimate
-from benchmarks.race import Caches
+from benchmarks.race import first_run
 from benchmarks.tables import markdown, number
 from pymc_twostage.methods.sweeps.chain import Sweeper
 from pymc_twostage.methods.sweeps.row_model import row_model
@@ -133,17 +133,6 @@ def tenfold():
     return rating_model(x, student, lecturer, rng.binomial(1, expit(eta)))
 
 
-def warm_up():
-    """Not timed: it fills the caches with what is compiled once for each installation."""
-    rows = np.arange(400)
-    with pm.Model() as model:
-        eta = pm.Normal("mu") + effect("a", rows % 50) + effect("b", rows % 37)
-        eta += effect("a_slope", rows % 50) * np.cos(rows)
-        pm.Bernoulli("yes", logit_p=eta, observed=rows % 3 > 0)
-        pm.Normal("y", eta, pm.HalfNormal("sigma"), observed=np.sin(rows))
-    return model
-
-
 MODELS = {
     build.__name__: build
     for build in (normal, sparse, logistic, binary, counts, item_response, tenfold)
@@ -164,9 +153,9 @@ def moments(idata, model):
     }
 
 
-def ours(model, method):
+def ours(model):
     with Meter() as meter:
-        idata = pts.sample(model=model, method=method, random_seed=1, progressbar=False)
+        idata = pts.sample(model=model, random_seed=1, progressbar=False)
     report = pts.diagnose(idata)
     intervals = {
         name: np.quantile(idata.posterior[name], [0.05, 0.95]).tolist()
@@ -228,10 +217,10 @@ def own_line(name, found):
     return [MODELS[name].__doc__, method, *figures]
 
 
-def peer_line(name, found, quick, caches):
+def peer_line(name, found, quick):
     """A row of the table of the peers."""
     share = 0.1 if quick and name == "logistic" else 1
-    theirs, point = caches.run(["--one", name, share]), in_r(name)
+    theirs, point = first_run(__spec__.name, "--one", name, share), in_r(name)
     errors = np.subtract(found["mean"], theirs["mean"]) / np.hypot(found["mcse"], theirs["mcse"])
     return [
         name,
@@ -245,12 +234,11 @@ def peer_line(name, found, quick, caches):
 
 def main(*arguments):
     names = [name for name in arguments if name != "--quick"] or list(MODELS)
-    caches = Caches(__spec__.name, [["--one", "warm_up", what] for what in ("ours", 0.1)])
-    fits = {name: caches.run(["--one", name, "ours"]) for name in names}
+    fits = {name: first_run(__spec__.name, "--one", name, "ours") for name in names}
     header = ["model", "method", "seconds", "GB", "least common ESS", "a pass, ms", "a sweep, ms"]
     print(markdown(header, [own_line(*item) for item in fits.items()]), end="\n\n", flush=True)
     raced = [name for name in names if name != "tenfold"]
-    lines = [peer_line(name, fits[name], "--quick" in arguments, caches) for name in raced]
+    lines = [peer_line(name, fits[name], "--quick" in arguments) for name in raced]
     header = ["model", "nutpie, seconds", "its ESS", "speed-up", "largest gap, in MCSE"]
     print(markdown([*header, "R, seconds"], lines))
     if {"logistic", "tenfold"} <= set(fits):
@@ -264,11 +252,8 @@ def main(*arguments):
 
 def one(name, what):
     """Print the figures of one fit: ours, or nutpie's for a share of its iterations."""
-    model = warm_up() if name == "warm_up" else MODELS[name]()
-    if name == "warm_up" and what == "ours":
-        ours(model, "rows")
-        ours(model_of(sparse_rows()[:400])[0], "rows")
-    print(json.dumps(ours(model, "auto") if what == "ours" else peer(model, float(what))))
+    model = MODELS[name]()
+    print(json.dumps(ours(model) if what == "ours" else peer(model, float(what))))
 
 
 if __name__ == "__main__":

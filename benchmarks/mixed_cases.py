@@ -167,10 +167,3 @@ CASES = {
         "Normal, 100,000 x 10", lambda: simulated(100_000, [10]), f"lmer({ONE}, d)", False
     ),
 }
-WARM_UP = {
-    "warm normal": Case("", lambda: simulated(100, FEW, slopes=True)),
-    "warm binary": Case("", lambda: simulated(1000, FEW, "binomial")),
-    "warm counts": Case("", lambda: simulated(1000, FEW, "poisson")),
-    "warm sweeps": Case("", lambda: simulated(6000, FEW, "poisson")),
-    "warm pools": Case("", lambda: (normal(50, 100), None)),
-}

@@ -97,8 +97,8 @@ def row(title):
     ours, theirs = (fit.posterior["level"].sel(group=new.group.iloc[0]) for fit in (updated, again))
     draws = ("chain", "draw")
     gap = float(abs((ours.mean(draws) - theirs.mean(draws)) / theirs.std(draws)).max())
-    seconds = update.figures["cpu"], refit.figures["cpu"]
-    figures = [update.figures["wall"], *seconds, seconds[1] / seconds[0], update.figures["gb"]]
+    seconds = update.figures["wall"], refit.figures["wall"]
+    figures = [*seconds, seconds[1] / seconds[0], update.figures["gb"]]
     reweighted = "yes" if updated.new_groups.attrs["reweighted"] else "no"
     return [title, *map(number, figures), reweighted, f"{gap:.2f}"]
 
@@ -106,8 +106,7 @@ def row(title):
 def main(*words):
     """The workloads whose titles have these words, each in a process of its own."""
     titles = [title for title in WORKLOADS if all(word in title for word in words)]
-    header = ["workload", "`pts.update`, s", "its CPU s", "a refit's CPU s", "ratio", "peak GB"]
-    header += ["reweighted", "gap"]
+    header = ["workload", "`pts.update`, s", "a refit, s", "ratio", "peak GB", "reweighted", "gap"]
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as processes:
         print(markdown(header, list(processes.map(row, titles))))
 

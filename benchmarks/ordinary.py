@@ -20,9 +20,8 @@ import pymc_twostage as pts
 from benchmarks import formulas, midsize
 from benchmarks.fit import CHAINS, CORES
 from benchmarks.meter import Meter
-from benchmarks.mixed_cases import WARM_UP
 from benchmarks.peers import GOOD_ESS, common_names
-from benchmarks.race import Caches
+from benchmarks.race import first_run
 from benchmarks.tables import markdown, number
 from pymc_twostage.numerics.mixing import mixing
 
@@ -42,7 +41,7 @@ SHARES |= {"large_linear": 0.02}
 
 def built(name):
     """The model for ``pts.sample``, and the PyMC model within it."""
-    model = WARM_UP[name].build()[0] if name in WARM_UP else MODELS[name]()
+    model = MODELS[name]()
     if not hasattr(model, "formula"):
         return model, model
     model.build()
@@ -59,10 +58,10 @@ def moments(posterior, model):
     return {key: values.tolist() for key, values in figures.items()} | {"r_hat": r_hat.max()}
 
 
-def ours(name, seed, method="auto"):
+def ours(name, seed):
     model, inner = built(name)
     with Meter() as meter:
-        idata = pts.sample(model=model, method=method, random_seed=int(seed), progressbar=False)
+        idata = pts.sample(model=model, random_seed=int(seed), progressbar=False)
     report, posterior = pts.diagnose(idata), idata.posterior
     client = pts.clients.recognise.client_for(model)
     for intercept, centring in getattr(client, "moved", {}).items():  # as nutpie has it
@@ -131,17 +130,12 @@ def main():
         what, *arguments = options.one
         print(json.dumps({"ours": ours, "nutpie": by_nutpie}[what](*arguments)))
         return
-    warm_up = [["ours", "warm normal", 1, method] for method in ("linear", "rows", "full", "pools")]
-    warm_up += [["ours", name, 1, "rows"] for name in WARM_UP] + [["nutpie", "warm normal", 0.1]]
-    caches = Caches("benchmarks.ordinary", [["--one", *call] for call in warm_up])
     for title, suite in SUITES.items():
         rows, ratios = [], []
         for name in [n for n in suite if not options.names or {n, title} & set(options.names)]:
             share = SHARES.get(name, 1) if options.quick else 1
-            own, peer = (
-                caches.run(["--one", "ours", name, 1]),
-                caches.run(["--one", "nutpie", name, share]),
-            )
+            own = first_run(__spec__.name, "--one", "ours", name, 1)
+            peer = first_run(__spec__.name, "--one", "nutpie", name, share)
             rows.append(row(name, own, peer, share))
             ratios.append([peer[key] / own["wall"] for key in ("wall", "stretched")])
             print(*rows[-1], sep=" | ", file=sys.stderr)

@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 import pymc_twostage as pts
 from benchmarks.fit import CHAINS, CORES, ITERATIONS, numpyro_pace
 from benchmarks.meter import Meter
-from benchmarks.mixed_cases import CASES, WARM_UP
-from benchmarks.race import Caches
+from benchmarks.mixed_cases import CASES
+from benchmarks.race import first_run
 from benchmarks.tables import markdown, number
 from pymc_twostage.numerics.mixing import mixing
 
@@ -102,7 +102,7 @@ def point_estimate(table, call):
 
 
 def measure(name, what, share, patience=None):
-    case = (CASES | WARM_UP)[name]
+    case = CASES[name]
     model, table = case.build()
     return {
         "ours": lambda: ours(model),
@@ -114,12 +114,12 @@ def measure(name, what, share, patience=None):
     }[what]()
 
 
-def row(name, caches, share, peers):
+def row(name, share, peers):
     case = CASES[name]
     share = 1 if case.is_small else share
 
     def run(what, *more):
-        return caches.run(["--one", name, what, share, *more])
+        return first_run(__spec__.name, "--one", name, what, share, *more)
 
     own = run("ours")
     point = run("R") if case.r_call else None
@@ -168,11 +168,9 @@ def main():
         print(json.dumps(measure(name, what, *map(float, numbers))))
         return
     share = 1 if options.whole else 0.1
-    warm_up = [[name, "ours", 1] for name in WARM_UP] + [["warm normal", "nutpie", 0.1]]
-    caches, rows = Caches("benchmarks.peers", [["--one", *call] for call in warm_up]), []
-
+    rows = []
     for name in options.names or CASES:
-        rows.append(row(name, caches, share, not options.no_peers))
+        rows.append(row(name, share, not options.no_peers))
         print(*rows[-1], sep=" | ", file=sys.stderr)
     print(markdown(HEADER, rows))
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.race import SAMPLE, Race
+from benchmarks.race import SAMPLE, first_run
 from benchmarks.tables import markdown, number
 from benchmarks.workloads import WORKLOADS
 
@@ -20,6 +20,28 @@ RACED = [name for name, workload in WORKLOADS.items() if workload.raced]
 PEERS = {"nutpie": "nutpie", "numpyro": "NumPyro"}
 RESULTS = Path(__file__).with_name("results.json")
 PLOT = Path(__file__).parents[1] / "docs" / "speed.png"
+
+
+def fit(name, what, share):
+    return first_run("benchmarks.fit", name, what, share)
+
+
+def peers_of(name, share, earlier, longest, numpyro):
+    """Where an ``earlier`` run of nutpie shows that it takes long, only its pace is timed.
+
+    Its number of gradients and its posterior do not depend on the machine.
+    """
+    found = None
+    if earlier and earlier["wall"] > longest:
+        pace = fit(name, "pace", share)
+        wall = pace["compiling"] + pace["gradient"] * earlier["gradients"]
+        kept = {key: earlier[key] for key in ("gradients", "mean", "sd", "mcse")}
+        found = kept | {"wall": wall, "extrapolated": True}
+    figures = {"nutpie": found or fit(name, "nutpie", share)}
+    if numpyro:
+        wall = fit(name, "numpyro", share)["gradient"] * figures["nutpie"]["gradients"]
+        figures["numpyro"] = {"wall": wall, "extrapolated": True}
+    return figures
 
 
 def mark(figures):
@@ -101,11 +123,11 @@ def main():
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
     results = {} if options.quick or not RESULTS.exists() else json.loads(RESULTS.read_text())
     names = options.workloads or (["normal", "schools"] if options.quick else RACED)
-    race, share = None if options.show else Race(), SAMPLE if options.quick else 1
-    for name in names if race else ():
+    share = SAMPLE if options.quick else 1
+    for name in () if options.show else names:
         earlier = results.get(name, {}).get("nutpie")
-        peers = race.peers(name, share, earlier, 60 * options.longest, options.numpyro)
-        results[name] = peers | {"ours": race.fit(name, "ours", share)}
+        peers = peers_of(name, share, earlier, 60 * options.longest, options.numpyro)
+        results[name] = peers | {"ours": fit(name, "ours", share)}
         if not options.quick:
             RESULTS.write_text(json.dumps(results) + "\n")
     results = {name: results[name] for name in WORKLOADS if name in results}
