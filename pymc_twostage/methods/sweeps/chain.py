@@ -36,9 +36,9 @@ class Sweeper:
     ) -> None:
         self.density, self.rng, self.options = density, rng, options
         self.evaluator = Evaluator(density)
-        x = self._random_start() if start is None else start
-        self.state, self.spare = self.evaluator.at(x), self.evaluator.at(x)
-        self._climb()
+        self._climb(self._random_start() if start is None else start)
+        if self._is_lost():
+            self._climb(density.start)
 
         # The log sd of J levels has a curvature of 2 J given them, and about J as they follow.
         factors, x = density.arrangement.factors, self.state.x
@@ -81,13 +81,22 @@ class Sweeper:
         self.moves = Moves(space, factors, hyperparameters(self.density), self.tunings[-1])
         self.count, self.weighted_sum = 0, np.zeros(len(reference))
 
-    def _climb(self) -> None:
+    def _is_lost(self) -> bool:
+        """Whether the climb ended lower than the model's initial point, by a nat a coordinate.
+
+        From far away, greedy steps can lead to values so large that rounding stops every move.
+        """
+        initial = self.evaluator.logp(self.evaluator.at(self.density.start))
+        return self.evaluator.logp(self.state) < initial - len(self.state.x)
+
+    def _climb(self, start: Array) -> None:
         """Line searches for each move in turn, with the geometry measured anew for each round.
 
         Curvature measured on the steep side of an exponential would hold a chain there, so nothing
         is sampled before this has ended. The scales climb with their levels following, which is
         Laplace's approximation and has no funnel. They wait until the levels have been near a mode.
         """
+        self.state, self.spare = self.evaluator.at(start), self.evaluator.at(start)
         places, last = hyperparameters(self.density), inf
         held, options = np.union1d(self.density.prior.scales, places), USUAL._replace(climbs=True)
         for _ in range(MOST_CLIMBS):
