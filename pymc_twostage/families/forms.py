@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 
 from pymc_twostage.families.cells import Cells, Form, Rows
-from pymc_twostage.graphs.walk import Array, Var, made_by
+from pymc_twostage.graphs.walk import Array, Var, constant_value, made_by
 
 
 def _normal(cells: Cells, outcome: Callable[[Array], Array] = np.asarray) -> Var:
@@ -77,10 +77,8 @@ def log_rising(alpha: Var, y: Var) -> Var:
 def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:
     """The forms that a distribution with these parameters has, the cheapest first."""
 
-    def linked(link: type, param: Var, trials: Var = 1) -> list[Form]:
-        if not made_by(param, link):
-            return []
-        return [Form(param.owner.inputs[0], [], None, linear=True, trials=trials)]
+    def linked(eta: Var | None, trials: Var = 1) -> list[Form]:
+        return [] if eta is None else [Form(eta, [], None, linear=True, trials=trials)]
 
     match family, params:
         case "normal", (mu, sigma):
@@ -88,14 +86,11 @@ def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:
         case "lognormal", (mu, sigma):
             return [Form(mu, [sigma], lambda cells: _normal(cells, np.log), linear=True)]
         case "bernoulli", (p,):
-            return [Form(p, [], _successes, linear=False), *linked(ps.Sigmoid, p)]
+            return [Form(p, [], _successes, linear=False), *linked(_logit(p))]
         case "binomial", (n, p):
-            return [
-                Form(p, [], _successes, linear=False, trials=n),
-                *linked(ps.Sigmoid, p, n),
-            ]
+            return [Form(p, [], _successes, linear=False, trials=n), *linked(_logit(p), n)]
         case "poisson", (rate,):
-            return [Form(rate, [], _poisson, linear=False), *linked(ps.Exp, rate)]
+            return [Form(rate, [], _poisson, linear=False), *linked(_log(rate))]
         case "exponential", (scale,):
             return [Form(scale, [], _exponential, linear=False)]
         case "gamma", (shape, scale):
@@ -107,18 +102,50 @@ def forms(family: str | None, params: tuple[Var, ...]) -> list[Form]:
     return []
 
 
-def _log_mean(alpha: Var, p: Var) -> Var:
+def _logit(chance: Var) -> Var | None:
+    """That of a sigmoid, also if it is written as ``1 / (1 + exp(-eta))`` or from the odds."""
+    if made_by(chance, ps.Sigmoid):
+        return chance.owner.inputs[0]
+    if not made_by(chance, ps.TrueDiv) or not made_by(chance.owner.inputs[1], ps.Add):
+        return None
+    above, below = chance.owner.inputs
+    odds = [term for term in below.owner.inputs if constant_value(term) != 1]
+    if len(below.owner.inputs) != 2 or len(odds) != 1 or not made_by(odds[0], ps.Exp):
+        return None
+    [exponent] = odds[0].owner.inputs
+    if constant_value(above) == 1:
+        return -exponent
+    return exponent if equal_computations([above], odds) else None
+
+
+def _log(mean: Var) -> Var | None:
+    """That of ``exp(eta)``, also if it is multiplied or divided, as by an exposure."""
+    if made_by(mean, ps.Exp):
+        return mean.owner.inputs[0]
+    if not made_by(mean, ps.Mul | ps.TrueDiv):
+        return None
+    known = {factor: _log(factor) for factor in mean.owner.inputs}
+    if all(log is None for log in known.values()):
+        return None
+    logs = [
+        pt.log(factor.astype(mean.dtype)) if known[factor] is None else known[factor]
+        for factor in mean.owner.inputs
+    ]
+    return pt.add(*logs) if made_by(mean, ps.Mul) else pt.sub(*logs)
+
+
+def _log_mean(alpha: Var, p: Var) -> Var | None:
     """``eta``, if PyMC made ``p`` from ``alpha`` and a mean of ``exp(eta)``."""
-    exponentials, stack = [], [(p, 0)]
+    nearby, stack = [], [(p, 0)]
     while stack:
         var, depth = stack.pop()
-        exponentials += [var] if made_by(var, ps.Exp) else []
+        nearby.append(var)
         stack += [(v, depth + 1) for v in var.owner.inputs] if var.owner and depth < 3 else []
     log_alphas = [pt.log(alpha)]
     if alpha.owner and alpha.owner.inputs[0].ndim == 0:
         log_alphas.append(pt.log(alpha.owner.inputs[0])[None])
-    for mean in exponentials:
+    for mean in nearby:
         spellings = [alpha / (mean + alpha), *(pt.sigmoid(a - pt.log(mean)) for a in log_alphas)]
         if any(equal_computations([p], [spelling]) for spelling in spellings):
-            return mean.owner.inputs[0]
+            return _log(mean)
     return None
