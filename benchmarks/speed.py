@@ -1,15 +1,13 @@
 """Our first fit beside that of the full-model samplers: ``python -m benchmarks.speed``.
 
-A full run takes hours, so each workload's figures go to results.json when it is done,
-and the tables and plot are made from that file.
+A full run takes hours, so each workload's figures go to results.json when it is done, and the
+tables are made from that file.
 """
 
 import argparse
 import json
-import tempfile
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.race import SAMPLE, first_run
@@ -19,7 +17,6 @@ from benchmarks.workloads import WORKLOADS
 RACED = [name for name, workload in WORKLOADS.items() if workload.raced]
 PEERS = {"nutpie": "nutpie", "numpyro": "NumPyro"}
 RESULTS = Path(__file__).with_name("results.json")
-PLOT = Path(__file__).parents[1] / "docs" / "speed.png"
 
 
 def fit(name, what, share):
@@ -92,30 +89,11 @@ def tables(results):
     ]
 
 
-def plot(results, path):
-    figure, ax = plt.subplots(figsize=(9, 0.3 * len(results) + 1.2), layout="constrained")
-    rows = np.arange(len(results))
-    ours = [result["ours"]["wall"] for result in results.values()]
-    peers = [result[fastest_peer(result)]["wall"] for result in results.values()]
-    ax.hlines(rows, ours, peers, color="0.8", zorder=0)
-    ax.scatter(ours, rows, color="#0072B2", label="pts.sample")
-    ax.scatter(peers, rows, color="#555555", label="fastest peer")
-    for row, result, *times in zip(rows, results.values(), ours, peers, strict=True):
-        ax.annotate(speed_up(result), (max(times), row), (8, -3), textcoords="offset points")
-    ax.set_yticks(rows, [WORKLOADS[name].title for name in results])
-    limits = min(ours) / 2, 4 * max(peers)
-    ax.set(xscale="log", xlabel="first fit, seconds († extrapolated)", xlim=limits)
-    ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"by default all: {', '.join(RACED)}")
     parser.add_argument("--quick", action="store_true", help="2%% of the data; keeps nothing")
-    parser.add_argument("--show", action="store_true", help="print and plot results.json only")
+    parser.add_argument("--show", action="store_true", help="print results.json only")
     parser.add_argument("--longest", type=float, default=15, help="minutes, before extrapolating")
     parser.add_argument("--numpyro", action="store_true", help="also time NumPyro's gradient")
     options = parser.parse_args()
@@ -131,8 +109,7 @@ def main():
         if not options.quick:
             RESULTS.write_text(json.dumps(results) + "\n")
     results = {name: results[name] for name in WORKLOADS if name in results}
-    plot(results, path := Path(tempfile.gettempdir(), PLOT.name) if options.quick else PLOT)
-    print(*tables(results), f"The plot is in {path}.", sep="\n\n")
+    print(*tables(results), sep="\n\n")
 
 
 if __name__ == "__main__":
