@@ -201,7 +201,8 @@ def sample(
             result = fit.by_route(run, facts_of(reading))
         else:
             result = fit.by_name(run, method)
-    _warn(UNTRUSTED, given.worth_a_warning(result.problems), result.groups["posterior"])
+    headline = UNTRUSTED if result.method in fit.WITH_POOLS else "The result cannot be trusted."
+    _warn(headline, given.worth_a_warning(result.problems), result.groups["posterior"])
     return client.result(as_inference_data(reading, result, second.tune, progress.seconds))
 
 
