@@ -59,8 +59,9 @@ def speed_up(result):
 
 
 def speed_row(result):
-    peers = [seconds(result[name]) if name in result else "" for name in PEERS]
-    return [result["ours"]["method"], *peers, seconds(result["ours"]), speed_up(result)]
+    peer = fastest_peer(result)
+    theirs = seconds(result[peer]) + f" ({PEERS[peer]})" * (peer != "nutpie")
+    return [result["ours"]["method"], theirs, seconds(result["ours"]), speed_up(result)]
 
 
 def quality_row(result):
@@ -77,7 +78,7 @@ def quality_row(result):
 
 
 TABLES = {
-    speed_row: ["method", *PEERS.values(), "ours", "speed-up"],
+    speed_row: ["method", "peer, s", "ours, s", "speed-up"],
     quality_row: ["smallest ESS", "peak GB", "largest gap in means", "ratio of sds", "warned"],
 }
 
