@@ -53,7 +53,8 @@ def chain_problems(
     elif diverging.mean() > MOST_DIVERGENT:
         found.append(
             f"{subject} had {diverging.sum():,} divergences among the hyperparameters. Non-centre "
-            "the levels above the split, or tighten their priors."
+            "the levels above the split, or tighten their priors. If the groups' sd comes near "
+            'zero, use method="full".'
         )
     return found
 

@@ -321,8 +321,13 @@ def test_bambi_and_hssm_stay_optional():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+# The sd of the schools' sigmas reaches zero. On pools 1 to 3% of the draws diverge in that neck,
+# which is about where a fit warns. Its posterior must agree either way.
+IN_A_FUNNEL = {"distributional": pytest.mark.filterwarnings(r"ignore:.*\n- Stage 2 had \d+ div.*$")}
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=IN_A_FUNNEL.get(n, ())) for n in MODELS])
 def test_agrees_with_fit(name):
     build, at, _ = MODELS[name]
     method = "pymc" if name == "spline" else "nutpie"  # which fails on a comma in a dim's name
