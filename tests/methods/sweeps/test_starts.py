@@ -149,7 +149,10 @@ def test_max_treedepth_is_said_to_have_no_effect():
 
 @pytest.fixture
 def stuck(monkeypatch):
-    """A model, and sweeps that move its first factor's levels by tiny steps."""
+    """A model, and sweeps that move its first factor's levels by tiny steps.
+
+    The prior keeps their sd from zero, where tiny steps would be enough.
+    """
     right = Geometry._levels
 
     def timid(self, factor):
@@ -158,13 +161,14 @@ def stuck(monkeypatch):
 
     monkeypatch.setattr(Geometry, "_levels", timid)
     monkeypatch.setattr(rows, "MOST_SWEEPS", 2)
-    return built("logistic")
+    with pm.Model(coords={"user": range(200)}) as model:
+        user = pm.LogNormal("sd_user", 0, 0.02) * pm.Normal("z_user", dims="user")
+        pm.Bernoulli("y", logit_p=pm.Normal("mu") + user[USER], observed=ETA > NOISE)
+    return model
 
 
 def test_levels_that_have_not_mixed_are_named_with_a_method_to_try(stuck, monkeypatch):
-    monkeypatch.setattr(
-        "pymc_twostage.methods.sweeps.draws.MOST_HELD", 1000
-    )  # the levels stay in files
+    monkeypatch.setattr("pymc_twostage.methods.sweeps.draws.MOST_HELD", 1000)  # levels in files
     advice = """(?s)not mixed in .*'z_user' .*2 sweeps for each draw.*method="full\""""
     with pytest.warns(pts.TwoStageWarning, match=advice):
         pts.sample(300, chains=2, model=stuck, method="rows", **QUIET)
