@@ -40,6 +40,7 @@ STUDIES = {
     "control": ("normal", "wrong ratio"),
     "control of full": ("correlated", "wrong Jacobian"),
 }
+REPEATS = {"correlated": 3}  # times the replications: a wrong Jacobian does not show in 100
 
 
 def many_binary(rng):
@@ -141,7 +142,9 @@ def main(replications=200, *studies):
     print("| study | methods | p-values that the ranks are uniform |\n| --- | --- | --- |")
     with ProcessPoolExecutor() as processes:
         for study in studies or STUDIES:
-            fits = processes.map(partial(ranks, *STUDIES[study]), range(int(replications)))
+            kind, method = STUDIES[study]
+            seeds = range(int(replications) * REPEATS.get(kind, 1))
+            fits = processes.map(partial(ranks, kind, method), seeds)
             found, methods = zip(*fits, strict=True)
             counts = {
                 name: np.bincount([r[name] * BINS // (KEPT + 1) for r in found], minlength=BINS)
