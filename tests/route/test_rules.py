@@ -113,7 +113,7 @@ def test_a_model_without_groups_gives_its_closed_form():
     assert p["sd"] == pytest.approx(np.sqrt(9 * 16 / 25**2 / 26), rel=0.06)
 
 
-def test_a_formula_without_a_group_term():
+def test_a_bambi_formula_without_a_group_term():
     bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     rng = np.random.default_rng(0)
     x = rng.normal(5, 1, 300)
