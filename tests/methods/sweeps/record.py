@@ -34,7 +34,7 @@ def main(*names):
     for name in names or ZOO:
         model = built(name)
         options = {"target_accept": 0.95, "random_seed": 0, "progressbar": False}
-        idata = pts.sample(1500, tune=700, model=model, method="full", **options)
+        idata = pts.sample(15_000, tune=700, model=model, method="full", **options)
         references[name] = {
             var: {
                 key: [[float(f"{x:.5g}") for x in row] for row in pair] for key, pair in own.items()
