@@ -6,8 +6,7 @@ BIN := $(VENV)/bin
 UV := $(BIN)/uv
 PYTHONS ?= 3.11 3.12 3.13
 # All but what needs a Bambi of today, which needs later versions than our lowest.
-CORE_TESTS ?= tests --ignore tests/clients --ignore-glob 'tests/test_doc*' \
-	-k 'not bambi and not new_rows'
+CORE_TESTS ?= tests --ignore-glob 'tests/test_doc*' -k 'not bambi and not new_rows'
 
 .PHONY: demo test test-all test-hssm test-lowest test-install references lint notebooks docs
 

@@ -241,9 +241,11 @@ def _savable(group: xr.Dataset) -> xr.Dataset:
     group = group.copy()
     for name in group.coords:
         labels = group.variables[name]
-        if labels.values.dtype == object and not all(
-            isinstance(x, str) for x in labels.values.flat
-        ):
+        if labels.values.dtype != object:
+            continue
+        types = {type(label) for label in labels.values.flat}
+        # NumPy's strings beside Python's count as a mixture too.
+        if len(types) > 1 or not all(issubclass(one, str) for one in types):
             labels.encoding = {"dtype": np.dtypes.StringDType()}
     return group
 

@@ -84,10 +84,7 @@ def with_fitted_levels(
     labels, positions = {}, {}
     for dim, places in found.places.items():
         fitted = found.fitted[dim]
-        joined = [*fitted, *coords_of(found.model)[dim][places < 0]]
-        # xarray cannot write NumPy's strings and Python's in one array to netCDF.
-        plain = [str(label) if isinstance(label, np.str_) else label for label in joined]
-        labels[dim] = np.asarray(as_index(plain))
+        labels[dim] = np.asarray(as_index([*fitted, *coords_of(found.model)[dim][places < 0]]))
         positions[dim] = np.where(places < 0, len(fitted) + np.cumsum(places < 0) - 1, places)
     arrays = {}
     for name in _sources(found.model, found.posterior.joint, fit):
